@@ -1,0 +1,40 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test test-long demo bench lint
+
+# The file server and the example deposit app, on a local store. Needs Python alone.
+run: .venv/installed
+	$(BIN)/python -m devtools.tryout
+
+# A real Fedora, filled and migrated while you watch.
+demo: .venv/installed
+	$(BIN)/python -m devtools.demo
+
+test: .venv/installed-test
+	$(BIN)/pytest -n 2 --dist loadgroup
+
+# Gigabyte files, many kills and large sources.
+test-long: .venv/installed-test
+	$(BIN)/pytest -m long -s
+
+# `make bench ONLY="deposit audit"` runs some of them.
+bench: .venv/installed-test
+	$(BIN)/python -m benchmarks $(ONLY)
+
+lint: .venv/installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict
+	$(BIN)/lint-imports
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: setup.cfg | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	touch $@
+
+.venv/installed-test: setup.cfg | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[test]'
+	touch $@ .venv/installed
