@@ -1,0 +1,1 @@
+"""One bag: its record, its tag files, and reading them back."""

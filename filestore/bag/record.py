@@ -1,0 +1,153 @@
+"""version.json: everything that is known about one version of an object."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from filestore.errors import InputError, NotFoundError
+from filestore.names import ORIGINAL, can_be_created
+
+_encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False).encode
+
+
+@dataclass(frozen=True)
+class File:
+    """A payload file.
+
+    With a role, `name` is a single name and may hold any character. Without one, the file
+    belongs to a directory tree and `name` is its path there. `path` is where it lies in the bag.
+    """
+
+    name: str
+    path: str
+    role: str | None
+    mime_type: str
+    size: int
+    sha256: str
+    modified: str
+    digests: Mapping[str, str] = field(default_factory=dict)
+    origin: Mapping[str, Any] | None = None
+
+
+def given_parts(file: File) -> list[str]:
+    """The folders and the name under which a file was given."""
+    if file.role is None:
+        return file.name.split("/")
+    return [file.name] if file.role == ORIGINAL else [file.role, file.name]
+
+
+def same_state(new: File, old: File) -> bool:
+    """Whether storing `new` would add nothing to `old`. A modification time alone does not."""
+    return (
+        (new.sha256, new.name, new.role, new.mime_type)
+        == (old.sha256, old.name, old.role, old.mime_type)
+    ) and new.origin in (None, old.origin)
+
+
+@dataclass(frozen=True)
+class Version:
+    """One immutable state of an object. docs/format.md describes each field."""
+
+    id: str
+    number: int
+    created: str
+    author: str | None = None
+    message: str | None = None
+    previous: str | None = None
+    withdrawn: bool = False
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+    members: tuple[str, ...] = ()
+    bag_info: tuple[tuple[str, str], ...] = ()
+    source: Mapping[str, Any] = field(default_factory=dict)
+    tag_files: Mapping[str, str] = field(default_factory=dict)
+    files: tuple[File, ...] = ()
+
+    @cached_property
+    def tree(self) -> Mapping[str, File]:
+        """The files by the path that a checkout gives them.
+
+        That is the given name, or the name on disk where no filesystem could hold the given one.
+        """
+        tree = {}
+        folders = {file.role for file in self.files} | {
+            file.name.partition("/")[0] for file in self.files if not file.role and "/" in file.name
+        }
+        for file in sorted(self.files, key=lambda file: file.role is not None):
+            parts = given_parts(file)
+            location = "/".join(parts)
+            hides_folder = file.role == ORIGINAL and file.name != ORIGINAL and location in folders
+            if hides_folder or not all(map(can_be_created, parts)):
+                location = file.path.removeprefix("data/")
+            while location in tree:
+                location += "~"
+            tree[location] = file
+        return tree
+
+    def file(self, path: str | None = None, *, role: str | None = None) -> File:
+        """The file with that path or role; with neither, the original or the only file."""
+        if path is not None:
+            found = self.tree.get(path) or next(
+                (f for f in self.files if path == f.name or f.path in (path, f"data/{path}")), None
+            )
+        else:
+            found = with_role(self, role or ORIGINAL)
+            if not found and not role and len(self.files) == 1 and not self.files[0].role:
+                found = self.files[0]
+        if not found:
+            wanted = repr(path) if path is not None else f"with the role {role or ORIGINAL}"
+            raise NotFoundError(
+                f"Version {self.number} of {self.id} has no file {wanted}."
+                " `filestore ls ID` lists its files."
+            )
+        return found
+
+
+def with_role(version: Version | None, role: str) -> File | None:
+    return next((file for file in version.files if file.role == role), None) if version else None
+
+
+def json_bytes(value: object) -> bytes:
+    """UTF-8 JSON. Names that were not UTF-8 hold lone surrogates, which become JSON escapes."""
+    return _encode(value).encode(errors="backslashreplace")
+
+
+def plain(version: Version) -> dict[str, Any]:
+    """The record as JSON holds it."""
+    record = {name: getattr(version, name) for name in Version.__dataclass_fields__}
+    record["files"] = [vars(file) for file in version.files]
+    return record
+
+
+def dump(version: Version) -> bytes:
+    """One field, or one file, to a line: easy on the eye and on `diff`."""
+    record = plain(version)
+    try:
+        files = ",".join([f"\n  {_encode(file)}" for file in record.pop("files")])
+        fields = "".join([f' "{name}": {_encode(value)},\n' for name, value in record.items()])
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The metadata cannot be written as JSON ({error}). Mend it.") from error
+    return f'{{\n{fields} "files": [{files}\n ]\n}}\n'.encode(errors="backslashreplace")
+
+
+def load(data: bytes) -> Version:
+    """Raises ValueError unless `data` is a record whose paths all stay inside its bag."""
+    try:
+        record = json.loads(data)
+        record["files"] = tuple(File(**file) for file in record["files"])
+        record["members"] = tuple(record["members"])
+        record["bag_info"] = tuple((name, value) for name, value in record["bag_info"])
+        version = Version(**record)
+        safe = all(_lies_in("data/", file.path) for file in version.files) and all(
+            _lies_in("source/", path) for path in version.tag_files
+        )
+    except (TypeError, KeyError, AttributeError) as error:
+        raise ValueError(f"not a version record: {error}") from error
+    if not safe:
+        raise ValueError("a path leads out of the bag")
+    return version
+
+
+def _lies_in(folder: str, path: str) -> bool:
+    return path.startswith(folder) and "/../" not in f"{path}/" and "\0" not in path

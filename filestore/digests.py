@@ -1,0 +1,166 @@
+"""Hashing: of streams as they pass, and of files as the disk holds them."""
+
+import hashlib
+import io
+import os
+from collections.abc import Iterable, Iterator
+from typing import Any, BinaryIO, NamedTuple, Protocol
+
+from filestore.errors import DamageError, FilestoreError, InputError, StorageError
+
+CHUNK = 2**20
+
+
+class Readable(Protocol):
+    def read(self, size: int, /) -> bytes: ...
+
+
+class Content(NamedTuple):
+    """What some bytes measured: their size, and their digests by hashlib's names."""
+
+    size: int
+    digests: dict[str, str]
+
+    @property
+    def sha256(self) -> str:
+        return self.digests["sha256"]
+
+
+class Hasher:
+    """Computes sha256, and any further digests, in one pass."""
+
+    def __init__(self, algorithms: Iterable[str] = ()) -> None:
+        self.size = 0
+        self._hashes: dict[str, Any] = {"sha256": hashlib.sha256()}
+        for name in algorithms:
+            self._hashes[name] = hashlib.new(name, usedforsecurity=False)
+
+    def update(self, chunk: bytes | memoryview) -> None:
+        self.size += len(chunk)
+        for running in self._hashes.values():
+            running.update(chunk)
+
+    def content(self) -> Content:
+        return Content(self.size, {name: each.hexdigest() for name, each in self._hashes.items()})
+
+
+def sha256_of(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def chunks_of(stream: Readable) -> Iterator[bytes]:
+    """Read to the end. Whatever the stream raises becomes one of our errors."""
+    while True:
+        try:
+            chunk = stream.read(CHUNK)
+        except FilestoreError:
+            raise
+        except Exception as error:
+            raise StorageError(
+                f"The stream broke before its end ({error}). Nothing was kept; send it again.",
+                "stream-broke",
+            ) from error
+        if not isinstance(chunk, bytes | bytearray):
+            raise InputError("The stream does not give bytes. Open it in blocking, binary mode.")
+        if not chunk:
+            return
+        yield chunk
+
+
+def measure(stream: Readable, algorithms: Iterable[str] = ()) -> Content:
+    hasher = Hasher(algorithms)
+    for chunk in chunks_of(stream):
+        hasher.update(chunk)
+    return hasher.content()
+
+
+def check_promise(content: Content, size: int | None, digests: dict[str, str]) -> None:
+    """Raise unless the bytes are the ones that their sender described."""
+    if size is not None and content.size != size:
+        raise DamageError(
+            f"{content.size} bytes arrived where {size} were promised. Nothing was kept;"
+            " check the source and send it again.",
+            "size-mismatch",
+        )
+    for algorithm, promised in digests.items():
+        if content.digests[algorithm] != promised.lower():
+            raise DamageError(
+                f"The bytes have {algorithm} {content.digests[algorithm]} where {promised} was"
+                " promised. Nothing was kept; check the source and send it again.",
+                "digest-mismatch",
+            )
+
+
+def forget_cached(descriptor: int, start: int = 0, length: int = 0) -> None:
+    """Drop a synced file from the page cache, so that the next read comes from the disk."""
+    if hasattr(os, "posix_fadvise"):
+        os.posix_fadvise(descriptor, start, length, os.POSIX_FADV_DONTNEED)
+
+
+def measure_on_disk(path: str, algorithms: Iterable[str] = ()) -> Content:
+    """Hash what the disk holds, and not what the page cache remembers."""
+    hasher = Hasher(algorithms)
+    # Without O_NONBLOCK, a named pipe in a file's place would stop us for ever.
+    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+    try:
+        forget_cached(descriptor)
+        while chunk := os.read(descriptor, CHUNK):
+            hasher.update(chunk)
+    finally:
+        os.close(descriptor)
+    return hasher.content()
+
+
+class CheckedReader(io.RawIOBase):
+    """Raises DamageError in place of the last bytes, if they were not all as recorded.
+
+    The check covers reading from the start to the end; a seek elsewhere suspends it.
+    """
+
+    def __init__(self, raw: BinaryIO, size: int | None, digests: dict[str, str], what: str) -> None:
+        self._raw, self._size, self._digests, self._what = raw, size, digests, what
+        self._hasher = Hasher(digests)
+        self._position = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return self._raw.seekable()
+
+    def tell(self) -> int:
+        return self._position
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = self._raw.seek(offset, whence)
+        if self._position == 0:
+            self._hasher = Hasher(self._digests)
+        return self._position
+
+    def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
+        chunk = self._raw.read(len(buffer))
+        in_order = self._position == self._hasher.size
+        self._position += len(chunk)
+        if in_order:
+            self._hasher.update(chunk)
+            if self._position == self._size or (len(buffer) and not chunk):
+                self._check()
+        buffer[: len(chunk)] = chunk
+        return len(chunk)
+
+    def readall(self) -> bytes:
+        return b"".join(iter(lambda: self.read(CHUNK), b""))
+
+    def _check(self) -> None:
+        try:
+            check_promise(self._hasher.content(), self._size, self._digests)
+        except DamageError as error:
+            raise DamageError(
+                f"{self._what} does not match its recorded digest. Restore it from a good copy;"
+                " in the store, `filestore audit --repair` does that.",
+                error.code,
+            ) from None
+
+    def close(self) -> None:
+        self._raw.close()
+        super().close()

@@ -1,0 +1,1 @@
+"""The store: objects and their versions, on a plain filesystem."""

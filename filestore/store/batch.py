@@ -1,0 +1,80 @@
+"""Many deposits that share their syncs."""
+
+import os
+
+from filestore.address import address_of
+from filestore.errors import storage_errors
+from filestore.names import ORIGINAL
+from filestore.store import disk, notes
+from filestore.store.change import Source, receive_file
+from filestore.store.commit import Draft, commit, publish_object
+from filestore.store.edits import Edit
+from filestore.store.objects import StoredObject
+from filestore.store.staging import Staging, staging_in
+
+_GROUP = 500
+
+
+class Batch:
+    """Deposits that are all durable when the `with` block ends, and not promised before.
+
+    Each object is whole or absent whatever happens. If the block raises, those of earlier
+    groups stay; repeating the batch adds no version to them.
+    """
+
+    def __init__(self, staging: Staging, author: str | None, message: str | None) -> None:
+        self._staging, self._author, self._message = staging, author, message
+        self._waiting: dict[str, tuple[StoredObject, str, Edit]] = {}
+
+    def deposit(
+        self,
+        object_id: str,
+        source: Source,
+        *,
+        filename: str | None = None,
+        mime_type: str | None = None,
+        role: str = ORIGINAL,
+    ) -> None:
+        address = address_of(object_id)
+        stored = StoredObject(f"{self._staging.root.path}/{address}", address)
+        if object_id in self._waiting or len(self._waiting) >= _GROUP:
+            self._flush()
+        file = receive_file(self._staging, source, filename, role, mime_type)
+        edit = Edit([file], author=self._author, message=self._message)
+        if os.access(stored.directory, os.F_OK):
+            commit(self._staging, stored, object_id, [edit])
+            return
+        draft = Draft(self._staging, stored, None)
+        with storage_errors(f"write {object_id}"):
+            try:
+                version = draft.build(object_id, [edit])
+                draft.finish_new_object()
+            except BaseException:
+                self._staging.abandon(draft.directory)
+                raise
+        edit.put = list(version.files)
+        self._waiting[object_id] = stored, draft.directory, edit
+
+    def _flush(self) -> None:
+        root, parents = self._staging.root, set()
+        with storage_errors("write the batch"):
+            self._staging.sync()
+            for object_id, (stored, staged, edit) in self._waiting.items():
+                with root.lock(stored.address):
+                    is_new = not os.access(stored.directory, os.F_OK)
+                    if is_new:
+                        publish_object(self._staging, staged, stored)
+                        parents.update(notes.parents(root, stored))
+                if not is_new:
+                    self._add_to_rival(object_id, stored, staged, edit)
+            disk.sync(parents)
+        self._waiting.clear()
+        self._staging.clear()
+
+    def _add_to_rival(self, object_id: str, stored: StoredObject, staged: str, edit: Edit) -> None:
+        """Another writer created the object meanwhile, so ours becomes its next version."""
+        (file,) = edit.put
+        with staging_in(self._staging.root) as staging:
+            path = f"{staged}/{file.path}"
+            edit.put = [receive_file(staging, path, file.name, file.role, file.mime_type)]
+            commit(staging, stored, object_id, [edit])

@@ -1,0 +1,162 @@
+"""The commit: versions are built in staging, synced, and made visible by one rename each."""
+
+import os
+from collections.abc import Sequence
+
+from filestore.bag import tags
+from filestore.bag.record import Version
+from filestore.bag.tags import Bag
+from filestore.errors import ConflictError, DamageError, storage_errors
+from filestore.store import disk, notes, sharing, top
+from filestore.store.edits import Edit, adds_nothing, apply
+from filestore.store.objects import REPAIR_HINT, StoredObject
+from filestore.store.staging import Staging
+
+
+def commit(
+    staging: Staging,
+    stored: StoredObject,
+    object_id: str,
+    edits: Sequence[Edit],
+    expected_version: int | None = None,
+) -> tuple[Version, bool]:
+    """Apply each edit as a version. Returns the newest, and whether anything was added.
+
+    On return all of it survives a power cut. After an error or a kill, the object is as it
+    was, or has some of the new versions, each of them whole.
+    """
+    with storage_errors(f"write {object_id}"), staging.root.lock(stored.address):
+        head = stored.head()
+        check_head(head, object_id, expected_version)
+        draft = Draft(staging, stored, head)
+        newest = draft.build(object_id, edits)
+        if head is None:
+            draft.finish_new_object()
+            staging.sync()
+            publish_object(staging, draft.directory, stored)
+            disk.sync(notes.parents(staging.root, stored))
+        elif draft.numbers:
+            publish_versions(staging, draft.directory, stored, draft.numbers)
+        else:
+            # An earlier call may have died before it synced, or before it finished the top.
+            disk.sync([f"{stored.directory}/versions", *notes.parents(staging.root, stored)])
+            if top.is_behind(stored, head.tag_manifest):
+                top.bring_forward(staging, stored, newest.number)
+        return newest, bool(draft.numbers)
+
+
+def check_head(head: Bag | None, object_id: str, expected_version: int | None) -> None:
+    number = head.version.number if head else 0
+    if expected_version not in (None, number):
+        raise ConflictError(
+            f"{object_id} is at version {number}, not {expected_version} as expected."
+            " Read it again, then repeat the change."
+        )
+    if head and head.version.id != object_id:
+        raise ConflictError(
+            f"{object_id} would share a directory with {head.version.id}."
+            " Keep the store on a filesystem that tells upper case from lower."
+        )
+
+
+def publish_object(staging: Staging, staged: str, stored: StoredObject) -> None:
+    """Rename a new object, whole and synced, into place. The caller syncs its parents."""
+    disk.make_directories(os.path.dirname(stored.directory), staging.root.directory_mode)
+    if os.path.isdir(stored.directory) and os.listdir(stored.directory):
+        raise DamageError(f"{stored.id} has a directory but no versions. {REPAIR_HINT}")
+    staging.move(staged, stored.directory)
+
+
+def publish_versions(
+    staging: Staging, staged: str, stored: StoredObject, numbers: Sequence[int]
+) -> None:
+    """Add staged versions to an object that exists, and bring its top-level bag forward."""
+    staging.sync()
+    versions = f"{stored.directory}/versions"
+    for number in numbers:
+        staging.move(f"{staged}/versions/{number}", stored.bag_directory(number))
+        disk.sync([versions])
+    disk.sync(notes.parents(staging.root, stored))
+    top.bring_forward(staging, stored, stored.newest_number())
+
+
+class Draft:
+    """New versions of one object, laid out in staging as `versions/N`."""
+
+    def __init__(self, staging: Staging, stored: StoredObject, head: Bag | None) -> None:
+        self._staging, self._stored, self._head = staging, stored, head
+        self.directory = staging.new_path()
+        self.numbers: list[int] = []
+        self._paths: list[str] = []
+        # Where a good copy of each content lies, and the contents that the object lacked.
+        self._copies: dict[str, str] = {}
+        self._fresh: set[str] = set()
+
+    def build(self, object_id: str, edits: Sequence[Edit]) -> Version:
+        head, directory = self._head, ""
+        if head:
+            directory = self._stored.bag_directory(head.version.number)
+            wanted = {file.sha256 for edit in edits for file in edit.put}
+            root, newest = self._staging.root, head.version.number
+            self._copies = sharing.find_intact(root, self._stored, newest, wanted)
+            self._fresh = wanted - self._copies.keys()
+        for edit in edits:
+            version = apply(edit, object_id, head)
+            if head and self._is_needless(edit, version, head.version):
+                continue
+            head, directory = self._write(edit, version, directory)
+        assert head, "a commit has at least one edit"
+        return head.version
+
+    def _is_needless(self, edit: Edit, version: Version, before: Version) -> bool:
+        if edit.even_if_unchanged or not adds_nothing(version, before):
+            return False
+        # Good bytes sent for a file that has rotted are a change, though the record is the same.
+        if self.numbers:
+            return True
+        directory = self._stored.bag_directory(before.number)
+        sent = {file.sha256 for file in edit.put}
+        return not self._fresh & sent and all(
+            self._copies[digest].startswith(f"{directory}/") for digest in sent
+        )
+
+    def _write(self, edit: Edit, version: Version, before: str) -> tuple[Bag, str]:
+        staging = self._staging
+        if not self.numbers:
+            staging.make_directory(self.directory)
+            staging.make_directory(f"{self.directory}/versions")
+        directory = staging.make_directory(f"{self.directory}/versions/{version.number}")
+        tag_files = tags.render(version) | edit.tag_files
+        self._paths = [*(file.path for file in version.files), *tag_files, *edit.received_tag_files]
+        staging.make_folders(directory, ["data/", *self._paths])
+        sent = {file.sha256 for file in edit.put}
+        for file in version.files:
+            target = f"{directory}/{file.path}"
+            if file.sha256 in sent:
+                self._place(file.sha256, target)
+            else:
+                self._carry_over(f"{before}/{file.path}", target)
+        for path, digest in edit.received_tag_files.items():
+            self._place(digest, f"{directory}/{path}")
+        for path, data in tag_files.items():
+            staging.write(f"{directory}/{path}", data)
+        self.numbers.append(version.number)
+        return Bag(version, tag_files[tags.TAG_MANIFEST]), directory
+
+    def _place(self, digest: str, target: str) -> None:
+        if digest in self._copies:
+            self._staging.link(self._copies[digest], target)
+        elif digest in self._staging.received:
+            self._staging.move(self._staging.received.pop(digest), target)
+            self._copies[digest] = target
+        else:
+            raise DamageError(f"{self._stored.id} has no good copy of {digest}. {REPAIR_HINT}")
+
+    def _carry_over(self, source: str, target: str) -> None:
+        try:
+            self._staging.link(source, target)
+        except FileNotFoundError:
+            raise DamageError(f"{source} is missing. {REPAIR_HINT}") from None
+
+    def finish_new_object(self) -> None:
+        top.mirror(self._staging, self.directory, self.numbers[-1], self._paths)

@@ -1,0 +1,166 @@
+"""An edit, and the version that results from applying it to the one before."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from filestore import times
+from filestore.bag.record import File, Version, given_parts, json_bytes, same_state
+from filestore.bag.tags import Bag
+from filestore.digests import sha256_of
+from filestore.errors import ConflictError, NotFoundError
+from filestore.names import DiskPaths, guess_mime_type
+
+
+@dataclass
+class Edit:
+    """What one version changes. It is applied under the lock, to whatever is newest then.
+
+    In `put`, an empty `path` is assigned and an empty `mime_type` is inherited or guessed.
+    `remove` takes paths of `Version.tree`; `clear` is the prefix of a folder to empty first.
+    """
+
+    put: list[File] = field(default_factory=list)
+    remove: set[str] = field(default_factory=set)
+    clear: str | None = None
+    # New modification times in nanoseconds, by path, for files that still have this sha256.
+    retime: dict[str, tuple[str, int]] = field(default_factory=dict)
+    metadata: Mapping[str, Any] | None = None
+    members: tuple[str, ...] | None = None
+    bag_info: tuple[tuple[str, str], ...] | None = None
+    withdraw: bool = False
+    author: str | None = None
+    message: str | None = None
+    created: str | None = None
+    source: Mapping[str, Any] = field(default_factory=dict)
+    tag_files: dict[str, bytes] = field(default_factory=dict)
+    # Tag files too large for memory, already in staging: the sha256 of each, by path.
+    received_tag_files: dict[str, str] = field(default_factory=dict)
+    even_if_unchanged: bool = False
+
+
+def restoring(version: Version) -> Edit:
+    """The edit that gives an object the contents of `version`, whatever it holds now."""
+    return Edit(
+        put=list(version.files),
+        clear="",
+        metadata=version.metadata,
+        members=version.members,
+        bag_info=version.bag_info,
+        withdraw=version.withdrawn,
+    )
+
+
+def apply(edit: Edit, object_id: str, head: Bag | None) -> Version:
+    before = head.version if head else Version(object_id, 0, "")
+    return Version(
+        id=object_id,
+        number=before.number + 1,
+        created=edit.created or times.now(),
+        author=edit.author,
+        message=edit.message,
+        previous=head.seal if head else None,
+        withdrawn=edit.withdraw,
+        metadata=before.metadata if edit.metadata is None else edit.metadata,
+        members=before.members if edit.members is None else edit.members,
+        bag_info=before.bag_info if edit.bag_info is None else edit.bag_info,
+        source=edit.source,
+        tag_files={path: sha256_of(data) for path, data in edit.tag_files.items()}
+        | edit.received_tag_files,
+        files=_files_after(edit, before),
+    )
+
+
+def adds_nothing(version: Version, before: Version) -> bool:
+    def described(each: Version) -> bytes:
+        # As JSON, because Python holds that 1 == True == 1.0.
+        return json_bytes([each.withdrawn, each.metadata, each.members, each.bag_info])
+
+    return (
+        len(version.files) == len(before.files)
+        and all(
+            new is old or same_state(new, old)
+            for new, old in zip(version.files, before.files, strict=True)
+        )
+        and described(version) == described(before)
+    )
+
+
+def _files_after(edit: Edit, before: Version) -> tuple[File, ...]:
+    tree = before.tree if before.files else {}
+    if absent := edit.remove - tree.keys():
+        raise NotFoundError(
+            f"{before.id} has no file {min(absent)!r} to remove. `filestore ls ID` lists its files."
+        )
+    kept = {
+        location: file
+        for location, file in tree.items()
+        if location not in edit.remove
+        and not (edit.clear is not None and location.startswith(edit.clear))
+    }
+    for location, (digest, nanoseconds) in edit.retime.items():
+        if location in kept and kept[location].sha256 == digest:
+            kept[location] = replace(kept[location], modified=times.from_nanoseconds(nanoseconds))
+    roles = {file.role: location for location, file in tree.items() if file.role}
+    arriving: dict[tuple[str | None, str], File] = {}
+    for file in edit.put:
+        location = "/".join(given_parts(file))
+        old = tree.get(roles.get(file.role, location) if file.role else location)
+        if file.role:
+            kept.pop(roles.get(file.role, ""), None)
+        if not file.role or (location in kept and not kept[location].role):
+            kept.pop(location, None)
+        file = _inheriting(file, old)
+        arriving[file.role, "" if file.role else file.name] = file
+    files = [*kept.values(), *arriving.values()]
+    if arriving:
+        _refuse_file_as_folder(files)
+    return tuple(sorted(_with_paths(files), key=lambda file: file.path))
+
+
+def _inheriting(file: File, old: File | None) -> File:
+    """A file keeps the role, path and MIME type of the one whose place and name it takes."""
+    if file.path:
+        return file
+    if old and old.role and not file.role:
+        file = replace(file, role=old.role, name=old.name)
+    if old and (old.name, old.role) == (file.name, file.role):
+        return replace(file, path=old.path, mime_type=file.mime_type or old.mime_type)
+    return file
+
+
+def _refuse_file_as_folder(files: list[File]) -> None:
+    names = {file.name for file in files if not file.role}
+    folders = {"/".join(given_parts(file)[:-1]) for file in files}
+    for folder in folders:
+        while folder:
+            if folder in names:
+                raise ConflictError(
+                    f"{folder!r} would be both a file and a folder. Remove one of them first."
+                )
+            folder = folder.rpartition("/")[0]
+
+
+def _with_paths(files: list[File]) -> list[File]:
+    if all(file.path for file in files):
+        return files
+    paths = DiskPaths("data")
+    for file in files:
+        if file.path:
+            paths.keep(given_parts(file), file.path)
+    # Folders choose first, so that a role's folder always bears the role's name.
+    new = sorted((file for file in files if not file.path), key=lambda f: len(given_parts(f)) == 1)
+    return [file for file in files if file.path] + [
+        File(
+            file.name,
+            paths.assign(given_parts(file)),
+            file.role,
+            file.mime_type or guess_mime_type(file.name),
+            file.size,
+            file.sha256,
+            file.modified,
+            file.digests,
+            file.origin,
+        )
+        for file in new
+    ]

@@ -1,0 +1,40 @@
+"""From an id to an object or version, with the errors that a reader should get."""
+
+from filestore.address import address_of
+from filestore.bag.record import Version
+from filestore.config import Settings
+from filestore.errors import NotFoundError
+from filestore.store.objects import StoredObject, refuse_if_withdrawn
+from filestore.store.root import Root
+
+
+def root_of(settings: Settings) -> Root:
+    return Root(settings.require_root(), settings.store_id)
+
+
+def at(root: Root, address: str) -> StoredObject:
+    return StoredObject(f"{root.path}/{address}", address)
+
+
+def locate(root: Root, object_id: str) -> StoredObject:
+    """Where the object lies, or would."""
+    return at(root, address_of(object_id))
+
+
+def find(root: Root, object_id: str) -> tuple[StoredObject, Version]:
+    """An object that exists, and its newest version, withdrawn or not."""
+    stored = locate(root, object_id)
+    root.identify()
+    head = stored.head()
+    if not head:
+        raise NotFoundError(
+            f"There is no object {object_id} in {root.path}. `filestore ls` lists the objects."
+        )
+    return stored, head.version
+
+
+def find_version(root: Root, object_id: str, number: int | None) -> tuple[StoredObject, Version]:
+    """A version that may be read. No version of a withdrawn object may."""
+    stored, head = find(root, object_id)
+    refuse_if_withdrawn(head)
+    return stored, head if number in (None, head.number) else stored.bag(number or 0).version

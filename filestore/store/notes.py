@@ -1,0 +1,64 @@
+"""Writing what an object keeps beside its bags: events, its tombstone, files set aside."""
+
+import os
+import re
+
+from filestore import times
+from filestore.bag.record import json_bytes
+from filestore.store import disk
+from filestore.store.objects import EVENTS, QUARANTINE, TOMBSTONE, StoredObject
+from filestore.store.root import Root
+from filestore.store.staging import Staging
+
+
+def stamp() -> str:
+    """A name that sorts by time, and that no other writer has."""
+    return f"{re.sub('[-:]', '', times.now()[:19])}Z-{os.urandom(4).hex()}"
+
+
+def parents(root: Root, stored: StoredObject) -> list[str]:
+    """The directories whose entries lead to an object."""
+    pieces = stored.address.split("/")
+    return ["/".join([root.path, *pieces[:depth]]) for depth in range(len(pieces))]
+
+
+def write_note(staging: Staging, stored: StoredObject, name: str, data: bytes) -> None:
+    target = f"{stored.directory}/{name}"
+    disk.make_directories(os.path.dirname(target), staging.root.directory_mode)
+    staging.publish_file(target, data)
+    disk.sync([stored.directory, *parents(staging.root, stored)])
+
+
+def remove_note(stored: StoredObject, name: str) -> None:
+    disk.remove(f"{stored.directory}/{name}")
+    disk.sync([stored.directory])
+
+
+def event(kind: str, **details: object) -> tuple[str, bytes]:
+    """The name and contents of a note that records something that has just happened."""
+    record = {"type": kind, "time": times.now(), **details}
+    return f"{EVENTS}/{stamp()}-{kind}.json", json_bytes(record) + b"\n"
+
+
+def set_aside(root: Root, stored: StoredObject, path: str, shelf: str) -> None:
+    """Keep what lies at `path` in the object's quarantine, before it is replaced or removed.
+
+    A file stays where it is too, so that readers never find it missing.
+    """
+    source, target = f"{stored.directory}/{path}", f"{stored.directory}/{QUARANTINE}/{shelf}/{path}"
+    disk.make_directories(os.path.dirname(target), root.directory_mode)
+    try:
+        os.link(source, target, follow_symlinks=False)
+    except OSError:
+        disk.rename(source, target)
+    steps = os.path.dirname(target).removeprefix(stored.directory).split("/")
+    disk.sync([stored.directory + "/".join(steps[: end + 1]) for end in range(len(steps))])
+
+
+def destroy(staging: Staging, stored: StoredObject, tombstone: bytes) -> None:
+    """Leave only a tombstone. It comes first, so that half a purge never looks like damage."""
+    write_note(staging, stored, TOMBSTONE, tombstone)
+    for name in os.listdir(stored.directory):
+        if name != TOMBSTONE:
+            disk.remove(f"{stored.directory}/{name}")
+    disk.sync([stored.directory])

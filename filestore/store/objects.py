@@ -1,0 +1,173 @@
+"""Reading one object's directory. Readers take no lock: they go by `versions/`."""
+
+import io
+import json
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any, BinaryIO
+
+from filestore.address import id_at
+from filestore.bag import tags
+from filestore.bag.record import File, Version
+from filestore.bag.tags import Bag
+from filestore.digests import CheckedReader
+from filestore.errors import DamageError, GoneError, NotFoundError, storage_error, storage_errors
+from filestore.store import disk
+
+TOMBSTONE = "tombstone.json"
+JOURNAL = "relinking.json"
+EVENTS = "events"
+QUARANTINE = "quarantine"
+# What an object's directory may hold beside the top-level bag.
+BESIDE_THE_BAG = frozenset({"versions", TOMBSTONE, JOURNAL, EVENTS, QUARANTINE})
+REPAIR_HINT = "Run `filestore audit --repair`."
+
+
+def is_number(name: str) -> bool:
+    return name.isascii() and name.isdigit() and not name.startswith("0")
+
+
+class StoredObject:
+    """The directory of one object, which need not exist."""
+
+    def __init__(self, directory: str, address: str) -> None:
+        self.directory = directory
+        self.address = address
+
+    @property
+    def id(self) -> str:
+        if (spelled := id_at(self.address)) is not None:
+            return spelled
+        for place in (tags.RECORD, TOMBSTONE, f"versions/1/{tags.RECORD}"):
+            with suppress(OSError, ValueError, KeyError, TypeError):
+                return str(json.loads(disk.read_file(f"{self.directory}/{place}"))["id"])
+        return self.address
+
+    def bag_directory(self, number: int) -> str:
+        return f"{self.directory}/versions/{number}"
+
+    def numbers(self) -> list[int]:
+        try:
+            return sorted(map(int, filter(is_number, os.listdir(f"{self.directory}/versions"))))
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+
+    def top_number(self) -> int | None:
+        """The version that the top-level bag says it is. Only a hint: it may lag or be damaged."""
+        try:
+            return tags.number_in(disk.read_file(f"{self.directory}/{tags.INFO}"))
+        except OSError:
+            return None
+
+    def proved_top_number(self) -> int:
+        """The version that the top-level bag is proved to have been, or 0."""
+        try:
+            return _read_bag(self.directory).version.number
+        except (OSError, ValueError):
+            return 0
+
+    def newest_number(self) -> int:
+        """The current version's number, or 0. The time does not grow with the history."""
+        number = self.top_number()
+        if number and os.path.isdir(self.bag_directory(number)):
+            while os.access(self.bag_directory(number + 1), os.F_OK):
+                number += 1
+            return number
+        # The top is read first: it never runs ahead of versions/, even while others write.
+        reached = self.proved_top_number()
+        with storage_errors(f"read {self.id}"):
+            number = max(self.numbers(), default=0)
+        if reached > number and not self.is_purged():
+            raise DamageError(f"Version {reached} of {self.id} is missing. {REPAIR_HINT}")
+        return number
+
+    def is_purged(self) -> bool:
+        return os.access(f"{self.directory}/{TOMBSTONE}", os.F_OK)
+
+    def refuse_if_purged(self) -> None:
+        if self.is_purged():
+            raise GoneError(
+                f"{self.id} was purged, and its id is not used again. If a replica still holds"
+                " it, `filestore restore SOURCE ID --purged` brings it back.",
+                "purged",
+            )
+
+    def bag(self, number: int) -> Bag:
+        """A version whose record matches its tag manifest."""
+        try:
+            bag = _read_bag(self.bag_directory(number))
+        except (FileNotFoundError, NotADirectoryError, ValueError) as error:
+            newest = self.newest_number()
+            if not 1 <= number <= newest:
+                raise NotFoundError(
+                    f"{self.id} has no version {number}. Its versions run from 1 to {newest}."
+                ) from None
+            raise DamageError(
+                f"The record of version {number} of {self.id} is missing or damaged. {REPAIR_HINT}"
+            ) from error
+        except OSError as error:
+            raise storage_error(error, f"read {self.id}") from error
+        if bag.version.number != number:
+            raise DamageError(f"Version {number} of {self.id} holds another. {REPAIR_HINT}")
+        return bag
+
+    def head(self) -> Bag | None:
+        """The newest version, withdrawn or not."""
+        self.refuse_if_purged()
+        number = self.newest_number()
+        return self.bag(number) if number else None
+
+    def history(self) -> Iterator[Version]:
+        """Every version, oldest first."""
+        for number in range(1, self.newest_number() + 1):
+            yield self.bag(number).version
+
+    def path_of(self, version: Version, file: File) -> str:
+        return f"{self.bag_directory(version.number)}/{file.path}"
+
+    def open(self, version: Version, file: File) -> BinaryIO:
+        """Open a payload file. Reading it to the end checks its digest."""
+        what = f"{file.path} in version {version.number} of {version.id}"
+        with storage_errors(f"read {what}"):
+            try:
+                raw = open(self.path_of(version, file), "rb", buffering=0)  # noqa: SIM115
+            except FileNotFoundError:
+                raise DamageError(f"{what} is missing. {REPAIR_HINT}") from None
+        if os.fstat(raw.fileno()).st_size != file.size:
+            raw.close()
+            raise DamageError(f"{what} does not have its recorded size. {REPAIR_HINT}")
+        return io.BufferedReader(CheckedReader(raw, file.size, {"sha256": file.sha256}, what))
+
+    def read_note(self, name: str) -> Any:
+        """A JSON file beside the bag, such as the tombstone; None if there is none."""
+        with storage_errors(f"read {name} of {self.id}"):
+            try:
+                return json.loads(disk.read_file(f"{self.directory}/{name}"))
+            except FileNotFoundError:
+                return None
+            except ValueError as error:
+                raise DamageError(
+                    f"{self.directory}/{name} is damaged. Copy it back from a replica or a backup."
+                ) from error
+
+    def event_names(self) -> list[str]:
+        try:
+            return sorted(f"{EVENTS}/{name}" for name in os.listdir(f"{self.directory}/{EVENTS}"))
+        except FileNotFoundError:
+            return []
+
+
+def _read_bag(directory: str) -> Bag:
+    return tags.unseal(
+        disk.read_file(f"{directory}/{tags.TAG_MANIFEST}"),
+        disk.read_file(f"{directory}/{tags.RECORD}"),
+    )
+
+
+def refuse_if_withdrawn(head: Version) -> None:
+    if head.withdrawn:
+        raise GoneError(
+            f"{head.id} was withdrawn on {head.created[:10]}. `filestore revert ID` brings it back.",
+            "withdrawn",
+        )

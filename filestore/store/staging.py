@@ -1,0 +1,183 @@
+"""The staging area, where bytes arrive and bags are built before anyone can see them."""
+
+import os
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import chain, count
+
+from filestore.digests import CHUNK, Content, Hasher, Readable, check_promise, chunks_of
+from filestore.errors import storage_errors
+from filestore.store import disk
+from filestore.store.root import Root
+
+_SWEEP_SECONDS = 600
+_WRITEBACK_BYTES = 8 * CHUNK
+_FEW_FILES = 16
+
+
+class Staging:
+    """One writer's part of the staging area. What it has not published is removed on exit."""
+
+    def __init__(self, root: Root, token: str) -> None:
+        self.root = root
+        # Received files that no bag holds yet, by sha256.
+        self.received: dict[str, str] = {}
+        self._names = (f"{root.staging}/{token}.{number}" for number in count())
+        self._owned: dict[str, None] = {}
+        self._unsynced: dict[str, None] = {}
+
+    def new_path(self) -> str:
+        path = next(self._names)
+        self._owned[path] = None
+        return path
+
+    def make_directory(self, path: str) -> str:
+        disk.make_directory(path, self.root.directory_mode)
+        self._unsynced[path] = None
+        return path
+
+    def make_folders(self, base: str, paths: Iterable[str]) -> None:
+        """Make, below the new directory `base`, the folders that `paths` lie in."""
+        folders: set[str] = set()
+        for path in paths:
+            while (path := path.rpartition("/")[0]) and path not in folders:
+                folders.add(path)
+        for folder in sorted(folders):
+            self.make_directory(f"{base}/{folder}")
+
+    def write(self, path: str, data: bytes) -> str:
+        descriptor = disk.create(path)
+        try:
+            disk.write_all(descriptor, data)
+            if len(self._unsynced) < _FEW_FILES:
+                disk.start_writeback(descriptor)
+        finally:
+            os.close(descriptor)
+        self._unsynced[path] = None
+        return path
+
+    def link(self, source: str, target: str) -> None:
+        if not disk.link_or_copy(source, target):
+            self._unsynced[target] = None
+
+    def move(self, source: str, target: str) -> None:
+        """Rename something staged, inside staging or out of it."""
+        disk.rename(source, target)
+        self._owned.pop(source, None)
+        if source in self._unsynced:
+            del self._unsynced[source]
+            self._unsynced[target] = None
+
+    def sync(self) -> None:
+        disk.sync(self._unsynced)
+        self._unsynced.clear()
+
+    def publish_file(self, target: str, data: bytes) -> None:
+        """Write one small file durably, whole or not at all."""
+        staged = self.write(self.new_path(), data)
+        del self._unsynced[staged]
+        disk.publish(staged, target)
+        del self._owned[staged]
+
+    def receive(
+        self, stream: Readable, size: int | None = None, digests: dict[str, str] | None = None
+    ) -> Content:
+        """Write a stream while hashing it. Bytes that are not as promised are not kept."""
+        path = self.new_path()
+        hasher = Hasher(digests or ())
+        try:
+            with storage_errors("write to the store"):
+                self._write_stream(path, chunks_of(stream), hasher)
+            content = hasher.content()
+            check_promise(content, size, digests or {})
+        except BaseException:
+            self.discard(path)
+            raise
+        if self.received.setdefault(content.sha256, path) != path:
+            self.discard(path)
+        return content
+
+    def _write_stream(self, path: str, chunks: Iterator[bytes], hasher: Hasher) -> None:
+        descriptor = disk.create(path)
+        try:
+            for chunk in chunks:
+                if hasher.size >= 2 * CHUNK:
+                    _write_while_hashing(descriptor, chain([chunk], chunks), hasher)
+                    break
+                hasher.update(chunk)
+                disk.write_all(descriptor, chunk)
+            if len(self._unsynced) < _FEW_FILES:
+                disk.start_writeback(descriptor)
+        finally:
+            os.close(descriptor)
+        if hasher.size > _WRITEBACK_BYTES:
+            # Now, so that the object's lock is not held while the disk catches up.
+            disk.sync([path])
+        else:
+            self._unsynced[path] = None
+
+    def discard(self, path: str) -> None:
+        disk.remove(path)
+        self._owned.pop(path, None)
+        self._unsynced.pop(path, None)
+
+    def abandon(self, directory: str) -> None:
+        """Remove a staged directory that will not be published after all."""
+        self.discard(directory)
+        inside = f"{directory}/"
+        self._unsynced = {path: None for path in self._unsynced if not path.startswith(inside)}
+
+    def clear(self) -> None:
+        for path in self._owned:
+            with suppress(OSError):  # the next sweep takes what cannot go now
+                disk.remove(path)
+        self._owned.clear()
+        self._unsynced.clear()
+        self.received.clear()
+
+
+def _write_while_hashing(descriptor: int, chunks: Iterator[bytes], hasher: Hasher) -> None:
+    """Hash on a second core and keep the disk busy, so that the slower of the two sets the pace."""
+    from collections import deque
+    from concurrent.futures import Future, ThreadPoolExecutor
+
+    written, flushed = hasher.size, 0
+    waiting: deque[Future[None]] = deque()
+    with ThreadPoolExecutor(1) as hashing:
+        for chunk in chunks:
+            waiting.append(hashing.submit(hasher.update, chunk))
+            disk.write_all(descriptor, chunk)
+            written += len(chunk)
+            if written - flushed >= _WRITEBACK_BYTES:
+                disk.start_writeback(descriptor, flushed, written - flushed)
+                flushed = written
+            if len(waiting) > 8:
+                waiting.popleft().result()
+        for future in waiting:
+            future.result()
+
+
+@contextmanager
+def staging_in(root: Root) -> Iterator[Staging]:
+    """Claim a part of staging. The claim is a lock, so that a sweep can tell living from dead."""
+    root.open_for_writing()
+    token = os.urandom(12).hex()
+    with ExitStack() as claim:
+        with storage_errors("write to the store"):
+            if root.swept_at is None or time.monotonic() - root.swept_at > _SWEEP_SECONDS:
+                sweep(root)
+            claim.enter_context(root.lock(f"staging/{token}"))
+        staging = Staging(root, token)
+        claim.callback(staging.clear)
+        yield staging
+
+
+def sweep(root: Root) -> None:
+    """Remove what dead writers left in staging."""
+    root.swept_at = time.monotonic()
+    for name in os.listdir(root.staging):
+        with root.lock(f"staging/{name.partition('.')[0]}", wait=False) as is_dead:
+            if is_dead:
+                with suppress(OSError):
+                    disk.remove(f"{root.staging}/{name}")

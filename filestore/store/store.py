@@ -1,0 +1,159 @@
+"""`Store`, the public face of the store."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import BinaryIO
+
+from filestore.bag.record import Version
+from filestore.errors import GoneError, InputError
+from filestore.names import ORIGINAL
+from filestore.store.batch import Batch
+from filestore.store.change import Change, Source, receive_file
+from filestore.store.commit import check_head, commit
+from filestore.store.edits import Edit, restoring
+from filestore.store.lookup import at, find, find_version, locate
+from filestore.store.root import Root
+from filestore.store.staging import staging_in
+
+
+class Store:
+    """A directory of versioned objects. Any number of threads and processes may share it.
+
+    A write that returns has survived a power cut; one that raises has changed no version.
+    Where a method takes `expected_version`, it raises ConflictError unless the object is at
+    that version; 0 means that it must not exist. The store never talks to Fedora.
+    """
+
+    def __init__(self, root: str | os.PathLike[str], *, store_id: str | None = None) -> None:
+        """The first write creates the store, unless `store_id` names one that must be there."""
+        self._root = Root(os.fspath(root), store_id)
+
+    def deposit(
+        self,
+        object_id: str,
+        source: Source,
+        *,
+        filename: str | None = None,
+        mime_type: str | None = None,
+        role: str = ORIGINAL,
+        author: str | None = None,
+        message: str | None = None,
+        size: int | None = None,
+        sha256: str | None = None,
+        expected_version: int | None = None,
+    ) -> Version:
+        """Replace the file that has `role` with a stream, bytes or a path.
+
+        Bytes that do not have the promised `size` or `sha256` are refused. The current bytes
+        under the current name add no version.
+        """
+        stored = locate(self._root, object_id)
+        if expected_version is not None:
+            check_head(stored.head(), object_id, expected_version)  # spare a needless upload
+        with staging_in(self._root) as staging:
+            file = receive_file(staging, source, filename, role, mime_type, size, sha256)
+            edit = Edit([file], author=author, message=message)
+            return commit(staging, stored, object_id, [edit], expected_version)[0]
+
+    @contextmanager
+    def change(
+        self,
+        object_id: str,
+        *,
+        author: str | None = None,
+        message: str | None = None,
+        expected_version: int | None = None,
+    ) -> Iterator[Change]:
+        """Change any number of an object's files, its metadata and its members, as one version."""
+        stored = locate(self._root, object_id)
+        edit = Edit(author=author, message=message)
+        with staging_in(self._root) as staging:
+            change = Change(staging, edit)
+            yield change
+            if object_id in (edit.members or ()):
+                raise InputError(f"{object_id} cannot be its own member. Take it off the list.")
+            change.version = commit(staging, stored, object_id, [edit], expected_version)[0]
+
+    @contextmanager
+    def batch(self, *, author: str | None = None, message: str | None = None) -> Iterator[Batch]:
+        """Deposit into many objects, faster than one by one. All are durable when it ends."""
+        with staging_in(self._root) as staging:
+            batch = Batch(staging, author, message)
+            yield batch
+            batch._flush()
+
+    def withdraw(
+        self,
+        object_id: str,
+        *,
+        author: str | None = None,
+        message: str | None = None,
+        expected_version: int | None = None,
+    ) -> Version:
+        """Add an empty version that stops the object from being served. Nothing is destroyed."""
+        edit = Edit(clear="", metadata={}, members=(), bag_info=(), withdraw=True)
+        return self._commit(object_id, edit, author, message, expected_version)
+
+    def revert(
+        self,
+        object_id: str,
+        version: int | None = None,
+        *,
+        author: str | None = None,
+        message: str | None = None,
+        expected_version: int | None = None,
+    ) -> Version:
+        """Add a version with the contents of an earlier one; by default, undo the last change."""
+        stored, head = find(self._root, object_id)
+        if version is None:
+            if head.number == 1:
+                raise InputError(f"{object_id} has only one version. To withdraw it, use `rm`.")
+            version = head.number - 1
+            expected_version = head.number if expected_version is None else expected_version
+        edit = restoring(stored.bag(version).version)
+        message = message or f"Revert to version {version}"
+        return self._commit(object_id, edit, author, message, expected_version)
+
+    def _commit(
+        self,
+        object_id: str,
+        edit: Edit,
+        author: str | None,
+        message: str | None,
+        expected: int | None,
+    ) -> Version:
+        stored, _ = find(self._root, object_id)
+        edit.author, edit.message = author, message
+        with staging_in(self._root) as staging:
+            return commit(staging, stored, object_id, [edit], expected)[0]
+
+    def version(self, object_id: str, number: int | None = None) -> Version:
+        """One version's record; by default the current one's."""
+        return find_version(self._root, object_id, number)[1]
+
+    def versions(self, object_id: str) -> list[Version]:
+        """Every version's record, oldest first, for a withdrawn object too."""
+        return list(find(self._root, object_id)[0].history())
+
+    def open(
+        self,
+        object_id: str,
+        path: str | None = None,
+        *,
+        version: int | None = None,
+        role: str | None = None,
+    ) -> BinaryIO:
+        """Open a file. Reading it to the end raises DamageError if it is not as recorded."""
+        stored, record = find_version(self._root, object_id, version)
+        return stored.open(record, record.file(path, role=role))
+
+    def ids(self) -> Iterator[str]:
+        """The id of every object that is neither withdrawn nor purged, with constant memory."""
+        for address in self._root.addresses():
+            try:
+                head = at(self._root, address).head()
+            except GoneError:
+                continue
+            if head and not head.version.withdrawn:
+                yield head.version.id

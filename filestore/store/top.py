@@ -1,0 +1,100 @@
+"""The top-level bag: a mirror, in hard links, of an object's newest version."""
+
+import os
+from collections.abc import Iterable
+
+from filestore.bag import tags
+from filestore.store import disk, notes
+from filestore.store.objects import StoredObject
+from filestore.store.staging import Staging
+
+
+def bag_entries(directory: str) -> dict[str, os.DirEntry[str]]:
+    """The files and folders that make up the bag at `directory`, by path, parents first."""
+    entries = {}
+    with os.scandir(directory) as scan:
+        for entry in scan:
+            if entry.name in tags.ENTRIES:
+                entries[entry.name] = entry
+                if entry.is_dir(follow_symlinks=False):
+                    entries.update(disk.walk(entry.path, f"{entry.name}/"))
+    return entries
+
+
+def mirror(staging: Staging, staged_object: str, number: int, paths: Iterable[str]) -> None:
+    """Give an object that is still in staging its top-level bag."""
+    paths = list(paths)
+    staging.make_folders(staged_object, ["data/", *paths])
+    for path in paths:
+        staging.link(f"{staged_object}/versions/{number}/{path}", f"{staged_object}/{path}")
+
+
+def bring_forward(staging: Staging, stored: StoredObject, number: int) -> None:
+    """Make the top-level bag that of version `number`, from whatever state it is in.
+
+    The caller holds the lock. The tag manifest moves last, so a top-level bag whose tag
+    manifest is the newest version's is finished. A file that only the top still has is set
+    aside, since it may be the last good copy.
+    """
+    wanted, present = bag_entries(stored.bag_directory(number)), bag_entries(stored.directory)
+    before, shelf = stored.bag_directory(stored.top_number() or number), notes.stamp()
+    touched = {stored.directory}
+    stale = [path for path, entry in present.items() if not _mirrors(entry, wanted.get(path))]
+    for path in stale:
+        if _is_last_copy(present[path], f"{before}/{path}"):
+            notes.set_aside(staging.root, stored, path, shelf)
+    for path in reversed(stale):
+        if path not in wanted or _is_folder(wanted[path]) or _is_folder(present[path]):
+            disk.remove(f"{stored.directory}/{path}")
+            touched.discard(f"{stored.directory}/{path}")
+            touched.add(os.path.dirname(f"{stored.directory}/{path}"))
+
+    links = {}
+    outdated = set(stale)
+    for path, entry in wanted.items():
+        if path in outdated or path not in present:
+            target = f"{stored.directory}/{path}"
+            touched.add(os.path.dirname(target))
+            if _is_folder(entry):
+                staging.make_directory(target)
+            else:
+                links[target] = staging.new_path()
+                staging.link(entry.path, links[target])
+    staging.sync()
+    tag_manifest = f"{stored.directory}/{tags.TAG_MANIFEST}"
+    last = links.pop(tag_manifest, None)
+    for target, staged in links.items():
+        staging.move(staged, target)
+    disk.sync(touched)
+    if last:
+        staging.move(last, tag_manifest)
+        disk.sync([stored.directory])
+
+
+def is_behind(stored: StoredObject, tag_manifest: bytes) -> bool:
+    try:
+        return disk.read_file(f"{stored.directory}/{tags.TAG_MANIFEST}") != tag_manifest
+    except OSError:
+        return True
+
+
+def _is_folder(entry: os.DirEntry[str]) -> bool:
+    return entry.is_dir(follow_symlinks=False)
+
+
+def _mirrors(entry: os.DirEntry[str], wanted: os.DirEntry[str] | None) -> bool:
+    if wanted is None:
+        return False
+    return _is_folder(wanted) if _is_folder(entry) else entry.inode() == wanted.inode()
+
+
+def _is_last_copy(entry: os.DirEntry[str], counterpart: str) -> bool:
+    if not entry.is_file(follow_symlinks=False) or entry.stat().st_nlink > 1:
+        return False
+    import filecmp
+
+    try:
+        filecmp.clear_cache()  # it goes by size and time, which damage leaves alone
+        return not filecmp.cmp(entry.path, counterpart, shallow=False)
+    except OSError:
+        return True
