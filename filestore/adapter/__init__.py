@@ -1,0 +1,33 @@
+"""The adapter: one interface for a deposit app, in three modes."""
+
+from collections.abc import Mapping
+
+from filestore.adapter.interface import Adapter, Stored
+from filestore.config import Settings, load_settings
+from filestore.errors import ConfigurationError
+
+__all__ = ["Adapter", "Stored", "adapter_from_env"]
+
+
+def adapter_from_env(environ: Mapping[str, str] | None = None) -> Adapter:
+    """The adapter that the environment, or the mapping given in its place, asks for."""
+    return adapter_for(load_settings(environ))
+
+
+def adapter_for(settings: Settings) -> Adapter:
+    if settings.external_files and settings.fedora_url:
+        from filestore.adapter.linked import LinkedAdapter
+
+        return LinkedAdapter(settings)
+    if settings.external_files:
+        from filestore.adapter.bags import BagAdapter
+
+        return BagAdapter(settings)
+    if settings.fedora_url:
+        from filestore.adapter.fedora_only import FedoraAdapter
+
+        return FedoraAdapter(settings)
+    raise ConfigurationError(
+        "There is nowhere to deposit. Set REPOSITORY_EXTERNAL_FILES=true and REPOSITORY_FILESTORE"
+        " to write bags, FEDORA_URL to write to Fedora, or all three for both."
+    )

@@ -1,0 +1,94 @@
+"""External files on, and no Fedora: a deposit writes a bag."""
+
+from collections.abc import Iterator
+from typing import BinaryIO
+
+from filestore.adapter.interface import Adapter, Stored, Upload, check_expected, no_such_version
+from filestore.address import url_of
+from filestore.bag.record import File, Version, same_state, with_role
+from filestore.config import Settings
+from filestore.errors import NotFoundError
+from filestore.names import ORIGINAL
+from filestore.store.lookup import find_version, locate, root_of
+from filestore.store.objects import StoredObject
+from filestore.store.store import Store
+
+Entry = tuple[Version, File]
+
+
+def changes(stored: StoredObject, newest: Version, role: str) -> Iterator[Entry]:
+    """The versions that changed the file with this role, from `newest` back to the first."""
+    version: Version | None = newest
+    while version:
+        before = stored.bag(version.number - 1).version if version.number > 1 else None
+        file, old = with_role(version, role), with_role(before, role)
+        if file and not (old and same_state(file, old) and file.modified == old.modified):
+            yield version, file
+        version = before
+
+
+class BagAdapter(Adapter):
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        self._root = root_of(settings)
+        self._store = Store(self._root.path, store_id=settings.store_id)
+
+    def _deposit(self, object_id: str, upload: Upload) -> Stored:
+        return self._stored(*self._write_bag(object_id, upload))
+
+    def _write_bag(self, object_id: str, upload: Upload) -> Entry:
+        stored, expected = locate(self._root, object_id), None
+        if upload.expected_version is not None:
+            head = stored.head()
+            expected = head.version.number if head else 0
+            check_expected(object_id, self._newest(object_id, upload.role), upload.expected_version)
+        version = self._store.deposit(
+            object_id,
+            upload.source,
+            filename=upload.filename,
+            mime_type=upload.mime_type,
+            role=upload.role,
+            author=upload.author,
+            message=upload.message,
+            size=upload.size,
+            sha256=upload.sha256,
+            expected_version=expected,
+        )
+        return next(changes(stored, version, upload.role))
+
+    def _newest(self, object_id: str, role: str) -> int:
+        try:
+            return self._one(object_id, None, role).version
+        except NotFoundError:
+            return 0
+
+    def _stored(self, version: Version, file: File, number: int | None = None) -> Stored:
+        address = locate(self._root, version.id).address
+        return Stored(
+            id=version.id,
+            version=number or version.number,
+            url=url_of(self._settings.host, address, file.path, version.number),
+            sha256=file.sha256,
+            size=file.size,
+            filename=file.name,
+            mime_type=file.mime_type,
+            created=version.created,
+        )
+
+    def open(self, object_id: str, version: int | None = None, *, role: str = ORIGINAL) -> BinaryIO:
+        return self._store.open(object_id, version=version, role=None if role == ORIGINAL else role)
+
+    def versions(self, object_id: str, *, role: str = ORIGINAL) -> list[Stored]:
+        stored, head = find_version(self._root, object_id, None)
+        found = [self._stored(*entry) for entry in changes(stored, head, role)]
+        if not found:
+            raise no_such_version(object_id, None, role)
+        return found[::-1]
+
+    def delete(
+        self, object_id: str, *, author: str | None = None, message: str | None = None
+    ) -> None:
+        if locate(self._root, object_id).head():
+            self._store.withdraw(object_id, author=author, message=message)
+        elif not self._root.is_awaited():
+            self._root.identify()

@@ -1,0 +1,103 @@
+"""External files off: a deposit sends its bytes to Fedora, and writes nothing to disk."""
+
+import threading
+from collections.abc import Iterator
+from typing import BinaryIO
+
+from filestore.adapter.binaries import Binaries
+from filestore.adapter.interface import Adapter, Stored, Upload, check_expected, no_such_version
+from filestore.config import Settings
+from filestore.digests import Content, Hasher, Readable, check_promise, chunks_of
+from filestore.errors import ConflictError
+from filestore.fedora.server import Snapshot, State
+from filestore.names import ORIGINAL, check_mime_type, check_role, guess_mime_type
+from filestore.store.change import opened
+
+
+class FedoraAdapter(Adapter):
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        self._binaries = Binaries(settings)
+        # Fedora cannot write and snapshot in one step. Threads take turns; a rival process
+        # is noticed afterwards.
+        self._turns = [threading.Lock() for _ in range(64)]
+
+    def _numbered(self, path: str) -> dict[int, Snapshot]:
+        return self._binaries.fedora.numbered(path, lambda url: 0)
+
+    def _deposit(self, object_id: str, upload: Upload) -> Stored:
+        binaries, role = self._binaries, check_role(upload.role)
+        mime_type = upload.mime_type and check_mime_type(upload.mime_type)
+        turn = self._turns[hash(object_id) % len(self._turns)]
+        with turn, opened(upload.source) as (stream, own_name, _):
+            name = own_name if upload.filename is None else upload.filename
+            resource, before = binaries.find(object_id, role, {}) or (None, None)
+            numbered = self._numbered(before.path) if before else {}
+            number = max(numbered, default=0)
+            check_expected(object_id, number, upload.expected_version)
+            if before:
+                binaries.protect(before)
+                if before.filename == name and not before.external_url:
+                    mime_type = mime_type or before.mime_type
+            path = before.path if before else binaries.new_path(object_id, role)
+            hasher = Hasher(["sha1" if binaries.fedora.has_labels else "sha512"])
+            binaries.fedora.put_bytes(
+                path,
+                _checked(stream, hasher, upload),
+                name,
+                mime_type or guess_mime_type(name),
+                resource.etag if resource else None,
+            )
+            written = _confirmed(binaries.fedora.describe(path), hasher.content())
+            state = binaries.fedora.describe(path, numbered[number]) if number else None
+            if not (state and state.holds_the_same(written)):
+                number += 1
+                binaries.finish(path, role, before, number)
+                state = binaries.fedora.describe(path, self._numbered(path)[number])
+            _confirmed(state, hasher.content())
+            return binaries.listed(object_id, number, state, hasher.content().sha256)
+
+    def _current(self, object_id: str, role: str) -> State:
+        found = self._binaries.find(object_id, role, {})
+        if not found:
+            raise no_such_version(object_id, None, role)
+        return found[1]
+
+    def open(self, object_id: str, version: int | None = None, *, role: str = ORIGINAL) -> BinaryIO:
+        state = self._current(object_id, role)
+        if version is not None:
+            snapshot = self._numbered(state.path).get(version)
+            if not snapshot:
+                raise no_such_version(object_id, version, role)
+            state = self._binaries.fedora.describe(state.path, snapshot)
+        return self._binaries.read(state)
+
+    def versions(self, object_id: str, *, role: str = ORIGINAL) -> list[Stored]:
+        path, binaries = self._current(object_id, role).path, self._binaries
+        return [
+            binaries.listed(object_id, number, binaries.fedora.describe(path, snapshot))
+            for number, snapshot in sorted(self._numbered(path).items())
+        ]
+
+    def delete(
+        self, object_id: str, *, author: str | None = None, message: str | None = None
+    ) -> None:
+        self._binaries.delete(object_id)
+
+
+def _checked(stream: Readable, hasher: Hasher, upload: Upload) -> Iterator[bytes]:
+    for chunk in chunks_of(stream):
+        hasher.update(chunk)
+        yield chunk
+    # Raising before the body is closed makes Fedora drop the request.
+    check_promise(hasher.content(), upload.size, {"sha256": upload.sha256} if upload.sha256 else {})
+
+
+def _confirmed(state: State, sent: Content) -> State:
+    shared = state.digests.keys() & sent.digests.keys()
+    if state.size != sent.size or any(state.digests[name] != sent.digests[name] for name in shared):
+        raise ConflictError(
+            f"{state.path} does not hold the bytes that were sent: someone else wrote to it, or"
+            " they were damaged on the way. Repeat the deposit."
+        )
+    return state

@@ -1,0 +1,128 @@
+"""What every mode of the adapter promises."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import BinaryIO
+
+from filestore.config import Settings
+from filestore.errors import ConflictError, NotFoundError
+from filestore.names import ORIGINAL
+from filestore.signing import sign
+from filestore.store.change import Source
+
+
+@dataclass(frozen=True)
+class Stored:
+    """One version of one file. `sha256` is None only in a listing of bytes that Fedora holds."""
+
+    id: str
+    version: int
+    url: str
+    sha256: str | None
+    size: int
+    filename: str
+    mime_type: str
+    created: str
+
+
+@dataclass(frozen=True)
+class Upload:
+    """The arguments of a deposit."""
+
+    source: Source
+    filename: str | None
+    mime_type: str | None
+    role: str
+    author: str | None
+    message: str | None
+    size: int | None
+    sha256: str | None
+    expected_version: int | None
+
+
+class Adapter(ABC):
+    """Get one from `adapter_from_env`. It is safe to share between threads."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+
+    def deposit(
+        self,
+        object_id: str,
+        source: Source,
+        filename: str | None = None,
+        mime_type: str | None = None,
+        *,
+        role: str = ORIGINAL,
+        author: str | None = None,
+        message: str | None = None,
+        size: int | None = None,
+        sha256: str | None = None,
+        expected_version: int | None = None,
+    ) -> Stored:
+        """Store a stream, bytes or a path as the next version of the file that has `role`.
+
+        The current bytes under the current name add no version, so after any error the same
+        call can be repeated, and finishes the job. Bytes that lack the promised `size` or
+        `sha256` are refused, and so is a file that is not at `expected_version` (0: absent).
+        """
+        return self._deposit(
+            object_id,
+            Upload(
+                source, filename, mime_type, role, author, message, size, sha256, expected_version
+            ),
+        )
+
+    @abstractmethod
+    def _deposit(self, object_id: str, upload: Upload) -> Stored: ...
+
+    @abstractmethod
+    def open(self, object_id: str, version: int | None = None, *, role: str = ORIGINAL) -> BinaryIO:
+        """Reading to the end raises DamageError if the bytes do not match their digest."""
+
+    @abstractmethod
+    def versions(self, object_id: str, *, role: str = ORIGINAL) -> list[Stored]:
+        """Every version of the file, oldest first."""
+
+    @abstractmethod
+    def delete(
+        self, object_id: str, *, author: str | None = None, message: str | None = None
+    ) -> None:
+        """Withdraw the object from the store, where that can be undone, and delete it in Fedora.
+
+        An object that is not there is no error, so that an interrupted call can be repeated.
+        """
+
+    def signed_url(
+        self,
+        object_id: str,
+        version: int | None = None,
+        *,
+        role: str = ORIGINAL,
+        expires: float = 3600,
+    ) -> str:
+        """A URL that works without credentials for `expires` seconds.
+
+        For bytes that Fedora holds, this is Fedora's own URL, under Fedora's access rules.
+        """
+        stored = self._one(object_id, version, role)
+        return sign(self._settings, stored.url, expires) if stored.sha256 else stored.url
+
+    def _one(self, object_id: str, version: int | None, role: str) -> Stored:
+        for stored in reversed(self.versions(object_id, role=role)):
+            if version is None or stored.version == version:
+                return stored
+        raise no_such_version(object_id, version, role)
+
+
+def no_such_version(object_id: str, version: int | None, role: str) -> NotFoundError:
+    which = "file" if version is None else f"version {version} of a file"
+    return NotFoundError(f"{object_id} has no {which} with the role {role}. Check the id and role.")
+
+
+def check_expected(object_id: str, actual: int, expected: int | None) -> None:
+    if expected not in (None, actual):
+        raise ConflictError(
+            f"{object_id} is at version {actual}, not {expected} as expected."
+            " Read it again, then repeat the deposit."
+        )

@@ -1,0 +1,154 @@
+"""A Django storage class. Each file is an object, and its name is the object's id."""
+
+import os
+from datetime import datetime, timezone
+from typing import Any
+
+from django.conf import settings as django_settings
+from django.core.files import File
+from django.core.files.storage import Storage
+from django.utils.deconstruct import deconstructible
+from django.utils.functional import cached_property
+from django.utils.timezone import make_naive
+
+from filestore import times
+from filestore.adapter import Adapter, Stored, adapter_for
+from filestore.address import address_of
+from filestore.config import Settings, load_settings
+from filestore.errors import ConflictError, NotFoundError
+from filestore.names import is_mime_type
+from filestore.store.lookup import at, locate, root_of
+
+
+@deconstructible(path="filestore.django.FilestoreStorage")
+class FilestoreStorage(Storage):
+    """Saves through the adapter. `delete` withdraws a file, and keeps its versions.
+
+    `environ` adds to the environment's settings. With `allow_overwrite`, saving under a name
+    that is in use adds a version; without it, Django picks a free name as usual.
+    """
+
+    def __init__(
+        self,
+        environ: dict[str, str] | None = None,
+        allow_overwrite: bool = False,
+        url_expires: float = 3600,
+    ) -> None:
+        self._environ, self._allow_overwrite, self._url_expires = (
+            environ or {},
+            allow_overwrite,
+            url_expires,
+        )
+
+    @cached_property
+    def _settings(self) -> Settings:
+        return load_settings(os.environ | self._environ)
+
+    @cached_property
+    def _adapter(self) -> Adapter:
+        return adapter_for(self._settings)
+
+    def _newest(self, name: str) -> Stored:
+        if not self._settings.fedora_url and root_of(self._settings).is_awaited():
+            raise FileNotFoundError(name)
+        try:
+            return self._adapter.versions(name)[-1]
+        except NotFoundError as error:
+            raise FileNotFoundError(name) from error
+
+    def _open(self, name: str, mode: str = "rb") -> "File[Any]":
+        if set(mode) - set("rb"):
+            raise ValueError(
+                f"A stored file cannot be opened as {mode!r}. Use save() to add a version."
+            )
+        self._newest(name)
+        return _StoredFile(self, name)
+
+    def _save(self, name: str, content: "File[Any]") -> str:
+        claimed = getattr(content, "content_type", None) or ""
+        while True:
+            if content.seekable():
+                content.seek(0)
+            try:
+                self._adapter.deposit(
+                    name,
+                    _Bytes(content),
+                    filename=os.path.basename(name),
+                    mime_type=claimed if is_mime_type(claimed) else None,
+                    expected_version=None if self._allow_overwrite else 0,
+                )
+            except ConflictError:
+                # Someone took the name first.
+                if self._allow_overwrite or not content.seekable() or not self.exists(name):
+                    raise
+                name = self.get_available_name(name)
+            else:
+                return name
+
+    def get_available_name(self, name: str, max_length: int | None = None) -> str:
+        return name if self._allow_overwrite else super().get_available_name(name, max_length)
+
+    def exists(self, name: str) -> bool:
+        """A purged name is taken for ever."""
+        try:
+            self._newest(name)
+        except FileNotFoundError:
+            return bool(self._settings.root) and locate(root_of(self._settings), name).is_purged()
+        return True
+
+    def delete(self, name: str) -> None:
+        self._adapter.delete(name)
+
+    def listdir(self, path: str) -> tuple[list[str], list[str]]:
+        """Lists the store, so not what only Fedora holds."""
+        root, prefix = root_of(self._settings), f"{path.strip('/')}/".lstrip("/").removeprefix("./")
+        spelled = address_of(prefix).rpartition("/")[2][:8] if prefix else ""
+        start = "/".join(spelled[cut : cut + 2] for cut in range(0, len(spelled), 2))
+        folders, files = set(), []
+        for address in () if root.is_awaited() else root.addresses(start=start):
+            stored = at(root, address)
+            if stored.id.startswith(prefix) and not stored.is_purged():
+                head = stored.head()
+                name, is_folder, _ = stored.id[len(prefix) :].partition("/")
+                if head and not head.version.withdrawn:
+                    folders.add(name) if is_folder else files.append(name)
+        return sorted(folders), sorted(files)
+
+    def size(self, name: str) -> int:
+        return self._newest(name).size
+
+    def url(self, name: str | None) -> str:
+        """The newest version's URL, signed if access is controlled."""
+        return self._adapter.signed_url(name or "", expires=self._url_expires)
+
+    def get_modified_time(self, name: str) -> datetime:
+        seconds = times.to_nanoseconds(self._newest(name).created) / 1e9
+        moment = datetime.fromtimestamp(seconds, timezone.utc)
+        return moment if django_settings.USE_TZ else make_naive(moment)
+
+
+class _StoredFile(File):  # type: ignore[type-arg]
+    def __init__(self, storage: FilestoreStorage, name: str) -> None:
+        super().__init__(storage._adapter.open(name), name)
+        self._storage, self.mode = storage, "rb"
+
+    @cached_property
+    def size(self) -> int:
+        return self._storage.size(str(self.name))
+
+    def open(self, mode: str | None = None, *args: Any, **kwargs: Any) -> "_StoredFile":
+        # Django would look for the name on the local disk.
+        self.close()
+        self.file = self._storage._adapter.open(str(self.name))
+        return self
+
+
+class _Bytes:
+    """Django's ContentFile may hold text."""
+
+    def __init__(self, content: "File[Any]") -> None:
+        self._content = content
+
+    def read(self, size: int, /) -> bytes:
+        chunk = self._content.read(size)
+        return chunk.encode() if isinstance(chunk, str) else bytes(chunk)

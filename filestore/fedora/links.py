@@ -1,0 +1,48 @@
+"""Between a URL that Fedora holds and the stored file that it means."""
+
+from typing import NamedTuple
+from urllib.parse import unquote, urlsplit
+
+from filestore.address import split_location, url_of
+from filestore.bag.record import File, Version
+from filestore.errors import NotFoundError
+from filestore.fedora.layout import key_of
+from filestore.store.objects import StoredObject
+
+
+class Link(NamedTuple):
+    """One file in one version of an object."""
+
+    version: int
+    file: File
+
+    def url(self, host: str, stored: StoredObject) -> str:
+        return url_of(host, stored.address, self.file.path, self.version)
+
+
+def follow(stored: StoredObject, url: str | None) -> Link | None:
+    """The file of this object that a versioned URL names, under whatever host."""
+    _, address, rest = unquote(url or "").partition(f"/{stored.address}/versions/")
+    place = split_location(address[1:] + rest) if address else None
+    if not place or not place[1]:
+        return None
+    try:
+        files = stored.bag(place[1]).version.files
+    except NotFoundError:
+        return None
+    return next((Link(place[1], file) for file in files if file.path == place[2]), None)
+
+
+def known_roles(version: Version | None) -> dict[str, str]:
+    """The role that a migration gave to each binary, by the key of its path in Fedora."""
+    files = version.files if version else ()
+    return {
+        key_of(urlsplit(file.origin["uri"]).path): file.role
+        for file in files
+        if file.role and file.origin and "uri" in file.origin
+    }
+
+
+def fedora_lock(stored: StoredObject) -> str:
+    """The lock held by whoever rewrites this object's binaries in Fedora."""
+    return f"fedora/{stored.address}"

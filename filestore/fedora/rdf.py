@@ -1,0 +1,51 @@
+"""The RDF that Fedora speaks."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import IO
+from urllib.parse import urlsplit
+
+import pyoxigraph
+
+from filestore.errors import FedoraError
+
+N_TRIPLES = {"Accept": "application/n-triples"}
+EBUCORE = "http://www.ebu.ch/metadata/ontologies/ebucore/ebucore#"
+FEDORA = "http://fedora.info/definitions/v4/repository#"
+LDP = "http://www.w3.org/ns/ldp#"
+PREMIS = "http://www.loc.gov/premis/rdf/v1#"
+TYPE = "http://www.w3.org/1999/02/22-rdf-syntax-ns#type"
+
+Properties = dict[str, list[str]]
+
+
+def triples(source: bytes | IO[bytes]) -> Iterator[tuple[str, str, str]]:
+    try:
+        # Lenient, because one ill-formed IRI in someone's metadata must not strand their file.
+        for quad in pyoxigraph.parse(source, pyoxigraph.RdfFormat.N_TRIPLES, lenient=True):
+            subject, value = (getattr(term, "value", "") for term in (quad.subject, quad.object))
+            yield subject, quad.predicate.value, value
+    except SyntaxError as error:
+        raise FedoraError(
+            f"Fedora's reply is not N-Triples ({error}). Is FEDORA_URL a Fedora container?"
+        ) from error
+
+
+def by_subject(source: bytes) -> dict[str, Properties]:
+    subjects: dict[str, Properties] = defaultdict(lambda: defaultdict(list))
+    for subject, predicate, value in triples(source):
+        subjects[subject][predicate].append(value)
+    return subjects
+
+
+def first(properties: Properties, *predicates: str) -> str | None:
+    return next((value for each in predicates for value in properties.get(each, ())), None)
+
+
+def path_of(uri: str) -> str:
+    """Fedora names resources by the Host header that it sees; only the path is ours to use."""
+    return urlsplit(uri).path.rstrip("/")
+
+
+def literal(text: str) -> str:
+    return str(pyoxigraph.Literal(text.encode(errors="replace").decode()))
