@@ -1,0 +1,1 @@
+"""Fixity, replicas and repair."""

@@ -1,0 +1,69 @@
+"""What an audit, a replication or a repair has to say, as data."""
+
+from dataclasses import dataclass, field
+
+CHECKSUM_MISMATCH = "checksum-mismatch"
+SIZE_MISMATCH = "size-mismatch"
+MISSING_FILE = "missing-file"
+EXTRA_FILE = "extra-file"
+MANIFEST_CHANGED = "manifest-changed"
+RECORD_CHANGED = "record-changed"
+TAG_FILE_CHANGED = "tag-file-changed"
+BROKEN_CHAIN = "broken-chain"
+MISSING_VERSION = "missing-version"
+MISSING_NEWEST_VERSION = "missing-newest-version"
+MISSING_OBJECT = "missing-object"
+STALE_TOP_LEVEL = "stale-top-level"
+UNREADABLE = "unreadable"
+DIVERGED = "diverged"
+NOT_SENT = "not-sent"
+
+OK = "ok"
+DAMAGED = "damaged"
+UNCHECKED = "could-not-check"
+REPAIRED = "repaired"
+PURGED = "purged"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`version` is None for the top-level bag, and for the object as a whole."""
+
+    code: str
+    version: int | None
+    path: str | None
+    message: str
+
+
+@dataclass(frozen=True)
+class Known:
+    """What an earlier look at an object showed: its newest version, and that version's seal."""
+
+    address: str
+    newest: int = 0
+    seal: str | None = None
+
+
+@dataclass
+class Report:
+    """One object's state. `repaired` holds the findings that no longer apply."""
+
+    address: str
+    id: str
+    newest: int = 0
+    seal: str | None = None
+    size: int = 0
+    purged: bool = False
+    findings: list[Finding] = field(default_factory=list)
+    repaired: list[Finding] = field(default_factory=list)
+
+    def add(self, code: str, version: int | None, path: str | None, message: str) -> None:
+        self.findings.append(Finding(code, version, path, message))
+
+    @property
+    def outcome(self) -> str:
+        if any(finding.code != UNREADABLE for finding in self.findings):
+            return DAMAGED
+        if self.findings:
+            return UNCHECKED
+        return PURGED if self.purged else REPAIRED if self.repaired else OK
