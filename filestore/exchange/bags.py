@@ -1,0 +1,95 @@
+"""Anyone's bag in, and one version out as a plain bag."""
+
+import os
+from contextlib import suppress
+from dataclasses import replace
+
+from filestore import times
+from filestore.bag import record, tags
+from filestore.bag.record import File, Version
+from filestore.errors import DamageError, storage_errors
+from filestore.exchange.destination import copy_checked, new_directory
+from filestore.exchange.validation import Validation, validate
+from filestore.names import DiskPaths
+from filestore.store import disk
+from filestore.store.commit import commit
+from filestore.store.edits import Edit
+from filestore.store.lookup import find_version, locate
+from filestore.store.root import Root
+from filestore.store.staging import staging_in
+
+
+def refuse_if_invalid(validation: Validation) -> None:
+    if validation.errors:
+        raise DamageError(
+            f"The bag is not valid, so nothing was imported: {'; '.join(validation.errors[:10])}."
+            " Ask its sender for a good one.",
+            "invalid-bag",
+        )
+
+
+def import_bag(
+    root: Root, object_id: str, directory: str, prefix: str, edit: Edit
+) -> tuple[Version, list[str]]:
+    """Make a valid bag's payload the object's files below `prefix`. Returns the warnings too.
+
+    Its bag-info becomes ours, and all its tag files are kept, as they are, under source/bag/.
+    """
+    stored = locate(root, object_id)
+    validation = validate(directory, read_payload=False)
+    refuse_if_invalid(validation)
+    own = _own_record(directory, validation) if not prefix else None
+    described = {file.path: file for file in own.files} if own else {}
+    # One of our own objects is a bag with its history inside; only the bag is meant.
+    paths = [
+        path for path in sorted(validation.files) if not (own and path.startswith("versions/"))
+    ]
+    tag_paths = DiskPaths("source/bag")
+    with staging_in(root) as staging, storage_errors(f"read {directory}"):
+        for path in paths:
+            with open(f"{directory}/{path}", "rb", buffering=0) as stream:
+                try:
+                    content = staging.receive(stream, None, validation.digests.get(path))
+                except DamageError as error:
+                    raise DamageError(
+                        f"The bag is not valid: {path}: {error}", "invalid-bag"
+                    ) from error
+            if not path.startswith("data/"):
+                edit.received_tag_files[tag_paths.assign(path.split("/"))] = content.sha256
+            elif path in described:
+                edit.put.append(
+                    replace(described[path], path="", size=content.size, sha256=content.sha256)
+                )
+            else:
+                digests = {
+                    name: digest for name, digest in content.digests.items() if name != "sha256"
+                }
+                modified = times.from_nanoseconds(validation.files[path].st_mtime_ns)
+                name = prefix + path.removeprefix("data/")
+                edit.put.append(
+                    File(name, "", None, "", content.size, content.sha256, modified, digests)
+                )
+        edit.clear, edit.bag_info = prefix, own.bag_info if own else tuple(validation.info)
+        if own:
+            edit.metadata, edit.members = own.metadata, own.members
+        return commit(staging, stored, object_id, [edit])[0], validation.warnings
+
+
+def _own_record(directory: str, validation: Validation) -> Version | None:
+    """A bag that we wrote knows its files' true names, roles and types."""
+    if tags.RECORD in validation.digests:
+        with suppress(ValueError):
+            return record.load(disk.read_file(f"{directory}/{tags.RECORD}"))
+    return None
+
+
+def export_bag(root: Root, object_id: str, destination: str, number: int | None) -> None:
+    stored, version = find_version(root, object_id, number)
+    source = stored.bag_directory(version.number)
+    with new_directory(root, destination) as directory:
+        os.mkdir(f"{directory}/data")
+        for path, digest in stored.bag(version.number).contents().items():
+            copy_checked(f"{source}/{path}", f"{directory}/{path}", digest)
+        for file in version.files:
+            modified = times.to_nanoseconds(file.modified)
+            os.utime(f"{directory}/{file.path}", ns=(modified, modified))

@@ -1,0 +1,210 @@
+"""OCFL 1.1 objects, in and out, with every version.
+
+What OCFL has no place for (roles, MIME types, metadata, members, source descriptions) travels
+in the object's logs/ directory, so that an export comes back in unchanged.
+"""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from filestore.address import address_of
+from filestore.bag import record, tags
+from filestore.bag.record import File, Version
+from filestore.digests import Content
+from filestore.errors import ConflictError, DamageError, missing_extra, storage_errors
+from filestore.exchange.destination import copy_checked, new_directory
+from filestore.names import DiskPaths
+from filestore.store import disk
+from filestore.store.commit import commit
+from filestore.store.edits import Edit, restoring
+from filestore.store.lookup import find, locate
+from filestore.store.root import Root
+from filestore.store.staging import Staging, staging_in
+from filestore.worktree.scan import scan
+
+_OURS = "logs/bagit-filestore"
+_FIXITY = {
+    "md5": "md5",
+    "sha1": "sha1",
+    "sha256": "sha256",
+    "sha512": "sha512",
+    "blake2b-512": "blake2b",
+}
+Inventory = dict[str, Any]
+
+
+def export_ocfl(root: Root, object_id: str, destination: str) -> None:
+    stored, _ = find(root, object_id)
+    inventory: Inventory = {
+        "id": object_id,
+        "type": "https://ocfl.io/1.1/spec/#inventory",
+        "digestAlgorithm": "sha512",
+        "head": "",
+        "manifest": {},
+        "versions": {},
+        "fixity": {"sha256": {}},
+    }
+    sha512s: dict[str, str] = {}
+    with new_directory(root, destination) as directory:
+        for version in stored.history():
+            name = inventory["head"] = f"v{version.number}"
+            state: dict[str, list[str]] = {}
+            for location, file in version.tree.items():
+                if file.sha256 not in sha512s:
+                    path = f"{name}/content/{file.path.removeprefix('data/')}"
+                    source = stored.path_of(version, file)
+                    copied = copy_checked(source, f"{directory}/{path}", file.sha256, ["sha512"])
+                    sha512s[file.sha256] = copied.digests["sha512"]
+                    inventory["manifest"][sha512s[file.sha256]] = [path]
+                    inventory["fixity"]["sha256"][file.sha256] = [path]
+                state.setdefault(sha512s[file.sha256], []).append(location)
+            inventory["versions"][name] = _version_block(version, state)
+            _write_inventory(f"{directory}/{name}", inventory)
+            listed = tags.parse_manifest(stored.bag(version.number).tag_manifest)
+            for path in (tags.RECORD, *version.tag_files):
+                source = f"{stored.bag_directory(version.number)}/{path}"
+                copy_checked(source, f"{directory}/{_OURS}/{name}/{path}", listed[path])
+        _write_inventory(directory, inventory)
+        with open(f"{directory}/0=ocfl_object_1.1", "x") as declaration:
+            declaration.write("ocfl_object_1.1\n")
+
+
+def _version_block(version: Version, state: dict[str, list[str]]) -> dict[str, Any]:
+    block: dict[str, Any] = {"created": version.created, "state": state}
+    if version.message is not None:
+        block["message"] = version.message
+    if version.author:
+        block["user"] = {"name": version.author}
+        if address := version.source.get("user_address"):
+            block["user"]["address"] = address
+    return block
+
+
+def _write_inventory(directory: str, inventory: Inventory) -> None:
+    data = json.dumps(inventory, indent=1, ensure_ascii=False).encode(errors="backslashreplace")
+    sidecar = f"{hashlib.sha512(data).hexdigest()} inventory.json\n".encode()
+    os.makedirs(directory, exist_ok=True)
+    for name, content in (("inventory.json", data), ("inventory.json.sha512", sidecar)):
+        with open(f"{directory}/{name}", "xb") as file:
+            file.write(content)
+
+
+def validate_ocfl(directory: str) -> list[str]:
+    """Raises unless ocfl-py finds the object valid. Returns its warnings."""
+    scan(directory).refuse_problems(directory)
+    try:
+        # ocfl-py imports pairtree, whose first import must be ours to keep logging untouched.
+        address_of("ocfl:")
+        from ocfl.validator import Validator
+    except ImportError as error:
+        raise missing_extra("Importing OCFL", "ocfl") from error
+    validator = Validator(log_warnings=True)
+    try:
+        is_valid = validator.validate_object(os.path.abspath(directory))
+        messages: list[str] = validator.status_str().splitlines()
+    except Exception as error:  # some malformed inventories make the validator itself fail
+        is_valid, messages = False, [f"[E] {type(error).__name__}: {error}"]
+    if not is_valid:
+        errors = [message for message in messages if not message.startswith("[W")]
+        raise DamageError(
+            f"The OCFL object is not valid, so nothing was imported: {'; '.join(errors[:5])}."
+            " Ask its sender for a good one.",
+            "invalid-ocfl",
+        )
+    return messages
+
+
+def import_ocfl(root: Root, object_id: str, directory: str) -> tuple[Version, list[str]]:
+    """Import every version of a valid object. Repeating it adds only the versions that are new."""
+    stored = locate(root, object_id)
+    warnings = validate_ocfl(directory)
+    with staging_in(root) as staging, storage_errors(f"read {directory}"):
+        inventory = json.loads(disk.read_file(f"{directory}/inventory.json"))
+        edits = list(_edits(staging, directory, inventory))
+        held = list(stored.history())
+        if len(held) > len(edits) or not all(map(_is_same, held, edits)):
+            raise ConflictError(f"{object_id} already has another history. Import under a new id.")
+        if len(held) == len(edits):
+            return held[-1], warnings
+        return commit(staging, stored, object_id, edits[len(held) :], len(held))[0], warnings
+
+
+def _is_same(version: Version, edit: Edit) -> bool:
+    def state(files: Sequence[File]) -> set[tuple[str, str]]:
+        return {(file.name, file.sha256) for file in files}
+
+    return version.created == edit.created and state(version.files) == state(edit.put)
+
+
+def _edits(staging: Staging, directory: str, inventory: Inventory) -> Iterator[Edit]:
+    contents = _receive_contents(staging, directory, inventory)
+    names = sorted(inventory["versions"], key=lambda name: int(name[1:]))
+    before: dict[str, File] = {}
+    for name in names:
+        block = inventory["versions"][name]
+        state = {
+            path: contents[digest.lower()]
+            for digest, paths in block["state"].items()
+            for path in paths
+        }
+        user, created = block.get("user", {}), block["created"]
+        edit = _own_edit(staging, f"{directory}/{_OURS}/{name}", state)
+        if not edit:
+            edit = Edit(clear="", source={"system": "OCFL", "id": inventory["id"], "version": name})
+            if "address" in user:
+                edit.source = {**edit.source, "user_address": user["address"]}
+            for path, content in state.items():
+                digests = {key: value for key, value in content.digests.items() if key != "sha256"}
+                file = File(path, "", None, "", content.size, content.sha256, created, digests)
+                old = before.get(path)
+                edit.put.append(old if old and old.sha256 == file.sha256 else file)
+            before = {file.name: file for file in edit.put}
+            if name == names[-1]:
+                edit.received_tag_files = _receive_descriptions(staging, directory)
+        edit.created, edit.author, edit.message = created, user.get("name"), block.get("message")
+        edit.even_if_unchanged = True
+        yield edit
+
+
+def _receive_contents(staging: Staging, directory: str, inventory: Inventory) -> dict[str, Content]:
+    fixity: dict[str, dict[str, str]] = {}
+    for algorithm, digests in inventory.get("fixity", {}).items():
+        for digest, paths in digests.items() if algorithm in _FIXITY else ():
+            for path in paths:
+                fixity.setdefault(path, {})[_FIXITY[algorithm]] = digest
+    contents = {}
+    for digest, (path, *_) in inventory["manifest"].items():
+        promised = fixity.get(path, {}) | {inventory["digestAlgorithm"]: digest}
+        with open(f"{directory}/{path}", "rb", buffering=0) as stream:
+            contents[digest.lower()] = staging.receive(stream, None, promised)
+    return contents
+
+
+def _receive_descriptions(staging: Staging, directory: str) -> dict[str, str]:
+    """The inventory, logs and extensions are kept beside the last version, as they are."""
+    received, paths = {}, DiskPaths("source/ocfl")
+    for path in sorted(scan(directory).files):
+        if path == "inventory.json" or path.startswith(("logs/", "extensions/")):
+            with open(f"{directory}/{path}", "rb", buffering=0) as stream:
+                received[paths.assign(path.split("/"))] = staging.receive(stream).sha256
+    return received
+
+
+def _own_edit(staging: Staging, folder: str, state: dict[str, Content]) -> Edit | None:
+    """The version as we exported it, if our record is there and agrees with the inventory."""
+    try:
+        version = record.load(disk.read_file(f"{folder}/{tags.RECORD}"))
+    except (OSError, ValueError):
+        return None
+    ours = {path: (file.sha256, file.size) for path, file in version.tree.items()}
+    if ours != {path: (content.sha256, content.size) for path, content in state.items()}:
+        return None
+    edit = restoring(version)
+    edit.source = version.source
+    for path, digest in version.tag_files.items():
+        with open(f"{folder}/{path}", "rb", buffering=0) as stream:
+            edit.received_tag_files[path] = staging.receive(stream, None, {"sha256": digest}).sha256
+    return edit

@@ -1,0 +1,115 @@
+"""A work as one directory: its object, with each member's nested inside it under members/."""
+
+import os
+from collections.abc import Sequence
+
+from filestore.address import address_of
+from filestore.bag import tags
+from filestore.digests import sha256_of
+from filestore.errors import ConflictError, DamageError, InputError, storage_errors
+from filestore.exchange.destination import copy_checked, new_directory
+from filestore.exchange.members import Placed, walk_work, work_in
+from filestore.preservation.check import check
+from filestore.preservation.directory import DirectoryCopy
+from filestore.preservation.findings import EXTRA_FILE, Known, Report
+from filestore.preservation.transfer import transfer
+from filestore.store import disk
+from filestore.store.lookup import find, locate
+from filestore.store.objects import StoredObject
+from filestore.store.root import Root
+from filestore.worktree.scan import scan
+
+
+def _nested(directory: str, placed: Placed) -> StoredObject:
+    steps = [address_of(each).rpartition("/")[2] for each in (*placed.parents, placed.id)][1:]
+    return StoredObject("/members/".join([directory, *steps]), address_of(placed.id))
+
+
+def export_tree(root: Root, object_id: str, destination: str) -> int:
+    """Returns the number of objects. One that is a member twice is written once."""
+    find(root, object_id)
+    work = work_in(root, object_id)
+    with new_directory(root, destination) as directory:
+        for placed in work:
+            _export_object(locate(root, placed.id), _nested(directory, placed))
+    return len(work)
+
+
+def _export_object(stored: StoredObject, target: StoredObject) -> None:
+    copies: dict[str, str] = {}
+    newest = stored.newest_number()
+    bags = [(number, target.bag_directory(number)) for number in range(1, newest + 1)]
+    for number, directory in [*bags, (newest, target.directory)]:
+        os.makedirs(f"{directory}/data")
+        for path, digest in stored.bag(number).contents().items():
+            if digest in copies:
+                os.makedirs(os.path.dirname(f"{directory}/{path}"), exist_ok=True)
+                disk.link_or_copy(copies[digest], f"{directory}/{path}")
+            else:
+                copy_checked(
+                    f"{stored.bag_directory(number)}/{path}", f"{directory}/{path}", digest
+                )
+                copies[digest] = f"{directory}/{path}"
+    for name in stored.event_names():
+        data = disk.read_file(f"{stored.directory}/{name}")
+        copy_checked(f"{stored.directory}/{name}", f"{target.directory}/{name}", sha256_of(data))
+
+
+def is_tree(directory: str) -> bool:
+    return os.path.isfile(f"{directory}/versions/1/{tags.RECORD}")
+
+
+def import_tree(root: Root, object_id: str, directory: str) -> int:
+    """Take an exported work in, version for version. All is checked before anything is written."""
+    if not is_tree(directory):
+        raise InputError(f"{directory} was not written by `export --format tree`. Check --format.")
+    scan(directory).refuse_problems(directory)
+    exported = StoredObject(directory, address_of(object_id)).bag(1).version.id
+    if exported != object_id:
+        raise InputError(
+            f"{directory} holds {exported}, and a history cannot change its id. Import it as that."
+        )
+
+    def members_of(placed: Placed) -> Sequence[str] | None:
+        head = _nested(directory, placed).head()
+        return head.version.members if head else None
+
+    with storage_errors(f"import {directory}"):
+        work = walk_work(object_id, members_of)
+        pairs = [
+            (
+                DirectoryCopy(Root(directory), _nested(directory, placed)),
+                DirectoryCopy(root, locate(root, placed.id)),
+            )
+            for placed in work
+        ]
+        for source, target in pairs:
+            _refuse_damage_or_rival(DirectoryCopy(source.root, source.stored), target)
+        # Members first, so that an interrupted import leaves no work with members missing.
+        for source, target in reversed(pairs):
+            report = Report(source.address, source.stored.id)
+            transfer(source, target, report)
+            _refuse_findings(report)
+    return len(work)
+
+
+def _refuse_damage_or_rival(source: DirectoryCopy, target: DirectoryCopy) -> None:
+    report = check(source, Known(source.address))
+    report.findings = [
+        each for each in report.findings if (each.code, each.version) != (EXTRA_FILE, None)
+    ]
+    _refuse_findings(report)
+    head = target.stored.head()
+    shared = min(head.version.number, report.newest) if head else 0
+    if shared and target.stored.bag(shared).seal != source.stored.bag(shared).seal:
+        raise ConflictError(
+            f"{report.id} already has another history here, so nothing was imported."
+        )
+
+
+def _refuse_findings(report: Report) -> None:
+    for finding in report.findings:
+        raise DamageError(
+            f"The exported {report.id} is damaged: {finding.path or f'version {finding.version}'}"
+            f" {finding.message}. Export it again."
+        )

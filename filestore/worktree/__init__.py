@@ -1,0 +1,1 @@
+"""Directories on someone's disk: importing them, and working copies of an object."""

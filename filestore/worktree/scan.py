@@ -1,0 +1,68 @@
+"""Listing a directory that someone else made, without following a link out of it."""
+
+import fnmatch
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from filestore.errors import FilestoreError, InputError
+
+STATE_FOLDER = ".filestore-checkout"
+
+
+@dataclass
+class Scan:
+    """Regular files by path, and why each other thing cannot be stored."""
+
+    files: dict[str, os.stat_result] = field(default_factory=dict)
+    problems: dict[str, str] = field(default_factory=dict)
+
+    def refuse_problems(self, directory: str) -> None:
+        if self.problems:
+            named = "; ".join(f"{path} {why}" for path, why in sorted(self.problems.items())[:20])
+            more = f"; and {len(self.problems) - 20} more" if len(self.problems) > 20 else ""
+            raise FilestoreError(
+                f"Nothing was stored from {directory}: {named}{more}."
+                " Mend that, or pass --ignore-errors to leave those out.",
+                "unstorable",
+            )
+
+
+def is_ignored(path: str, patterns: Sequence[str]) -> bool:
+    """A pattern matches a file's or folder's name, or its whole path."""
+    name = path.rpartition("/")[2]
+    return any(
+        fnmatch.fnmatchcase(each, pattern.strip("/"))
+        for pattern in patterns
+        for each in (name, path)
+    )
+
+
+def scan(directory: str, ignore: Sequence[str] = ()) -> Scan:
+    if not os.path.isdir(directory):
+        raise InputError(f"{directory} is not a directory. Check the path.")
+    found = Scan()
+    folders = [""]
+    for folder in folders:
+        try:
+            with os.scandir(f"{directory}/{folder}") as listing:
+                entries = list(listing)
+        except OSError as error:
+            found.problems[folder.rstrip("/") or "."] = f"cannot be listed ({error.strerror})"
+            continue
+        for entry in entries:
+            path = folder + entry.name
+            if entry.name == STATE_FOLDER or (ignore and is_ignored(path, ignore)):
+                continue
+            if entry.is_dir(follow_symlinks=False):
+                folders.append(f"{path}/")
+            elif entry.is_file(follow_symlinks=False):
+                try:
+                    found.files[path] = entry.stat(follow_symlinks=False)
+                except OSError as error:
+                    found.problems[path] = f"cannot be read ({error.strerror})"
+            else:
+                found.problems[path] = (
+                    "is a symbolic link" if entry.is_symlink() else "is not a regular file"
+                )
+    return found

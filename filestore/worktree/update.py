@@ -1,0 +1,231 @@
+"""Making a directory hold a version: checkout, and update."""
+
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from filestore import times
+from filestore.bag.record import File, Version
+from filestore.digests import Hasher, chunks_of
+from filestore.errors import DamageError, InputError, NotFoundError, storage_errors
+from filestore.store import disk
+from filestore.store.lookup import find_version
+from filestore.store.objects import REPAIR_HINT, StoredObject
+from filestore.store.root import Root
+from filestore.worktree.intake import Intake, read_files, refuse_overlap
+from filestore.worktree.scan import STATE_FOLDER
+from filestore.worktree.state import Base, WorkingCopy, status_of
+from filestore.worktree.status import status
+
+
+@dataclass
+class Updated:
+    version: int
+    written: list[str] = field(default_factory=list)
+    removed: list[str] = field(default_factory=list)
+    #: Files with changes of the user's, left as they are although the store's differ.
+    kept: list[str] = field(default_factory=list)
+
+
+def checkout(
+    root: Root,
+    object_id: str,
+    directory: str,
+    prefix: str,
+    number: int | None,
+    ignore: Sequence[str] = (),
+) -> Updated:
+    """Copy a version into a new or empty directory. A failure leaves it as it was."""
+    stored, version = find_version(root, object_id, number)
+    refuse_overlap(root, directory)
+    wanted = _below(version, prefix)
+    if prefix and not wanted:
+        raise NotFoundError(
+            f"Version {version.number} of {object_id} has no folder {prefix}. Check --path."
+        )
+    copy = WorkingCopy(
+        os.path.abspath(directory),
+        root.path,
+        root.identify(),
+        object_id,
+        prefix,
+        version.number,
+        list(ignore),
+    )
+    with storage_errors(f"check out into {directory}"):
+        existed = os.path.lexists(directory)
+        if existed and (not os.path.isdir(directory) or os.listdir(directory)):
+            raise InputError(
+                f"{directory} is not empty. Check out into a new directory, or use `filestore update`."
+            )
+        try:
+            for folder in {"", *(os.path.dirname(path) for path in wanted)}:
+                os.makedirs(f"{directory}/{folder}", exist_ok=True)
+            for path, file in wanted.items():
+                copy.files[path] = Base(
+                    file.sha256, _write(stored, version, file, f"{directory}/{path}")
+                )
+            copy.save()
+        except BaseException:
+            with suppress(OSError):
+                for path in (
+                    [f"{directory}/{name}" for name in os.listdir(directory)]
+                    if existed
+                    else [directory]
+                ):
+                    disk.remove(path)
+            raise
+    return Updated(version.number, list(wanted))
+
+
+def adopt(
+    root: Root,
+    object_id: str,
+    directory: str,
+    prefix: str,
+    number: int,
+    ignore: Sequence[str],
+    intake: Intake,
+) -> None:
+    """Make a directory that was just imported into a working copy."""
+    files = {
+        path: Base(file.sha256, status_of(intake.scanned.files[path]))
+        for path, file in intake.files.items()
+    }
+    WorkingCopy(
+        os.path.abspath(directory),
+        root.path,
+        root.identify(),
+        object_id,
+        prefix,
+        number,
+        list(ignore),
+        files,
+    ).save()
+
+
+def update(root: Root, copy: WorkingCopy, number: int | None) -> Updated:
+    """Move to any version. A file that the user changed or added is never overwritten or removed."""
+    stored, version = find_version(root, copy.id, number)
+    wanted, changes = _below(version, copy.prefix), status(copy)
+    present = changes.scanned.files
+    theirs = {*changes.added, *changes.modified, *changes.scanned.problems}
+    done = Updated(version.number)
+    try:
+        with storage_errors("update the working copy"):
+            for path in sorted(copy.files.keys() - wanted.keys()):
+                if path in present and (
+                    path in theirs or _changed_since(copy, path, present[path])
+                ):
+                    done.kept.append(path)
+                elif path in present:
+                    _remove(copy.directory, path)
+                    done.removed.append(path)
+                del copy.files[path]
+            same = read_files(
+                None, copy.directory, "", wanted.keys() & theirs & present.keys(), changes.scanned
+            )
+            for path, file in wanted.items():
+                base = copy.files.get(path)
+                is_current = base and base.sha256 == file.sha256
+                if path in same and same[path].sha256 == file.sha256:
+                    copy.files[path] = Base(file.sha256)
+                elif path in present and is_current:
+                    if path not in theirs:
+                        _retime(copy, path, file, present[path])
+                elif path in theirs or not _replace(
+                    copy, stored, version, path, file, present.get(path)
+                ):
+                    done.kept.append(path)
+                    if path in present:
+                        copy.files[path] = Base(file.sha256)
+                    else:
+                        copy.files.pop(path, None)
+                else:
+                    done.written.append(path)
+        copy.version = version.number
+    finally:
+        copy.save()
+    return done
+
+
+def _below(version: Version, prefix: str) -> dict[str, File]:
+    files = {
+        path[len(prefix) :]: file for path, file in version.tree.items() if path.startswith(prefix)
+    }
+    # An object must not be able to plant a working copy's state.
+    return {path: file for path, file in files.items() if STATE_FOLDER not in path.split("/")}
+
+
+def _write(stored: StoredObject, version: Version, file: File, target: str) -> str:
+    """Write a checked copy, never a link, at a path that is free. Returns its status."""
+    hasher = Hasher()
+    with open(stored.path_of(version, file), "rb", buffering=0) as source:
+        descriptor = os.open(target, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+        try:
+            for chunk in chunks_of(source):
+                hasher.update(chunk)
+                disk.write_all(descriptor, chunk)
+            if hasher.content().sha256 != file.sha256:
+                raise DamageError(
+                    f"{file.path} in version {version.number} of {version.id} is damaged. {REPAIR_HINT}"
+                )
+            modified = times.to_nanoseconds(file.modified)
+            os.utime(descriptor, ns=(modified, modified))
+            return status_of(os.fstat(descriptor))
+        finally:
+            os.close(descriptor)
+
+
+def _changed_since(copy: WorkingCopy, path: str, seen: os.stat_result | None) -> bool:
+    try:
+        now = status_of(os.lstat(f"{copy.directory}/{path}"))
+    except FileNotFoundError:
+        return False
+    return not seen or now != status_of(seen)
+
+
+def _replace(
+    copy: WorkingCopy,
+    stored: StoredObject,
+    version: Version,
+    path: str,
+    file: File,
+    seen: os.stat_result | None,
+) -> bool:
+    """False if something of the user's is in the way."""
+    folder = copy.directory
+    for name in path.split("/")[:-1]:
+        folder = f"{folder}/{name}"
+        if not os.path.lexists(folder):
+            os.mkdir(folder)
+        elif os.path.islink(folder) or not os.path.isdir(folder):
+            return False
+    staged, target = f"{copy.directory}/{STATE_FOLDER}/incoming", f"{copy.directory}/{path}"
+    disk.remove(staged)
+    try:
+        _write(stored, version, file, staged)
+        with suppress(OSError):
+            os.rmdir(target)
+        if _changed_since(copy, path, seen):
+            return False
+        disk.rename(staged, target)
+    finally:
+        disk.remove(staged)
+    copy.files[path] = Base(file.sha256, status_of(os.lstat(target)))
+    return True
+
+
+def _retime(copy: WorkingCopy, path: str, file: File, seen: os.stat_result) -> None:
+    modified = times.to_nanoseconds(file.modified)
+    if seen.st_mtime_ns != modified and not _changed_since(copy, path, seen):
+        os.utime(f"{copy.directory}/{path}", ns=(modified, modified))
+        copy.files[path] = Base(file.sha256)
+
+
+def _remove(directory: str, path: str) -> None:
+    os.unlink(f"{directory}/{path}")
+    with suppress(OSError):
+        while path := os.path.dirname(path):
+            os.rmdir(f"{directory}/{path}")
