@@ -1,0 +1,200 @@
+"""Commands that take directories and other formats in, and give them out."""
+
+import glob
+import os
+from collections.abc import Sequence
+
+import click
+
+from filestore.cli.frame import Console, authorship, command, version_option
+from filestore.cli.working import ignore_errors_option, ignore_option, say_paths, say_skipped
+from filestore.errors import InputError
+from filestore.names import folder_prefix
+from filestore.store.edits import Edit
+from filestore.text import byte_size, parse_size, quantity, read_lines
+from filestore.worktree.intake import import_directory
+from filestore.worktree.state import is_working_copy
+from filestore.worktree.update import adopt
+
+_limit = click.option(
+    "--max-unpacked",
+    default="20GiB",
+    show_default=True,
+    metavar="SIZE",
+    help="How far an archive may expand.",
+)
+
+
+def _format_of(source: str) -> str:
+    if not os.path.isdir(source):
+        return "bagit"
+    if glob.glob(f"{glob.escape(source)}/0=ocfl_object_*"):
+        return "ocfl"
+    if os.path.isfile(f"{source}/versions/1/version.json"):
+        return "tree"
+    return "bagit" if os.path.isfile(f"{source}/bagit.txt") else "directory"
+
+
+@command("import")
+@click.argument("object_id", metavar="ID")
+@click.argument("source")
+@click.option("--path", help="Import into this folder of the object.")
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["directory", "bagit", "ocfl", "tree"]),
+    help="Default: what SOURCE looks like.",
+)
+@authorship
+@click.option("-n", "--dry-run", is_flag=True, help="Say what would be stored from a directory.")
+@click.option("-v", "--verbose", is_flag=True, help="Name each file that is added or modified.")
+@ignore_errors_option
+@ignore_option
+@click.option("--ignore-from", metavar="FILE", help="Read patterns from this file, one to a line.")
+@click.option("-w", "--working-copy", is_flag=True, help="Make SOURCE a working copy.")
+@_limit
+def import_(
+    console: Console,
+    object_id: str,
+    source: str,
+    path: str | None,
+    form: str | None,
+    message: str | None,
+    author: str | None,
+    dry_run: bool,
+    verbose: bool,
+    ignore_errors: bool,
+    ignore: Sequence[str],
+    ignore_from: str | None,
+    working_copy: bool,
+    max_unpacked: str,
+) -> None:
+    """Store a directory, a bag (also as zip or tar), an OCFL object or an exported tree."""
+    if not os.path.exists(source):
+        raise InputError(f"{source} does not exist. Check the path.")
+    form, prefix, edit = (
+        form or _format_of(source),
+        folder_prefix(path),
+        Edit(author=author, message=message),
+    )
+    if form != "directory":
+        if (
+            dry_run
+            or ignore
+            or ignore_from
+            or ignore_errors
+            or working_copy
+            or (prefix and form != "bagit")
+        ):
+            raise click.UsageError(
+                f"{source} is taken as {form}, which those options do not apply to. Drop them, or pass --format directory."
+            )
+        _import_format(console, object_id, source, form, prefix, edit, parse_size(max_unpacked))
+        return
+    if ignore_from:
+        lines = (line.strip() for line in read_lines(ignore_from))
+        ignore = [*ignore, *(line for line in lines if line and not line.startswith("#"))]
+    if working_copy and is_working_copy(source):
+        raise InputError(f"{source} is a working copy already. Use `filestore commit`.")
+    intake = import_directory(
+        console.root,
+        object_id,
+        source,
+        prefix,
+        edit,
+        ignore=ignore,
+        ignore_errors=ignore_errors,
+        dry_run=dry_run,
+    )
+    say_skipped(console, intake.scanned.problems)
+    if verbose or dry_run:
+        say_paths(console, added=intake.added, modified=intake.modified)
+    size = sum(intake.files[each].size for each in intake.added + intake.modified)
+    counts = f"{quantity(len(intake.added), 'file')} added, {len(intake.modified):,} modified ({byte_size(size)})"
+    number = intake.version.number if intake.version else None
+    if working_copy and number:
+        adopt(console.root, object_id, source, prefix, number, ignore, intake)
+    console.say(
+        {
+            "id": object_id,
+            "version": number,
+            "added": len(intake.added),
+            "modified": len(intake.modified),
+            "bytes": size,
+        },
+        f"{object_id} is at version {number}: {counts}." if number else f"Dry run: {counts}.",
+    )
+
+
+def _import_format(
+    console: Console, object_id: str, source: str, form: str, prefix: str, edit: Edit, limit: int
+) -> None:
+    from filestore.exchange import archives, bags, ocfl, tree
+
+    with archives.as_directory(source, limit) as directory:
+        if form == "tree":
+            count = tree.import_tree(console.root, object_id, directory)
+            console.say(
+                {"id": object_id, "objects": count}, f"Imported {quantity(count, 'object')}."
+            )
+            return
+        if form == "ocfl":
+            version, warnings = ocfl.import_ocfl(console.root, object_id, directory)
+        else:
+            version, warnings = bags.import_bag(console.root, object_id, directory, prefix, edit)
+    for warning in warnings:
+        console.warn(f"Warning: {warning}")
+    console.say(
+        {"id": object_id, "version": version.number}, f"{object_id} is at version {version.number}."
+    )
+
+
+@command("export")
+@click.argument("object_id", metavar="ID")
+@click.argument("destination", metavar="DEST")
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["bagit", "ocfl", "tree"]),
+    default="bagit",
+    show_default=True,
+)
+@version_option
+def export(
+    console: Console, object_id: str, destination: str, form: str, number: int | None
+) -> None:
+    """Write one version as a bag, a history as OCFL, or a work and its members as a tree."""
+    from filestore.exchange import bags, ocfl, tree
+
+    if number and form != "bagit":
+        raise click.UsageError(f"--format {form} holds every version. Drop --version.")
+    count = 1
+    if form == "bagit":
+        bags.export_bag(console.root, object_id, destination, number)
+    elif form == "ocfl":
+        ocfl.export_ocfl(console.root, object_id, destination)
+    else:
+        count = tree.export_tree(console.root, object_id, destination)
+    console.say(
+        {"id": object_id, "objects": count, "path": destination},
+        f"Exported {quantity(count, 'object')} to {destination}.",
+    )
+
+
+@command("validate")
+@click.argument("bag")
+@_limit
+def validate(console: Console, bag: str, max_unpacked: str) -> bool:
+    """Check any BagIt bag: a directory, a zip or a tar."""
+    from filestore.exchange import archives, validation
+
+    with archives.as_directory(bag, parse_size(max_unpacked)) as directory:
+        result = validation.validate(directory)
+    for level, messages in (("warning", result.warnings), ("error", result.errors)):
+        for message in messages:
+            console.say({"level": level, "message": message}, f"{level}: {message}")
+    console.say(
+        {"bag": bag, "valid": not result.errors},
+        f"{bag} is {'not ' if result.errors else ''}valid.",
+    )
+    return not result.errors

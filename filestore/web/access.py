@@ -1,0 +1,117 @@
+"""Who may read, and who may write."""
+
+import base64
+import hmac
+from collections.abc import Sequence
+from ipaddress import IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
+
+from flask import Request
+from werkzeug.datastructures import WWWAuthenticate
+from werkzeug.exceptions import Forbidden, Unauthorized
+
+from filestore.config import Settings
+from filestore.errors import ConfigurationError
+from filestore.signing import is_signed
+
+Networks = Sequence[IPv4Network | IPv6Network]
+
+
+class Guard:
+    def __init__(self, settings: Settings) -> None:
+        if not settings.secrets and (settings.read_credentials or settings.trusted_networks):
+            raise ConfigurationError(
+                "Read credentials or trusted networks are set, but access control is off, so"
+                " everyone could read. Set REPOSITORY_FILESTORE_SECRET."
+            )
+        self._keys = settings.secrets
+        self._writers = [each.encode() for each in settings.write_credentials]
+        self._readers = self._writers + [each.encode() for each in settings.read_credentials]
+        if settings.fedora_auth and settings.fedora_auth[1]:
+            # ActiveFedora sends Fedora's credentials along when it follows a redirect.
+            self._readers.append(":".join(settings.fedora_auth).encode())
+        self._networks = _networks("TRUSTED_NETWORKS", settings.trusted_networks)
+        self._proxies = _networks("TRUSTED_PROXIES", settings.trusted_proxies)
+
+    def check_read(self, request: Request, location: str | None) -> None:
+        """`location` is the path below the store's root, on the routes that a signature opens."""
+        if (
+            not self._keys
+            or _is_among(_offered(request), self._readers)
+            or self._is_trusted(request)
+        ):
+            return
+        if "signature" not in request.args and "expires" not in request.args:
+            raise _challenge("This store needs credentials or a signed URL.")
+        expires, signature = request.args.get("expires", ""), request.args.get("signature", "")
+        if location is None or not is_signed(self._keys, location, expires, signature):
+            raise Forbidden(
+                "This link has expired, or was not made for this address. Ask for a new one."
+            )
+
+    def check_write(self, request: Request) -> str | None:
+        """Returns the user's name, if the credential has one."""
+        offered = _offered(request)
+        if not self._writers:
+            raise Forbidden("Deposit over HTTP is off. Set REPOSITORY_FILESTORE_WRITE_CREDENTIALS.")
+        if _is_among(offered, self._writers):
+            is_basic = (
+                request.headers["Authorization"].lower().startswith("basic") and b":" in offered
+            )
+            return offered.partition(b":")[0].decode(errors="replace") if is_basic else None
+        if _is_among(offered, self._readers):
+            raise Forbidden("These credentials may only read.")
+        raise _challenge("A deposit needs a write credential.")
+
+    def _is_trusted(self, request: Request) -> bool:
+        """Walk back through named proxies to the client. Another's word for it counts against it."""
+        hops = [
+            hop.strip()
+            for hop in request.headers.get("X-Forwarded-For", "").split(",")
+            if hop.strip()
+        ]
+        client = request.remote_addr or ""
+        if hops and not _is_within(client, self._proxies):
+            return False
+        if not hops and ("Forwarded" in request.headers or "X-Real-IP" in request.headers):
+            return False
+        while hops and _is_within(client, self._proxies):
+            client = hops.pop()
+        return _is_within(client, self._networks)
+
+
+def _challenge(message: str) -> Unauthorized:
+    schemes = [WWWAuthenticate(each, {"realm": "filestore"}) for each in ("basic", "bearer")]
+    return Unauthorized(message, www_authenticate=schemes)
+
+
+def _offered(request: Request) -> bytes:
+    scheme, _, value = request.headers.get("Authorization", "").partition(" ")
+    try:
+        if scheme.lower() == "basic":
+            return base64.b64decode(value.strip())
+        return value.strip().encode("latin-1") if scheme.lower() == "bearer" else b""
+    except ValueError:
+        return b""
+
+
+def _is_among(offered: bytes, credentials: Sequence[bytes]) -> bool:
+    return any(hmac.compare_digest(offered, credential) for credential in credentials)
+
+
+def _networks(name: str, values: Sequence[str]) -> Networks:
+    try:
+        return [ip_network(value, strict=False) for value in values]
+    except ValueError as error:
+        raise ConfigurationError(
+            f"REPOSITORY_FILESTORE_{name}: {error}. Write them like 192.0.2.0/24."
+        ) from error
+
+
+def _is_within(client: str, networks: Networks) -> bool:
+    try:
+        address = ip_address(client)
+    except ValueError:
+        return False
+    if isinstance(address, IPv6Address) and address.ipv4_mapped:
+        address = address.ipv4_mapped
+    return any(address in network for network in networks)

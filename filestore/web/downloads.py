@@ -1,0 +1,183 @@
+"""Serving one payload file, with conditions and ranges as RFC 9110 has them."""
+
+import base64
+import os
+import re
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+from typing import Any, BinaryIO
+from urllib.parse import quote
+
+from flask import Response, request
+from werkzeug.exceptions import NotFound
+from werkzeug.http import http_date, parse_date, parse_etags
+from werkzeug.wsgi import wrap_file
+
+from filestore import times
+from filestore.address import split_location
+from filestore.bag.record import File, given_parts
+from filestore.digests import CHUNK, sha256_of
+from filestore.errors import DamageError
+from filestore.names import UNKNOWN_TYPE, is_mime_type
+from filestore.store.lookup import at
+from filestore.web.service import Service
+
+#: nginx's internal location for the store's root, and the header by which it offers to serve.
+ACCEL_LOCATION = "/_stored/"
+_ACCEL_OFFER = "HTTP_X_FILESTORE_ACCEL"
+# A file up to this size is hashed before it is sent. A larger one goes by sendfile.
+_CHECKED_SIZE = 256 * 1024
+_RANGE = re.compile(r"bytes=\s*([0-9]{0,30})-([0-9]{0,30})\s*", re.IGNORECASE)
+Headers = list[tuple[str, str]]
+Environ = dict[str, Any]
+
+
+def download(service: Service, location: str) -> Response:
+    place = split_location(location)
+    if not place:
+        raise NotFound("Only the files of objects are served here.")
+    address, number, path = place
+    stored = at(service.root, address)
+    version, files = service.version(stored, number)
+    file = files.get(path)
+    if not file:
+        raise NotFound("That version has no such file.")
+    environ = request.environ
+    modified, described = _described(
+        file.sha256, given_parts(file)[-1], file.mime_type, version.created
+    )
+    audience = "private" if service.settings.secrets else "public"
+    lifetime = "max-age=31536000, immutable" if number else "no-cache"
+    headers = [*described, ("Cache-Control", f"{audience}, {lifetime}")]
+
+    if status := _failed_condition(environ, file, modified):
+        return Response(iter(()), status, headers if status == 304 else [("Content-Length", "0")])
+    part = _wanted_part(environ, file, modified)
+    if part is not None and not part:
+        return Response(status=416, headers=[("Content-Range", f"bytes */{file.size}")])
+    on_disk = stored.path_of(version, file)
+    try:
+        if _can_hand_over(environ, file, part):
+            _check_size(os.stat(on_disk), file, location)
+            target = quote(f"{ACCEL_LOCATION}{address}/versions/{version.number}/{path}")
+            return Response(headers=[*headers, ("X-Accel-Redirect", target)])
+        body = _body(environ, on_disk, file, part or range(file.size), location)
+    except FileNotFoundError:
+        raise DamageError(f"{location} is missing.") from None
+    headers += [
+        ("Accept-Ranges", "bytes"),
+        ("Content-Length", str(len(part) if part else file.size)),
+    ]
+    if part:
+        headers.append(("Content-Range", f"bytes {part.start}-{part.stop - 1}/{file.size}"))
+    return Response(body, 206 if part else 200, headers, direct_passthrough=True)
+
+
+@lru_cache(4096)
+def _described(sha256: str, name: str, mime_type: str, created: str) -> tuple[int, Headers]:
+    modified = times.to_nanoseconds(created) // 10**9
+    headers = [
+        ("Content-Type", mime_type if is_mime_type(mime_type) else UNKNOWN_TYPE),
+        ("Content-Disposition", _disposition(name)),
+        ("ETag", f'"{sha256}"'),
+        ("Last-Modified", http_date(modified)),
+        ("Repr-Digest", f"sha-256=:{base64.b64encode(bytes.fromhex(sha256)).decode()}:"),
+        ("X-Content-Type-Options", "nosniff"),
+    ]
+    # Browsers will not show a sandboxed PDF, and run its scripts apart from any origin anyway.
+    if mime_type != "application/pdf":
+        headers.append(("Content-Security-Policy", "sandbox"))
+    return modified, headers
+
+
+def _disposition(name: str) -> str:
+    name = name[-1000:]  # longer, and proxies refuse the header
+    plain = re.sub(r'[^ -~]|["\\%/]', "_", name)
+    if not name:
+        return "inline"
+    if plain == name:
+        return f'inline; filename="{name}"'
+    return (
+        f"inline; filename=\"{plain}\"; filename*=UTF-8''{quote(name, safe='', errors='replace')}"
+    )
+
+
+def _seconds(date: str | None) -> float | None:
+    parsed = parse_date(date) if date else None
+    return parsed.timestamp() if parsed else None
+
+
+def _failed_condition(environ: Environ, file: File, modified: int) -> int | None:
+    if wanted := environ.get("HTTP_IF_MATCH"):
+        if not parse_etags(wanted).contains(file.sha256):
+            return 412
+    elif (
+        since := _seconds(environ.get("HTTP_IF_UNMODIFIED_SINCE"))
+    ) is not None and modified > since:
+        return 412
+    if held := environ.get("HTTP_IF_NONE_MATCH"):
+        return 304 if parse_etags(held).contains_weak(file.sha256) else None
+    since = _seconds(environ.get("HTTP_IF_MODIFIED_SINCE"))
+    return 304 if since is not None and modified <= since else None
+
+
+def _wanted_part(environ: Environ, file: File, modified: int) -> range | None:
+    """None for the whole file, and an empty range for one that cannot be satisfied."""
+    match = _RANGE.fullmatch(environ.get("HTTP_RANGE", ""))
+    if not match or environ["REQUEST_METHOD"] != "GET" or not (match[1] or match[2]):
+        return None
+    condition = environ.get("HTTP_IF_RANGE")
+    if condition and condition != f'"{file.sha256}"' and _seconds(condition) != modified:
+        return None
+    if not match[1]:
+        length = int(match[2])
+        return None if length and not file.size else range(max(file.size - length, 0), file.size)
+    if match[2] and int(match[2]) < int(match[1]):
+        return None
+    return range(int(match[1]), min(int(match[2]) + 1, file.size) if match[2] else file.size)
+
+
+def _can_hand_over(environ: Environ, file: File, part: range | None) -> bool:
+    """nginx would judge conditions and odd ranges again, by its own rules."""
+    return (
+        _ACCEL_OFFER in environ
+        and file.size > _CHECKED_SIZE
+        and ("HTTP_RANGE" in environ) == bool(part)
+        and "HTTP_IF_MATCH" not in environ
+        and "HTTP_IF_UNMODIFIED_SINCE" not in environ
+    )
+
+
+def _check_size(stat: os.stat_result, file: File, location: str) -> None:
+    if stat.st_size != file.size:
+        raise DamageError(f"{location} does not have its recorded size.")
+
+
+def _body(environ: Environ, path: str, file: File, part: range, location: str) -> Iterable[bytes]:
+    if environ["REQUEST_METHOD"] == "HEAD" or file.size > _CHECKED_SIZE:
+        _check_size(os.stat(path), file, location)
+        if environ["REQUEST_METHOD"] == "HEAD":
+            return ()
+        stream = open(path, "rb", buffering=0)  # noqa: SIM115
+        stream.seek(part.start)
+        return (
+            wrap_file(environ, stream, CHUNK)
+            if part.stop == file.size
+            else _Part(stream, len(part))
+        )
+    with open(path, "rb", buffering=0) as small:
+        data = small.read(file.size + 1)
+    if sha256_of(data) != file.sha256:
+        raise DamageError(f"{location} does not match its recorded digest.")
+    return [data[part.start : part.stop]]
+
+
+class _Part:
+    def __init__(self, stream: BinaryIO, length: int) -> None:
+        self._stream, self._length = stream, length
+        self.close = stream.close
+
+    def __iter__(self) -> Iterator[bytes]:
+        while self._length and (chunk := self._stream.read(min(CHUNK, self._length))):
+            self._length -= len(chunk)
+            yield chunk

@@ -1,0 +1,97 @@
+"""The URL map. Every route passes the guard, unless it is named here as open."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from flask import Blueprint, Flask, Response, request
+from werkzeug.exceptions import HTTPException
+from werkzeug.routing import BaseConverter
+
+from filestore.config import Settings
+from filestore.errors import FilestoreError
+from filestore.store import disk
+from filestore.web import downloads, monitoring, pages, redirects, uploads
+from filestore.web.access import Guard
+from filestore.web.refusals import refusal
+from filestore.web.service import Service
+
+_EXPOSED = (
+    "Accept-Ranges, Content-Disposition, Content-Length, Content-Range, ETag, Location, Repr-Digest"
+)
+_ALLOWED = "Authorization, Content-Digest, Content-Disposition, Content-Type, If-Match, If-None-Match, If-Range, Range"
+
+
+class _Location(BaseConverter):
+    """A path that begins with a pair tree, so that it takes no route from a host application."""
+
+    regex = "(?:[^/]{2}/){4}.+"
+    part_isolating = False
+
+
+class _Anything(BaseConverter):
+    regex = "[\\s\\S]+"
+    part_isolating = False
+
+
+def build_app(settings: Settings) -> Flask:
+    app = Flask("filestore.web", static_folder=None)
+    app.url_map.merge_slashes = False
+    register(app, Service(settings), "", home="/")
+    app.register_error_handler(HTTPException, refusal)
+    return app
+
+
+def register(app: Flask, service: Service, prefix: str, home: str = "/overview") -> None:
+    guard = Guard(service.settings)
+    if service.settings.write_credentials:
+        _ = service.adapter  # a wrong setting is an error now, and not at the first deposit
+    blueprint = Blueprint("filestore", __name__, template_folder="templates")
+
+    def readable(view: Callable[..., Any], signed_as: str | None = None) -> Callable[..., Any]:
+        def guarded(**arguments: str) -> Any:
+            guard.check_read(request, arguments.get("location", signed_as))
+            return view(service, **arguments)
+
+        return guarded
+
+    def deposit(object_id: str) -> Response:
+        return uploads.deposit(service, object_id, guard.check_write(request))
+
+    add, files = partial(blueprint.add_url_rule, merge_slashes=False), service.files_path
+    add(f"{files}/<filestore_location:location>", "file", readable(downloads.download))
+    add(f"{files}/store-id", "identity", readable(monitoring.identity, "store-id"))
+    add(f"{prefix}/external/<filestore_id:object_id>", "external", readable(redirects.external))
+    add(f"{prefix}/rest/<filestore_id:path>", "old_link", readable(redirects.old_link))
+    add(f"{prefix}{home}", "overview", readable(pages.overview))
+    add(f"{prefix}/objects", "lookup", readable(pages.lookup))
+    add(f"{prefix}/objects/<filestore_id:object_id>", "object", readable(pages.show_object))
+    add(f"{prefix}/objects/<filestore_id:object_id>", "deposit", deposit, methods=["PUT"])
+    add(f"{prefix}/metrics", "metrics", readable(monitoring.metrics))
+    add(f"{prefix}/openapi.json", "openapi", readable(_openapi))
+    add(f"{prefix}/health", "health", lambda: monitoring.health(service))
+    for kind in (FilestoreError, OSError, HTTPException):
+        blueprint.register_error_handler(kind, refusal)
+    if service.settings.cors_origins:
+        blueprint.after_request(partial(_allow_origin, service.settings))
+    app.url_map.converters.update(filestore_location=_Location, filestore_id=_Anything)
+    app.register_blueprint(blueprint)
+
+
+def _openapi(service: Service) -> Response:
+    return Response(
+        disk.read_file(f"{os.path.dirname(__file__)}/openapi.json"), mimetype="application/json"
+    )
+
+
+def _allow_origin(settings: Settings, response: Response) -> Response:
+    origin, allowed = request.headers.get("Origin"), settings.cors_origins
+    response.vary.add("Origin")
+    if origin and ("*" in allowed or origin in allowed):
+        response.headers["Access-Control-Allow-Origin"] = "*" if "*" in allowed else origin
+        response.headers["Access-Control-Expose-Headers"] = _EXPOSED
+        if request.method == "OPTIONS":
+            response.headers["Access-Control-Allow-Methods"] = "GET, HEAD, PUT"
+            response.headers["Access-Control-Allow-Headers"] = _ALLOWED
+    return response

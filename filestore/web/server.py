@@ -1,0 +1,56 @@
+"""Running the app under gunicorn."""
+
+import socket
+from ipaddress import ip_address
+
+from flask import Flask
+from gunicorn.app.base import BaseApplication
+
+from filestore.config import Settings
+from filestore.errors import ConfigurationError
+from filestore.parallel import cores
+from filestore.web.routes import build_app
+
+# No query string, user name or referrer: any of them can hold a credential.
+ACCESS_LOG_FORMAT = '%(h)s %(t)s "%(m)s %(U)s" %(s)s %(B)s %(M)sms'
+# A slow download occupies a thread, and nothing else.
+THREADS = 32
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return host == "localhost" or ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return False
+
+
+def serve(settings: Settings, host: str, port: int, workers: int | None, access_log: bool) -> None:
+    app, host = build_app(settings), host.strip("[]")
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        socket.create_server((host, port), family=family).close()
+    except OSError as error:
+        raise ConfigurationError(
+            f"Cannot listen on {host}, port {port}: {error.strerror}. Choose another --host or --port."
+        ) from error
+    options = {
+        "bind": f"[{host}]:{port}" if ":" in host else f"{host}:{port}",
+        "workers": workers or cores(),
+        "worker_class": "gthread",
+        "threads": THREADS,
+        "graceful_timeout": 10,
+        "limit_request_line": 8190,
+        "accesslog": "-" if access_log else None,
+        "access_log_format": ACCESS_LOG_FORMAT,
+        "control_socket_disable": True,
+    }
+
+    class Server(BaseApplication):  # type: ignore[misc]
+        def load_config(self) -> None:
+            for name in options.keys() & self.cfg.settings.keys():
+                self.cfg.set(name, options[name])
+
+        def load(self) -> Flask:
+            return app
+
+    Server().run()
