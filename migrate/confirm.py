@@ -1,0 +1,94 @@
+"""Confirm: that our host serves the store, and that Fedora answers as planned."""
+
+import re
+
+from filestore.config import Settings
+from filestore.errors import ConfigurationError, ConflictError, FilestoreError
+from filestore.fedora.http import Http
+from filestore.fedora.links import Link
+from filestore.signing import sign
+from filestore.store.objects import StoredObject
+from filestore.store.root import MARKER
+from migrate.prove import read_back
+from migrate.relink import Relinker, snapshot_path
+from migrate.timeline import PLACEHOLDER
+
+_ANY = range(400, 500)
+
+
+class Host:
+    """The web server at REPOSITORY_FILESTORE_HOST."""
+
+    def __init__(self, settings: Settings, timeout: float) -> None:
+        self._settings, self._http = settings, Http(settings.host, None, timeout)
+
+    def _path(self, url: str) -> str:
+        return sign(self._settings, url, 600).removeprefix(self._http.origin)
+
+    def require_serving(self, store_id: str) -> None:
+        host, reason = self._settings.host, "it serves no store"
+        # A plain web server over the tree has no store-id, but shows the marker.
+        for name in ("store-id", MARKER):
+            try:
+                reply = self._http.request("GET", self._path(f"{host}/{name}"), allow=_ANY)
+                if reply.status_code in (401, 403):
+                    reason = "it refused us; is REPOSITORY_FILESTORE_SECRET the same on both sides?"
+                elif reply.status_code == 200:
+                    if reply.json()["id"] == store_id:
+                        return
+                    reason = "it serves another store"
+            except (ValueError, KeyError, TypeError):
+                continue
+            except FilestoreError as error:
+                reason = "nothing answers there" if error.code == "unreachable" else str(error)
+                break
+        raise ConfigurationError(
+            f"REPOSITORY_FILESTORE_HOST ({host}) does not serve this store: {reason.rstrip('.')}."
+            " Start `filestore serve` with the same settings, or pass --copy-only.",
+            "host-down",
+        )
+
+    def require_file(self, stored: StoredObject, link: Link) -> None:
+        url = link.url(self._settings.host, stored)
+        try:
+            reply = self._http.request("HEAD", self._path(url), allow=range(400, 600))
+        except FilestoreError as error:
+            raise FilestoreError(
+                str(error), "host-down" if error.code == "unreachable" else "not-served"
+            ) from error
+        etag = re.fullmatch(r'"([0-9a-f]{64})"', reply.headers.get("ETag", ""))
+        is_same = reply.headers.get("Content-Length") == str(link.file.size) and (
+            not etag or etag[1] == link.file.sha256
+        )
+        if reply.status_code != 200 or not is_same:
+            answer = "other bytes" if reply.status_code == 200 else reply.status_code
+            raise FilestoreError(
+                f"{url} answers {answer}. Check the web server, then retry.", "not-served"
+            )
+
+
+def confirm(relinker: Relinker) -> None:
+    """Each label, in its order, and the current state must answer with what the plan says."""
+    fedora, path, plan = relinker.fedora, relinker.binary.path, relinker.plan
+    if plan.snapshots or any(state.label == PLACEHOLDER for state in relinker.binary.snapshots):
+        labels = [snapshot.label for snapshot in fedora.snapshots(path)]
+        if labels != [goal.label for goal in plan.snapshots]:
+            raise ConflictError(
+                f"{path} has the snapshots {labels}, not the planned ones. Retry.", "changed"
+            )
+    for goal in (*plan.snapshots, plan.current):
+        place = snapshot_path(path, goal.label)
+        if goal.version is None:
+            continue
+        if fedora.look(place).redirect != relinker.url(goal):
+            raise ConflictError(
+                f"{place} does not answer as planned; someone wrote to it. Retry.", "changed"
+            )
+        if not relinker.host:
+            state = fedora.describe(place)
+            try:
+                read_back(relinker.stored, relinker.link(goal), state.digests)
+            except FilestoreError as error:
+                raise ConflictError(
+                    f"{place} does not hold the bytes that were sent. Retry.", "changed"
+                ) from error

@@ -1,0 +1,170 @@
+"""The migration's log, and its error log, which `retry` reads."""
+
+import codecs
+import os
+import re
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from typing import NamedTuple
+
+from filestore import times
+from filestore.config import Settings
+from filestore.errors import ConfigurationError
+from filestore.idlists import read_ids
+from filestore.store import disk
+from filestore.store.root import Root
+from filestore.text import printable, read_lines
+from migrate.model import STEPS, Outcome
+
+#: In place of an id: the run stopped before it had seen every object.
+EVERYTHING = "*"
+_COMMAND = re.compile(r" \[retry: (.*)\]$")
+
+
+class Logged(NamedTuple):
+    id: str
+    step: str
+    code: str
+    message: str
+
+    @property
+    def command(self) -> str:
+        """What was being done, so that a retry of a copy never relinks."""
+        match = _COMMAND.search(self.message)
+        return match[1] if match else "run"
+
+
+def _line(*columns: object) -> str:
+    return "\t".join(printable(str(column).replace("\\", "\\\\")) for column in columns) + "\n"
+
+
+def _parse(line: str) -> Logged | None:
+    columns = line.rstrip("\r\n").split("\t")
+    if len(columns) < 4 or columns[1].strip() not in STEPS:
+        return None
+    escaped = (column.strip(" ") if number else column for number, column in enumerate(columns[:4]))
+    try:
+        return Logged(
+            *(
+                codecs.decode(each.encode("latin-1", "backslashreplace"), "unicode_escape")
+                for each in escaped
+            )
+        )
+    except UnicodeError:
+        return Logged(*columns[:4])
+
+
+def failures(path: str) -> Iterator[Logged]:
+    for line in read_lines(path) if os.path.exists(path) else ():
+        if logged := _parse(line):
+            yield logged
+
+
+def write_failures(path: str, lines: Iterable[Logged]) -> None:
+    with open(path, "w", encoding="utf-8") as file:
+        file.writelines(_line(*logged) for logged in lines)
+
+
+def ids_in(path: str) -> Iterator[str]:
+    """From an error log or a list."""
+    first = (
+        next((line for line in read_lines(path) if line.strip()), "")
+        if os.path.isfile(path)
+        else ""
+    )
+    return (logged.id for logged in failures(path)) if _parse(first) else read_ids(path)
+
+
+class Logs:
+    """Only the process that leads a run writes. Lines are appended whole, so runs can share a log."""
+
+    def __init__(
+        self, settings: Settings, root: Root, command: str, open_ids: sqlite3.Connection
+    ) -> None:
+        self._log, self._errors = settings.migration_log, settings.migration_error_log
+        self._root, self._command, self._ids = root, command, open_ids
+        open_ids.execute("CREATE TABLE earlier (id TEXT PRIMARY KEY, resolved INTEGER)")
+        open_ids.executemany(
+            "INSERT OR IGNORE INTO earlier VALUES (?, NULL)",
+            ((printable(each.id),) for each in failures(self._errors)),
+        )
+        for name, path in (
+            ("REPOSITORY_MIGRATION_LOG", self._log),
+            ("REPOSITORY_MIGRATION_ERROR_LOG", self._errors),
+        ):
+            try:
+                _append(path, "")
+            except OSError as error:
+                raise ConfigurationError(
+                    f"Cannot write the log {path}: {error.strerror}. Set {name}."
+                ) from error
+
+    def say(self, *columns: object) -> None:
+        _append(self._log, _line(times.now(), *columns))
+
+    def record(self, outcome: Outcome) -> None:
+        for code, message in outcome.notes:
+            self.say(outcome.id, code, message)
+        if outcome.failure:
+            step, code, message = outcome.failure
+            self.say(outcome.id, outcome.result, step, code, message)
+            suffix = "" if self._command == "run" else f" [retry: {self._command}]"
+            with self._root.lock("error log"):
+                _append(self._errors, _line(outcome.id, step, code, message + suffix))
+        else:
+            self.say(
+                outcome.id, outcome.result, f"{outcome.versions} versions", f"{outcome.size} bytes"
+            )
+        self.settle(outcome.id, not outcome.failure)
+        if outcome.asked_as and outcome.asked_as != outcome.id:
+            self.settle(outcome.asked_as, True)
+
+    def settle(self, object_id: str, is_resolved: bool) -> None:
+        self._ids.execute(
+            "UPDATE earlier SET resolved = ? WHERE id = ?", (is_resolved, printable(object_id))
+        )
+
+    def settle_walk(self) -> None:
+        """This command has now seen every object, so what once kept it from listing them is past."""
+        for logged in failures(self._errors):
+            if logged.step == "walk" and logged.command == self._command:
+                self._ids.execute(
+                    "UPDATE earlier SET resolved = 1 WHERE id = ? AND resolved IS NULL",
+                    (printable(logged.id),),
+                )
+
+    def compact(self) -> None:
+        """Leave one line for each object that still fails."""
+        ids = self._ids
+        ids.execute("DROP TABLE IF EXISTS lines")
+        ids.execute("CREATE TABLE lines (id TEXT PRIMARY KEY, line TEXT)")
+        with self._root.lock("error log"):
+            if not os.path.isfile(self._errors):
+                return
+            for logged in failures(self._errors):
+                ids.execute(
+                    "INSERT OR REPLACE INTO lines VALUES (?, ?)",
+                    (printable(logged.id), _line(*logged)),
+                )
+            target = os.path.realpath(self._errors)
+            with open(f"{target}.new", "w", encoding="utf-8") as file:
+                kept = "SELECT line FROM lines WHERE id NOT IN (SELECT id FROM earlier WHERE resolved) ORDER BY rowid"
+                file.writelines(line for (line,) in ids.execute(kept))
+            disk.publish(f"{target}.new", target)
+
+
+def _append(path: str, line: str) -> None:
+    with open(path, "ab", buffering=0) as file:
+        file.write(line.encode())
+
+
+@contextmanager
+def open_logs(settings: Settings, root: Root, command: str) -> Iterator[Logs]:
+    with closing(sqlite3.connect("")) as open_ids:
+        logs = Logs(settings, root, command, open_ids)
+        logs.compact()  # a log that someone saved from a spreadsheet is made plain before we add to it
+        try:
+            yield logs
+        finally:
+            logs.compact()

@@ -1,0 +1,81 @@
+"""Prove: read files back from the disk, and compare them with the source's digests."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import BinaryIO
+
+from filestore.digests import check_promise, measure_on_disk
+from filestore.errors import DamageError
+from filestore.fedora.links import Link
+from filestore.preservation.copies import Supply
+from filestore.preservation.directory import DirectoryCopy
+from filestore.store import notes
+from filestore.store.objects import REPAIR_HINT, StoredObject
+from filestore.store.root import Root
+
+
+def links_since(stored: StoredObject, number: int) -> Iterable[Link]:
+    """Each content that the versions after `number` brought, at its first place."""
+    seen = {file.sha256 for file in stored.bag(number).version.files} if number else set()
+    for later in range(number + 1, stored.newest_number() + 1):
+        for file in stored.bag(later).version.files:
+            if file.sha256 not in seen:
+                seen.add(file.sha256)
+                yield Link(later, file)
+
+
+def read_back(stored: StoredObject, link: Link, promised: Mapping[str, str]) -> dict[str, str]:
+    """The digests of the bytes on the disk, past the page cache. Raises unless they are as promised."""
+    expected = {**link.file.digests, "sha256": link.file.sha256, **promised}
+    try:
+        content = measure_on_disk(
+            f"{stored.bag_directory(link.version)}/{link.file.path}", expected
+        )
+        check_promise(content, link.file.size, expected)
+    except (DamageError, FileNotFoundError) as error:
+        raise DamageError(
+            f"{link.file.path} in version {link.version} does not read back from the store's disk as"
+            f" it should. Check that disk. {REPAIR_HINT}",
+            "store-damaged",
+        ) from error
+    return content.digests
+
+
+def prove(stored: StoredObject, links: Iterable[Link]) -> None:
+    """Each file was matched with its source's digests on the way in, and they are in its record."""
+    proved = set()
+    for link in links:
+        # By inode, since equal content is not always the same file.
+        try:
+            key: object = os.stat(f"{stored.bag_directory(link.version)}/{link.file.path}").st_ino
+        except FileNotFoundError:
+            key = None
+        if key is None or key not in proved:
+            read_back(stored, link, {})
+            proved.add(key)
+
+
+class _Source(Supply):
+    def __init__(self, openers: Mapping[str, Callable[[], BinaryIO]]) -> None:
+        super().__init__(())
+        self._openers = openers
+
+    def _candidates(self, number: int, path: str, sha256: str) -> Iterator[tuple[str, BinaryIO]]:
+        if sha256 in self._openers:
+            yield "Fedora", self._openers[sha256]()
+
+
+def mend_from_source(
+    root: Root, stored: StoredObject, openers: Mapping[str, Callable[[], BinaryIO]]
+) -> None:
+    """Repair a copy that has rotted while Fedora still has the bytes. `openers` go by sha256."""
+    own, actions = DirectoryCopy(root, stored), []
+    for number in stored.numbers():
+        bag = stored.bag(number)
+        damage = own.inspect(number, bag.contents())
+        if damage.bad_paths(bag.contents()):
+            done = own.mend(bag, damage, _Source(openers))
+            actions += [f"version {number}, {path}: {what}" for path, what in done.items()]
+    if actions:
+        own.finish_top()
+        own.write_note(*notes.event("repair", actions=actions))

@@ -1,0 +1,223 @@
+"""A whole run: handing objects to workers, stopping in good order, and keeping count."""
+
+import signal
+import sqlite3
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from filestore import times
+from filestore.bag.record import json_bytes
+from filestore.errors import FilestoreError, NotFoundError
+from filestore.parallel import Workers
+from filestore.preservation.overview import MIGRATION_PROGRESS
+from filestore.store.root import Root
+from filestore.store.staging import staging_in
+from filestore.text import printable
+from migrate import model
+from migrate.journal import unfinished
+from migrate.live import Job
+from migrate.logs import EVERYTHING, Logs
+from migrate.model import Failure, Outcome, SourceObject
+from migrate.survey import Target, visit, walk
+
+Item = TypeVar("Item")
+#: Held, shared, by every run, so that `status` can tell a run from a dead one's traces.
+RUNNING = "migration"
+UNCOUNTED = (model.EMPTY, model.STRAY)
+
+
+@dataclass
+class Run:
+    """Without logs it writes nothing, as a dry run or a verification must."""
+
+    command: str
+    root: Root
+    workers: Workers
+    logs: Logs | None = None
+    counts: Counter[str] = field(default_factory=Counter)
+    notes: Counter[str] = field(default_factory=Counter)
+    versions: int = 0
+    size: int = 0
+    #: Why the run ended before its work did.
+    stopped: str | None = None
+    is_interrupted: bool = False
+    started: str = field(default_factory=times.now)
+    _saved: float = 0.0
+
+    def each(
+        self, work: Callable[[Item], Outcome], items: Iterable[Item | Outcome]
+    ) -> Iterator[Outcome]:
+        """An Outcome among the items is the failure of something that could not even be listed."""
+        ready: list[Outcome] = []
+
+        def feed() -> Iterator[Item]:
+            remaining = iter(items)
+            try:
+                while not self.stopped and (item := next(remaining, None)) is not None:
+                    if isinstance(item, Outcome):
+                        ready.append(self._count(item))
+                    elif not self.stopped:
+                        yield item
+            except FilestoreError as error:
+                if error.exit_code == 2 and not self.counts:
+                    raise
+                self.stopped = str(error)
+
+        for outcome in self.workers.map(work, feed()):
+            yield self._count(outcome)
+            while ready:
+                yield ready.pop(0)
+        yield from ready
+
+    def _count(self, outcome: Outcome) -> Outcome:
+        self.counts[outcome.result] += 1
+        self.notes.update({code for code, _ in outcome.notes})
+        self.versions += outcome.versions
+        self.size += outcome.size
+        if outcome.is_fatal and outcome.failure:
+            is_fedora = outcome.failure.code in (
+                "timeout",
+                "connection-broke",
+                "fedora-error",
+                "unreachable",
+            )
+            self.stopped = (
+                self.stopped or ("Fedora is down. " if is_fedora else "") + outcome.failure.message
+            )
+        if self.logs:
+            if outcome.result == model.STRAY:
+                self.logs.say(outcome.id, *outcome.notes[0])
+            elif outcome.result == model.EMPTY and not outcome.notes:
+                self.logs.settle(outcome.id, True)
+            else:
+                self.logs.record(outcome)
+            if time.monotonic() - self._saved > 2:
+                self.save("running")
+        return outcome
+
+    def leave_for_retry(self, ids: Iterable[str]) -> None:
+        """After an early stop, log what was not reached, so that `retry` covers it."""
+        for object_id in ids if self.logs else ():
+            assert self.logs
+            message = f"The run stopped before it came to {'every object' if object_id == EVERYTHING else 'this'}."
+            self.logs.record(
+                Outcome(object_id, model.FAILED, failure=Failure("walk", "not-attempted", message))
+            )
+
+    def save(self, state: str) -> None:
+        """Progress, for `status` and the overview page."""
+        self._saved = time.monotonic()
+        counts = {result: count for result, count in self.counts.items() if result not in UNCOUNTED}
+        record = {
+            "command": self.command,
+            "state": state,
+            "started": self.started,
+            "updated": times.now(),
+        }
+        record_bytes = json_bytes(
+            {**record, "counts": counts, "versions": self.versions, "bytes": self.size}
+        )
+        with (
+            suppress(OSError, FilestoreError),
+            staging_in(self.root) as staging,
+        ):  # a full disk is reported elsewhere
+            staging.publish_file(f"{self.root.private}/{MIGRATION_PROGRESS}", record_bytes)
+
+    @contextmanager
+    def finishing_on_signal(self, tell: Callable[[str], None]) -> Iterator[None]:
+        """The first Ctrl-C or SIGTERM finishes the objects in hand. A second ends us at once."""
+
+        def stop(number: int, frame: object) -> None:
+            self.stopped, self.is_interrupted = "It was interrupted.", True
+            for each in earlier:
+                signal.signal(each, signal.SIG_DFL)
+            with suppress(RuntimeError):  # the signal may have come in the middle of a print
+                tell(
+                    "Finishing the objects in hand. A second interrupt stops at once, which is safe too."
+                )
+
+        earlier = {each: signal.signal(each, stop) for each in (signal.SIGINT, signal.SIGTERM)}
+        try:
+            yield
+        finally:
+            for each, handler in earlier.items():
+                signal.signal(each, handler)
+
+
+def through_fedora(
+    run: Run,
+    job: Job,
+    work: Callable[[Target], Outcome],
+    ids: Iterable[str] | None,
+    with_containers: bool = False,
+) -> Iterator[Outcome]:
+    """Visit the given objects, or all; first those that were left half done, last the nested ones."""
+    fedora = job.fedora
+    first: set[str] = set()
+    if ids is None and run.logs and not job.copy_only:
+        first = {path for path in unfinished(run.root) if path.startswith(f"{fedora.base}/")}
+
+    def wanted(found: Iterable[Target | Outcome]) -> Iterator[Target | Outcome]:
+        for each in found:
+            if isinstance(each, Outcome) or (
+                with_containers if each.is_plain_container else each.name not in first
+            ):
+                yield each
+
+    named = iter(ids or ())
+    rounds: list[Iterable[Target | Outcome]] = [
+        [Target(path) for path in sorted(first)],
+        wanted(walk(fedora, fedora.base))
+        if ids is None
+        else (Target(each, is_path=False) for each in named),
+    ]
+    with ExitStack() as spools:
+        for targets in rounds:
+            nested = spools.enter_context(tempfile.TemporaryFile("w+", encoding="utf-8"))
+            for outcome in run.each(work, targets) if targets else ():
+                nested.writelines(f"{path}\n" for path in outcome.nested)
+                yield outcome
+            if nested.tell() and not run.stopped:
+                nested.seek(0)
+                rounds.append(
+                    wanted(found for line in nested for found in visit(fedora, line.rstrip("\n")))
+                )
+    if run.stopped and not run.is_interrupted:
+        run.leave_for_retry([EVERYTHING] if ids is None else named)
+
+
+def through_source(
+    run: Run,
+    work: Callable[[SourceObject], Outcome],
+    items: Iterable[SourceObject | Outcome],
+    ids: Iterable[str] | None,
+) -> Iterator[Outcome]:
+    """Visit an offline source's objects, or only those with the given ids."""
+    with closing(sqlite3.connect("")) as table:
+        table.execute("CREATE TABLE wanted (id TEXT PRIMARY KEY, seen INTEGER)")
+        table.executemany(
+            "INSERT OR IGNORE INTO wanted VALUES (?, 0)", ((printable(each),) for each in ids or ())
+        )
+
+        def chosen() -> Iterator[SourceObject | Outcome]:
+            for item in items:
+                if (
+                    ids is None
+                    or table.execute(
+                        "UPDATE wanted SET seen = 1 WHERE id = ?", (printable(item.id),)
+                    ).rowcount
+                ):
+                    yield item
+            for (object_id,) in table.execute("SELECT id FROM wanted WHERE NOT seen"):
+                yield Outcome(object_id).fail(
+                    NotFoundError("The source has no such object. Check the id.")
+                )
+
+        yield from run.each(work, chosen())
+    if run.stopped and not run.is_interrupted:
+        run.leave_for_retry([EVERYTHING])

@@ -1,0 +1,220 @@
+"""A Fedora 4 `fcr:backup` directory."""
+
+import base64
+import gzip
+import io
+import os
+import re
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from typing import Any, BinaryIO, cast
+from urllib.parse import SplitResult, quote, urlsplit
+
+from filestore import times
+from filestore.errors import FilestoreError, InputError
+from filestore.fedora import layout, rdf
+from filestore.fedora.four import external_url_in
+from filestore.fedora.server import Snapshot, State, parse_state
+from filestore.store.objects import StoredObject
+from migrate.model import Outcome, Step, damaged_record
+from migrate.sources import recognise
+from migrate.sources.modeshape import JCR, Documents, Node, jcr
+from migrate.timeline import Binary, Timeline
+
+_TYPED = "\x18^^\x18"
+_NOT_IN_IRI = r'[\x00-\x20<>"{}|^`\\]'
+_XSD = "http://www.w3.org/2001/XMLSchema#"
+_JCR_AS_FEDORA = ("created", "createdBy", "lastModified", "lastModifiedBy")
+_MALFORMED = (KeyError, TypeError, ValueError, AttributeError)
+
+
+@dataclass
+class BackedUpObject:
+    directory: str
+    server: str
+    owner: str
+    binaries: list[Binary] = field(default_factory=list)
+    #: Each state's `data` property, by its path: the bytes themselves, or their SHA-1.
+    data: dict[str, dict[str, Any]] = field(default_factory=dict)
+    error: FilestoreError | None = None
+
+    @property
+    def id(self) -> str:
+        return layout.id_of(self.owner)
+
+    def survey(self, stored: StoredObject, outcome: Outcome) -> list[Step]:
+        timeline = Timeline(stored, self.owner, self.binaries)
+        lacking = timeline.match()
+        for binary in self.binaries:
+            for state in binary.foreign:
+                outcome.note(
+                    "external",
+                    f"{state.path} points to {state.external_url}, which was not fetched",
+                )
+        return timeline.steps(lacking, self.server, "Fedora 4", self._open)
+
+    def _open(self, state: State) -> BinaryIO:
+        data = self.data[state.path]
+        if "$base64" in data:
+            return io.BytesIO(base64.b64decode(data["$base64"]))
+        sha1 = os.path.basename(data["$sha1"])
+        path = f"{self.directory}/binaries/{sha1[:2]}/{sha1[2:4]}/{sha1[4:6]}/{sha1}.bin"
+        if os.path.exists(f"{path}.gz"):
+            return cast(BinaryIO, gzip.open(f"{path}.gz"))
+        if os.path.exists(path):
+            return open(path, "rb", buffering=0)
+        raise FilestoreError(
+            f"{path} is not in the backup. Find it in another, then retry.", "missing-content"
+        )
+
+
+def read_backup(directory: str, fedora_url: str | None) -> Iterator[BackedUpObject | Outcome]:
+    """Every object, or with `fedora_url` those inside that container."""
+    recognise.require_directory(directory)
+    if recognise.kind_at(directory) != recognise.BACKUP:
+        raise recognise.wrong_kind(directory, recognise.BACKUP)
+    return _objects(os.path.abspath(directory), urlsplit(fedora_url or "/rest"))
+
+
+def _objects(directory: str, url: SplitResult) -> Iterator[BackedUpObject | Outcome]:
+    server = f"{url.scheme}://{url.netloc}" if url.netloc else ""
+    with closing(sqlite3.connect("")) as table:
+        documents = Documents(directory, table)
+        for path, why in documents.broken.items():
+            yield Outcome(os.path.basename(path), step="walk").fail(
+                damaged_record(f"{path} cannot be read to its end ({why})")
+            )
+        walker = _Walker(documents, directory, server, url.path)
+        if not documents.roots():
+            yield Outcome("backup", step="walk").fail(
+                damaged_record(f"{directory} has no root node")
+            )
+        for key in documents.roots():
+            yield from walker.visit(key, layout.split_at_root(url.path)[0] or "/rest")
+        if not walker.found_base and not documents.broken:
+            raise InputError(
+                f"The backup holds nothing at {url.path}. Correct FEDORA_URL, or unset it to take everything."
+            )
+
+
+class _Walker:
+    def __init__(self, documents: Documents, directory: str, server: str, base: str) -> None:
+        self._documents, self._directory, self._server, self._base = (
+            documents,
+            directory,
+            server,
+            base,
+        )
+        self._open: dict[str, BackedUpObject] = {}
+        self.found_base = False
+
+    def _object(self, owner: str) -> BackedUpObject:
+        return self._open.setdefault(owner, BackedUpObject(self._directory, self._server, owner))
+
+    def visit(self, key: str, path: str) -> Iterator[BackedUpObject | Outcome]:
+        """An object is complete, and is given out, when the walk leaves its owner."""
+        if not (f"{path}/".startswith(f"{self._base}/") or self._base.startswith(f"{path}/")):
+            return
+        self.found_base |= path == self._base
+        try:
+            node = self._documents.node(key)
+            if jcr(node, "primaryType")["$name"] == "nt:file":
+                owner = self._object(layout.owner_of(path))
+                owner.binaries.append(self._binary(node, path, owner))
+            else:
+                for name, child in self._documents.children(node):
+                    if name not in ("jcr:system", "#"):
+                        yield from self.visit(child, f"{path}/{quote(name, safe=':=+,')}")
+        except (FilestoreError, *_MALFORMED) as error:
+            ours = (
+                error
+                if isinstance(error, FilestoreError)
+                else damaged_record(f"The backup's record of {path} is malformed ({error!r})")
+            )
+            self._object(layout.owner_of(path)).error = ours
+        if finished := self._open.pop(path, None):
+            yield Outcome(finished.id).fail(finished.error) if finished.error else finished
+
+    def _binary(self, node: Node, path: str, owner: BackedUpObject) -> Binary:
+        documents, snapshots = self._documents, []
+        if history := jcr(node, "versionHistory"):
+            labels = documents.child(documents.node(history["$ref"]), "jcr:versionLabels")
+            for namespace, named in labels.get("properties", {}).items():
+                for label, reference in named.items() if namespace != JCR else ():
+                    version = documents.node(reference["$ref"])
+                    date = times.from_nanoseconds(
+                        times.to_nanoseconds(jcr(version, "created")["$date"])
+                    )
+                    snapshot = Snapshot(label, f"{path}/fcr:versions/{quote(label, safe='')}", date)
+                    snapshots.append(
+                        self._state(
+                            documents.child(version, "jcr:frozenNode"), path, snapshot, owner
+                        )
+                    )
+        snapshots.sort(key=lambda state: times.to_nanoseconds(state.date or ""))
+        return Binary(path, snapshots, self._state(node, path, None, owner))
+
+    def _state(
+        self, file: Node, path: str, snapshot: Snapshot | None, owner: BackedUpObject
+    ) -> State:
+        content = self._documents.child(file, "jcr:content")
+        subject = f"{self._server or 'info:fedora'}{snapshot.path if snapshot else path}"
+        state = parse_state(path, _description(subject, content, file), snapshot)
+        data = owner.data[state.path] = jcr(content, "data")
+        digests = state.digests or ({"sha1": data["$sha1"]} if "$sha1" in data else {})
+        return replace(state, digests=digests, external_url=external_url_in(state.mime_type))
+
+
+def _description(subject: str, *nodes: Node) -> bytes:
+    """The nodes' properties as the triples that Fedora would show. The first node's win."""
+    values: dict[str, Any] = {}
+    types = []
+    for node in nodes:
+        mixins = jcr(node, "frozenMixinTypes") or jcr(node, "mixinTypes") or []
+        types += [
+            each["$name"][1:].replace("}", "", 1)
+            for each in mixins
+            if each["$name"].startswith("{")
+        ]
+        for namespace, properties in sorted(
+            node["properties"].items(), key=lambda item: item[0] == JCR
+        ):
+            for name, value in properties.items():
+                if namespace != JCR:
+                    values.setdefault(namespace + name, value)
+                elif name in _JCR_AS_FEDORA:
+                    values.setdefault(rdf.FEDORA + name, value)
+                elif name == "mimeType" and f"{rdf.EBUCORE}hasMimeType" not in values:
+                    values[f"{rdf.FEDORA}mimeType"] = value
+    lines = [f"<{subject}> <{rdf.TYPE}> {_iri(each)} .\n" for each in types]
+    for predicate, value in values.items():
+        for each in value if isinstance(value, list) else [value]:
+            lines.append(f"<{subject}> {_iri(predicate)} {_term(each)} .\n")
+    return "".join(lines).encode()
+
+
+def _iri(text: str) -> str:
+    return f"<{re.sub(_NOT_IN_IRI, lambda match: quote(match[0]), text)}>"
+
+
+def _term(value: Any) -> str:
+    if isinstance(value, dict):
+        if "$uri" in value:
+            return _iri(value["$uri"])
+        if "$date" in value:
+            return f"{rdf.literal(value['$date'])}^^<{_XSD}dateTime>"
+        return rdf.literal(str(next(iter(value.values()), "")))
+    if isinstance(value, bool):
+        return f'"{str(value).lower()}"^^<{_XSD}boolean>'
+    if isinstance(value, int | float):
+        return f'"{value}"^^<{_XSD}{"long" if isinstance(value, int) else "double"}>'
+    text, datatype, language = [*str(value).split(_TYPED), "", ""][:3]
+    if datatype == "URI":
+        return _iri(text)
+    if re.fullmatch(r"[A-Za-z]+(-[A-Za-z0-9]+)*", language):
+        return f"{rdf.literal(text)}@{language}"
+    return rdf.literal(text) + (
+        f"^^{_iri(datatype)}" if ":" in datatype and "langString" not in datatype else ""
+    )

@@ -1,0 +1,241 @@
+"""A Boar repository, of any format."""
+
+import hashlib
+import json
+import os
+import re
+import sqlite3
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+from typing import Any
+
+from filestore import times
+from filestore.digests import CHUNK
+from filestore.errors import ConflictError, FilestoreError
+from filestore.names import check_path
+from filestore.store import disk
+from filestore.store.edits import Edit
+from filestore.store.objects import StoredObject
+from migrate.model import Outcome, Piece, Step, costing_one_object, damaged_record, open_chunks
+from migrate.sources import recognise
+
+Tree = dict[str, dict[str, Any]]
+_MALFORMED = (KeyError, TypeError, ValueError, AttributeError)
+
+
+@dataclass(frozen=True)
+class Repository:
+    path: str
+
+    def snapshot_folder(self, number: int) -> str:
+        settled = f"{self.path}/sessions/{number}"
+        return settled if os.path.isdir(settled) else f"{self.path}/queue/{number}"
+
+    def read(self, number: int, name: str) -> Any:
+        """One of a snapshot's two JSON files, checked against session.md5 where there is one."""
+        folder = self.snapshot_folder(number)
+        try:
+            data = disk.read_file(f"{folder}/{name}")
+            if os.path.exists(f"{folder}/session.md5"):
+                listed = re.search(
+                    rf"([0-9a-f]{{32}}) [ *]{name}",
+                    disk.read_file(f"{folder}/session.md5").decode(),
+                )
+                if listed and listed[1] != hashlib.md5(data, usedforsecurity=False).hexdigest():
+                    raise ValueError("it does not match session.md5")
+            return json.loads(data)
+        except (OSError, ValueError) as error:
+            raise damaged_record(f"{folder}/{name} cannot be read: {error}") from error
+
+    def tree(self, number: int, known: tuple[int | None, Tree]) -> Tree:
+        """A snapshot's files. `known` is an earlier snapshot's, which is nearly always its base."""
+        chain: list[int] = []
+        base: int | None = number
+        while base is not None and base != known[0]:
+            if base in chain:
+                raise ValueError("its bases form a cycle")
+            chain.append(base)
+            base = self.read(base, "session.json").get("base_session") or None
+        tree = dict(known[1]) if base is not None else {}
+        for each in reversed(chain):
+            for entry in self.read(each, "bloblist.json"):
+                if entry.get("action") == "remove":
+                    tree.pop(entry["filename"], None)
+                else:
+                    tree[entry["filename"]] = entry
+        return tree
+
+    def _find(self, folder: str, name: str) -> str | None:
+        if not re.fullmatch(r"[0-9a-f]{32}(\.recipe)?", name):
+            raise damaged_record(f"{name!r} is not the name of a blob")
+        if os.path.isfile(path := f"{self.path}/{folder}/{name[:2]}/{name}"):
+            return path
+        queued = (f"{self.path}/queue/{number}/{name}" for number in _numbers(f"{self.path}/queue"))
+        return next(filter(os.path.isfile, queued), None)
+
+    def chunks(self, md5: str) -> Generator[bytes, None, None]:
+        if blob := self._find("blobs", md5):
+            yield from _slice(blob, 0, os.path.getsize(blob))
+            return
+        recipe = self._find("recipes", f"{md5}.recipe")
+        if not recipe:
+            raise _missing(md5)
+        try:
+            for piece in json.loads(disk.read_file(recipe))["pieces"]:
+                source = self._find("blobs", piece["source"])
+                if not source:
+                    raise _missing(piece["source"])
+                for _ in range(piece.get("repeat", 1)):
+                    yield from _slice(source, piece["offset"], piece["size"])
+        except _MALFORMED as error:
+            raise damaged_record(f"{recipe} is malformed ({error!r})") from error
+
+
+def _missing(md5: str) -> FilestoreError:
+    return FilestoreError(
+        f"The blob {md5} is missing. Find it in another copy, then retry.", "missing-content"
+    )
+
+
+def _slice(path: str, offset: int, size: int) -> Iterator[bytes]:
+    with open(path, "rb", buffering=0) as file:
+        file.seek(offset)
+        while size > 0 and (chunk := file.read(min(CHUNK, size))):
+            size -= len(chunk)
+            yield chunk
+
+
+def _numbers(folder: str) -> Iterator[int]:
+    if os.path.isdir(folder):
+        with os.scandir(folder) as entries:
+            yield from (int(entry.name) for entry in entries if entry.name.isdecimal())
+
+
+@dataclass
+class Session:
+    id: str
+    repository: Repository
+    snapshots: list[int]
+
+    def survey(self, stored: StoredObject, outcome: Outcome) -> list[Step]:
+        held = {
+            each.source["snapshot"]: each.source["fingerprint"]
+            for each in stored.history()
+            if each.source.get("system") == "Boar"
+        }
+        steps: list[Step] = []
+        known: tuple[int | None, Tree] = None, {}
+        for number in self.snapshots:
+            try:
+                session, tree = (
+                    self.repository.read(number, "session.json"),
+                    self.repository.tree(number, known),
+                )
+                if number not in held and (tree or known[1]):
+                    steps.append(self._step(number, session, known[1], tree))
+            except _MALFORMED as error:
+                raise damaged_record(f"Snapshot {number} is malformed ({error!r})") from error
+            if number in held and (steps or held[number] != session.get("fingerprint")):
+                raise ConflictError(
+                    f"{self.id} already holds another Boar history. Migrate into another store.",
+                    "id-in-use",
+                )
+            known = number, tree
+        return steps
+
+    def _step(self, number: int, session: Any, before: Tree, tree: Tree) -> Step:
+        client = session["client_data"]
+        created = _date(client)
+        source = {"system": "Boar", "snapshot": number, "fingerprint": session.get("fingerprint")}
+        edit = Edit(
+            remove=before.keys() - tree.keys(),
+            message=client.get("log_message"),
+            created=created,
+            source=source,
+        )
+        folder = self.repository.snapshot_folder(number)
+        edit.tag_files = {
+            f"source/{name}": disk.read_file(f"{folder}/{name}")
+            for name in ("session.json", "bloblist.json")
+        }
+        step = Step(edit)
+        for name, entry in tree.items():
+            if entry != before.get(name):
+                md5 = entry["md5sum"]
+                origin = {
+                    "uri": f"boar:{self.id}/{name}",
+                    "label": str(number),
+                    "date": created,
+                    "digest": f"md5:{md5}",
+                }
+                modified = (
+                    times.from_nanoseconds(round(entry["mtime"] * 10**6) * 1000)
+                    if "mtime" in entry
+                    else created or times.now()
+                )
+                opener = partial(open_chunks, partial(self.repository.chunks, md5))
+                step.pieces.append(
+                    Piece(
+                        check_path(name),
+                        None,
+                        "",
+                        entry.get("size"),
+                        {"md5": md5},
+                        modified,
+                        origin,
+                        opener,
+                    )
+                )
+        return step
+
+
+def _date(client: Any) -> str | None:
+    if "timestamp" in client:
+        return times.from_nanoseconds(int(client["timestamp"]) * 10**9)
+    try:
+        # The oldest snapshots have only the client's local time, with no zone.
+        return datetime.strptime(client["date"], "%a %b %d %H:%M:%S %Y").isoformat() + "Z"
+    except (KeyError, ValueError):
+        return None
+
+
+def read_boar(directory: str) -> Iterator[Session | Outcome]:
+    recognise.require_directory(directory)
+    if recognise.kind_at(directory) != recognise.BOAR:
+        raise recognise.wrong_kind(directory, recognise.BOAR)
+    return _sessions(Repository(os.path.abspath(directory)))
+
+
+def _sessions(repository: Repository) -> Iterator[Session | Outcome]:
+    with closing(sqlite3.connect("")) as table:
+        table.execute(
+            "CREATE TABLE snapshots (name TEXT, number INTEGER, PRIMARY KEY (name, number))"
+        )
+        for folder in ("sessions", "queue"):
+            for number in _numbers(f"{repository.path}/{folder}"):
+                outcome = Outcome(f"snapshot {number}", step="walk")
+                with costing_one_object(outcome):
+                    name = _session_name(repository, number)
+                    # Settings, and what is left of snapshots that were erased on purpose.
+                    if not name.startswith("__meta_") and name != "__deleted":
+                        table.execute(
+                            "INSERT OR IGNORE INTO snapshots VALUES (?, ?)", (name, number)
+                        )
+                if outcome.failure:
+                    yield outcome
+        for (name,) in table.execute("SELECT DISTINCT name FROM snapshots"):
+            rows = table.execute(
+                "SELECT number FROM snapshots WHERE name = ? ORDER BY number", (name,)
+            )
+            yield Session(name, repository, [number for (number,) in rows])
+
+
+def _session_name(repository: Repository, number: int) -> str:
+    session = repository.read(number, "session.json")
+    try:
+        return "__deleted" if session.get("deleted") else str(session["client_data"]["name"])
+    except _MALFORMED as error:
+        raise damaged_record(f"Snapshot {number} names no session") from error

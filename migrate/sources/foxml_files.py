@@ -1,0 +1,201 @@
+"""Reading one FOXML file, of any size.
+
+Expat gives byte offsets, so inline XML is taken exactly as it was written, and base64 is decoded
+straight from the file. A file that declares entities is refused, and nothing is ever fetched.
+"""
+
+import base64
+import codecs
+import io
+import os
+import re
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import BinaryIO
+from xml.parsers import expat
+from xml.sax.saxutils import quoteattr
+
+from lxml import etree
+
+from filestore.digests import CHUNK
+from migrate.model import damaged_record
+
+_FOXML = "info:fedora/fedora-system:def/foxml#"
+_ROOT = re.compile(r"<(?:[\w.-]+:)?digitalObject\s[^>]*?\bPID\s*=\s*[\"']([^\"']+)[\"']")
+
+
+@dataclass(frozen=True)
+class Span:
+    """The contents of one element, as bytes of the file."""
+
+    path: str
+    start: int
+    end: int
+    encoding: str
+
+    def text(self) -> Iterator[str]:
+        decoder = codecs.getincrementaldecoder(self.encoding)()
+        with open(self.path, "rb") as file:
+            file.seek(self.start)
+            for position in range(self.start, self.end, CHUNK):
+                yield decoder.decode(file.read(min(CHUNK, self.end - position)))
+
+
+@dataclass
+class DatastreamVersion:
+    datastream: dict[str, str]
+    attributes: dict[str, str]
+    digest: dict[str, str] = field(default_factory=dict)
+    location: dict[str, str] = field(default_factory=dict)
+    xml: Span | None = None
+    base64: Span | None = None
+    namespaces: dict[str | None, str] = field(default_factory=dict)
+
+
+@dataclass
+class DigitalObject:
+    pid: str = ""
+    properties: dict[str, str] = field(default_factory=dict)
+    versions: list[DatastreamVersion] = field(default_factory=list)
+
+
+def _marked_encoding(start: bytes) -> str | None:
+    return {
+        codecs.BOM_UTF16_LE: "utf-16-le",
+        codecs.BOM_UTF16_BE: "utf-16-be",
+        b"<\0": "utf-16-le",
+        b"\0<": "utf-16-be",
+    }.get(start[:2])
+
+
+def pid_of(path: str) -> str | None:
+    """The PID, if the file begins as FOXML does."""
+    try:
+        if not os.path.isfile(path):
+            return None
+        with open(path, "rb") as file:
+            start = file.read(16384)
+    except OSError:
+        return None
+    text = start.decode(_marked_encoding(start) or "utf-8", errors="replace")
+    match = _ROOT.search(text) if _FOXML in text else None
+    return match[1] if match else None
+
+
+def parse(path: str) -> DigitalObject:
+    try:
+        with open(path, "rb") as file:
+            reader = _Reader(path, _marked_encoding(file.read(2)))
+            file.seek(0)
+            while chunk := file.read(CHUNK):
+                reader.parser.Parse(chunk)
+            reader.parser.Parse(b"", True)
+    except (expat.ExpatError, LookupError, ValueError) as error:
+        raise damaged_record(f"{path} is not well-formed FOXML ({error})") from error
+    return reader.found
+
+
+class _Reader:
+    def __init__(self, path: str, encoding: str | None) -> None:
+        self.found = DigitalObject()
+        self._path, self._encoding = path, encoding
+        self._datastream: dict[str, str] = {}
+        self._scopes: list[tuple[str | None, str]] = []
+        # While inside content: how deep, and where it began.
+        self._depth = 0
+        self._start: int | None = None
+        parser = self.parser = expat.ParserCreate(namespace_separator=" ")
+        parser.StartElementHandler, parser.EndElementHandler = self._open, self._close
+        parser.StartNamespaceDeclHandler = lambda prefix, uri: self._scopes.append(
+            (prefix, uri or "")
+        )
+        parser.EndNamespaceDeclHandler = lambda prefix: self._scopes.pop()
+        parser.XmlDeclHandler = self._declaration
+        parser.EntityDeclHandler = parser.SkippedEntityHandler = self._refuse_entity
+
+    def _declaration(self, version: str, encoding: str | None, standalone: int) -> None:
+        self._encoding = self._encoding or encoding
+
+    def _refuse_entity(self, name: str, *rest: object) -> None:
+        raise ValueError(f"it uses the entity {name!r}; Fedora writes none, and we expand none")
+
+    def _begin(self, *ignored: object) -> None:
+        if self._start is None:
+            self._start = self.parser.CurrentByteIndex
+        self.parser.DefaultHandler = None
+
+    def _open(self, tag: str, attributes: dict[str, str]) -> None:
+        if self._depth:
+            self._begin()
+            self._depth += 1
+            return
+        name = tag.removeprefix(f"{_FOXML} ")
+        if name == "digitalObject":
+            self.found.pid = attributes["PID"]
+        elif name in ("property", "extproperty"):
+            self.found.properties[attributes["NAME"]] = attributes.get("VALUE", "")
+        elif name == "datastream":
+            self._datastream = attributes
+        elif name == "datastreamVersion":
+            self.found.versions.append(DatastreamVersion(self._datastream, attributes))
+        elif name == "contentDigest":
+            self.found.versions[-1].digest = attributes
+        elif name == "contentLocation":
+            self.found.versions[-1].location = attributes
+        elif name in ("xmlContent", "binaryContent"):
+            self.found.versions[-1].namespaces = dict(self._scopes)
+            self._depth, self._start = 1, None
+            self.parser.DefaultHandler = self._begin
+
+    def _close(self, tag: str) -> None:
+        if not self._depth:
+            return
+        self._depth -= 1
+        if not self._depth:
+            self._begin()
+            span = Span(
+                self._path,
+                self._start or 0,
+                self.parser.CurrentByteIndex,
+                self._encoding or "utf-8",
+            )
+            setattr(
+                self.found.versions[-1], "xml" if tag.endswith("xmlContent") else "base64", span
+            )
+
+
+def open_inline(span: Span, namespaces: dict[str | None, str]) -> BinaryIO:
+    """The XML as it was written, in UTF-8. If it leans on prefixes declared outside it, they are added."""
+    text = "".join(span.text()).strip()
+    try:
+        expat.ParserCreate(namespace_separator=" ").Parse(text, True)
+    except expat.ExpatError:
+        declared = " ".join(
+            f"xmlns:{prefix}={quoteattr(uri)}" for prefix, uri in namespaces.items() if prefix
+        )
+        parser = etree.XMLParser(resolve_entities=False, no_network=True, huge_tree=True)
+        wrapper = etree.fromstring(f"<wrapper {declared}>{text}</wrapper>", parser)
+        text = "".join(etree.tostring(each, encoding="unicode") for each in wrapper) or text
+    return io.BytesIO(text.encode())
+
+
+def decode_base64(span: Span) -> Generator[bytes, None, None]:
+    """The bytes in a `binaryContent` element."""
+    parts: list[str] = []
+    parser = expat.ParserCreate()
+    parser.buffer_text, parser.CharacterDataHandler = True, parts.append
+    rest = b""
+    try:
+        for text in chain(["<content>"], span.text(), ["</content>"]):
+            parser.Parse(text)
+            rest += "".join(parts).encode().translate(None, b" \t\r\n")
+            parts.clear()
+            whole, rest = rest[: len(rest) // 4 * 4], rest[len(rest) // 4 * 4 :]
+            # Some exporters encode block by block, which leaves padding in the middle.
+            blocks = re.findall(rb"[^=]+=*", whole) if b"=" in whole else [whole]
+            yield b"".join(base64.b64decode(block, validate=True) for block in blocks)
+        if rest:
+            raise ValueError("it ends in the middle of a group")
+    except (expat.ExpatError, ValueError) as error:
+        raise damaged_record(f"Base64 content in {span.path} is damaged ({error})") from error
