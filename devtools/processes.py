@@ -1,0 +1,118 @@
+"""Starting servers on loopback, and ending them."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import requests
+
+PROJECT = Path(__file__).resolve().parent.parent
+FILESTORE = (sys.executable, "-m", "filestore")
+MIGRATE = (sys.executable, "-m", "migrate")
+
+
+def free_port(preferred: int = 0) -> int:
+    try:
+        with socket.create_server(("127.0.0.1", preferred)) as probe:
+            return int(probe.getsockname()[1])
+    except OSError:
+        if not preferred:
+            raise
+    return free_port()
+
+
+def environment(settings: Mapping[str, object]) -> dict[str, str]:
+    """Ours, with these settings in place of any that could point at a real repository."""
+    kept = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(("REPOSITORY_", "FEDORA_"))
+    }
+    return kept | {name: str(value) for name, value in settings.items() if value is not None}
+
+
+@contextmanager
+def serving(
+    command: Sequence[object],
+    url: str,
+    log: Path,
+    settings: Mapping[str, object] | None = None,
+    patience: float = 60,
+) -> Iterator[subprocess.Popen[bytes]]:
+    """Run a server until the block ends. It has started once `url` gives any answer."""
+    with log.open("ab") as output:
+        process = subprocess.Popen(
+            list(map(str, command)),
+            env=environment(settings or {}),
+            cwd=log.parent,
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+        )
+    try:
+        deadline = time.monotonic() + patience
+        while not _answers(url):
+            if process.poll() is not None or time.monotonic() > deadline:
+                raise RuntimeError(f"{url} did not start. Its log ends:\n{log.read_text()[-3000:]}")
+            time.sleep(0.05)
+        yield process
+    finally:
+        process.terminate()
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(3)
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+def _answers(url: str) -> bool:
+    try:
+        if url.startswith("tcp://"):
+            socket.create_connection(("127.0.0.1", int(url.rpartition(":")[2])), 5).close()
+        else:
+            requests.head(url, timeout=30).close()
+    except OSError:
+        return False
+    return True
+
+
+@contextmanager
+def file_server(
+    folder: Path, settings: Mapping[str, object], port: int, *options: object
+) -> Iterator[subprocess.Popen[bytes]]:
+    command = [*FILESTORE, "serve", "--port", port, *options]
+    with serving(
+        command, f"http://127.0.0.1:{port}/health", folder / f"serve-{port}.log", settings
+    ) as process:
+        yield process
+
+
+@contextmanager
+def deposit_app(folder: Path, settings: Mapping[str, object], port: int) -> Iterator[str]:
+    url = f"http://127.0.0.1:{port}"
+    command = [
+        sys.executable,
+        "-m",
+        "flask",
+        "--app",
+        PROJECT / "examples" / "deposit_app.py",
+        "run",
+        "--port",
+        port,
+    ]
+    with serving(command, url, folder / f"deposit-app-{port}.log", settings):
+        yield url
+
+
+def wait_for_interrupt() -> None:
+    for each in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(each, signal.default_int_handler)
+    with suppress(KeyboardInterrupt):
+        signal.pause()
