@@ -10,6 +10,7 @@ import time
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from urllib.parse import quote
 
 import requests
 
@@ -95,13 +96,16 @@ class Filler:
     ) -> None:
         headers = {
             "Content-Type": mime,
-            "Content-Disposition": 'attachment; filename="-"',
+            # Fedora 6 takes the name from here, and 4 from the PATCH.
+            "Content-Disposition": f"attachment; filename=\"-\"; filename*=UTF-8''{quote(name, safe='')}",
             "Link": f'<{_LDP}NonRDFSource>; rel="type"',
         }
         self.send("PUT", uri, body, headers)
         use_triple = f"<> a <http://pcdm.org/use#{use}> ." if use else ""
         named = f"<> <{FILENAME}> {json.dumps(name, ensure_ascii=False)} ."
         sparql = f"DELETE {{ <> <{FILENAME}> ?was }} INSERT {{ {named} {use_triple} }} WHERE {{ <> <{FILENAME}> ?was }}"
+        if self._auth:
+            sparql = f"INSERT DATA {{ {use_triple} }}"
         self.send(
             "PATCH", f"{uri}/fcr:metadata", sparql, {"Content-Type": "application/sparql-update"}
         )

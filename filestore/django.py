@@ -53,7 +53,7 @@ class FilestoreStorage(Storage):
             raise FileNotFoundError(name)
         try:
             return self._adapter.versions(name)[-1]
-        except NotFoundError as error:
+        except (NotFoundError, IndexError) as error:
             raise FileNotFoundError(name) from error
 
     def _open(self, name: str, mode: str = "rb") -> "File[Any]":

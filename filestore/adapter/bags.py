@@ -39,6 +39,7 @@ class BagAdapter(Adapter):
     def _write_bag(self, object_id: str, upload: Upload) -> Entry:
         stored, expected = locate(self._root, object_id), None
         if upload.expected_version is not None:
+            self._root.open_for_writing()
             head = stored.head()
             expected = head.version.number if head else 0
             check_expected(object_id, self._newest(object_id, upload.role), upload.expected_version)
@@ -84,6 +85,12 @@ class BagAdapter(Adapter):
         if not found:
             raise no_such_version(object_id, None, role)
         return found[::-1]
+
+    def _current_url(self, object_id: str, role: str) -> str:
+        stored, head = find_version(self._root, object_id, None)
+        if not with_role(head, role):
+            raise no_such_version(object_id, None, role)
+        return self._stored(*next(changes(stored, head, role))).url
 
     def delete(
         self, object_id: str, *, author: str | None = None, message: str | None = None

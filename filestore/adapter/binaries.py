@@ -64,12 +64,11 @@ class Binaries:
             # Sufia hides labels that hold `auto`. A label may not end in a bare number.
             self.fedora.snapshot(current.path, f"auto-{os.urandom(4).hex()}-before-deposit")
 
-    def finish(self, path: str, role: str, before: State | None, number: int) -> None:
-        """Type a binary that has just been written, and snapshot it as `versionN`."""
+    def mark_role(self, path: str, role: str, before: State | None) -> None:
+        """Give a binary of our making its role's RDF type, unless it had that `before`."""
         wanted = layout.ROLE_TYPES.get(role)
         if wanted and path.endswith(f"/files/{role}") and not (before and wanted in before.types):
             self.fedora.add_type(path, wanted)
-        self.fedora.snapshot(path, f"version{number}")
 
     def read(self, state: State) -> BinaryIO:
         if state.external_url:
@@ -82,11 +81,13 @@ class Binaries:
         raw = self.fedora.download(state)
         return io.BufferedReader(CheckedReader(raw, state.size, dict(state.digests), what))
 
+    def url(self, state: State) -> str:
+        return self.fedora.http.origin + state.path
+
     def listed(
         self, object_id: str, number: int, state: State, sha256: str | None = None
     ) -> Stored:
-        url = self.fedora.http.origin + state.path
-        size, created = state.size or 0, state.date or ""
+        url, size, created = self.url(state), state.size or 0, state.date or ""
         return Stored(
             object_id, number, url, sha256, size, state.filename, state.mime_type, created
         )

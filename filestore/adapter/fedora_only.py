@@ -48,11 +48,12 @@ class FedoraAdapter(Adapter):
                 mime_type or guess_mime_type(name),
                 resource.etag if resource else None,
             )
+            binaries.mark_role(path, role, before)
             written = _confirmed(binaries.fedora.describe(path), hasher.content())
             state = binaries.fedora.describe(path, numbered[number]) if number else None
             if not (state and state.holds_the_same(written)):
                 number += 1
-                binaries.finish(path, role, before, number)
+                binaries.fedora.snapshot(path, f"version{number}")
                 state = binaries.fedora.describe(path, self._numbered(path)[number])
             _confirmed(state, hasher.content())
             return binaries.listed(object_id, number, state, hasher.content().sha256)
@@ -78,6 +79,9 @@ class FedoraAdapter(Adapter):
             binaries.listed(object_id, number, binaries.fedora.describe(path, snapshot))
             for number, snapshot in sorted(self._numbered(path).items())
         ]
+
+    def _current_url(self, object_id: str, role: str) -> str:
+        return self._binaries.url(self._current(object_id, role))
 
     def delete(
         self, object_id: str, *, author: str | None = None, message: str | None = None

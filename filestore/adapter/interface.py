@@ -105,8 +105,15 @@ class Adapter(ABC):
 
         For bytes that Fedora holds, this is Fedora's own URL, under Fedora's access rules.
         """
-        stored = self._one(object_id, version, role)
-        return sign(self._settings, stored.url, expires) if stored.sha256 else stored.url
+        if version is None:
+            url = self._current_url(object_id, role)
+        else:
+            url = self._one(object_id, version, role).url
+        in_fedora = self._settings.fedora_url and url.startswith(f"{self._settings.fedora_url}/")
+        return url if in_fedora else sign(self._settings, url, expires)
+
+    @abstractmethod
+    def _current_url(self, object_id: str, role: str) -> str: ...
 
     def _one(self, object_id: str, version: int | None, role: str) -> Stored:
         for stored in reversed(self.versions(object_id, role=role)):

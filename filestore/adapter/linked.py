@@ -5,7 +5,6 @@ They are the store's numbers too, unless a deposit reached a binary before the m
 """
 
 import logging
-from contextlib import suppress
 from itertools import takewhile
 from typing import BinaryIO
 
@@ -13,7 +12,7 @@ from filestore.adapter.bags import BagAdapter, Entry, changes
 from filestore.adapter.binaries import Binaries
 from filestore.adapter.interface import Stored, Upload, no_such_version
 from filestore.config import Settings
-from filestore.errors import FedoraError, FilestoreError, NotFoundError
+from filestore.errors import FedoraError, FilestoreError
 from filestore.fedora.links import Link, fedora_lock, follow, known_roles
 from filestore.fedora.server import Resource, Snapshot, State
 from filestore.names import ORIGINAL
@@ -56,6 +55,7 @@ class LinkedAdapter(BagAdapter):
             assert current
             link = follow(stored, binaries.fedora.describe(current.path, snapshot).external_url)
             if link and link.version == version.number:
+                binaries.mark_role(current.path, role, current)
                 return number
             if link and link.version < version.number:
                 registered = link.version
@@ -77,7 +77,8 @@ class LinkedAdapter(BagAdapter):
                     notes.write_note(staging, stored, *event)
             url = Link(each.number, its_file).url(self._settings.host, stored)
             etag = binaries.fedora.put_external(path, url, its_file.name, its_file.mime_type, etag)
-            binaries.finish(path, role, current, number)
+            binaries.mark_role(path, role, current)
+            binaries.fedora.snapshot(path, f"version{number}")
         return number
 
     def _find(
@@ -127,20 +128,26 @@ class LinkedAdapter(BagAdapter):
         stored, current = self._in_fedora(object_id, role)
         if not current:
             return super().versions(object_id, role=role)
-        found = {}
+        found, labelled = {}, []
         for number, snapshot in self._numbered(stored, current.path).items():
             state = self._binaries.fedora.describe(current.path, snapshot)
             if link := follow(stored, state.external_url):
                 found[number] = self._stored(stored.bag(link.version).version, link.file, number)
+                labelled.append(link.file)
             else:
                 found[number] = self._binaries.listed(object_id, number, state)
-        if stored.head():
-            labelled = {each.url for each in found.values()}
-            with suppress(NotFoundError):
-                for each in super().versions(object_id, role=role):
-                    if each.url not in labelled:
-                        found.setdefault(each.version, each)
+        # The store also has what Fedora never snapshotted, and what it has yet to be told.
+        head = stored.head()
+        for age, (version, file) in enumerate(changes(stored, head.version, role) if head else ()):
+            if file not in labelled and not (age and file.origin and file.origin.get("label")):
+                found.setdefault(version.number, self._stored(version, file))
         return [found[number] for number in sorted(found)]
+
+    def _current_url(self, object_id: str, role: str) -> str:
+        stored, state = self._in_fedora(object_id, role)
+        if state and not follow(stored, state.external_url):
+            return self._binaries.url(state)
+        return super()._current_url(object_id, role)
 
     def delete(
         self, object_id: str, *, author: str | None = None, message: str | None = None

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator, Mapping
 from itertools import count
 from urllib.parse import quote, unquote
 
-from filestore.address import DEPTH, address_of, id_at, is_address
+from filestore.address import DEPTH, address_of, address_of_name, id_at, is_address
 from filestore.names import ORIGINAL
 
 ROLE_TYPES = {
@@ -38,7 +38,13 @@ def key_of(path: str) -> str:
 
 def home_of(base: str, object_id: str) -> str:
     """Where the FileSet with this id lies."""
-    return f"{base}/{quote(address_of(object_id), safe='/=+,')}"
+    return f"{base}/{quote(address_of_name(_name_in_fedora(object_id)), safe='/=,')}"
+
+
+def _name_in_fedora(object_id: str) -> str:
+    """The pairtree name, with more escapes: Fedora 4 reads `+` as a space, and refuses others."""
+    name = address_of(object_id).rpartition("/")[2].replace("+", ":")
+    return re.sub(r"[:#%\[\]{}]", lambda match: f"^{ord(match[0]):02x}", name)
 
 
 def pairtree_id(path: str) -> str | None:
@@ -49,7 +55,7 @@ def pairtree_id(path: str) -> str | None:
     if not is_address("/".join(pieces).replace(".", ",")):
         return None
     name, spelled = pieces[-1], id_at(pieces[-1])
-    return spelled if spelled and spelled.strip() and address_of(spelled).endswith(name) else name
+    return spelled if spelled and spelled.strip() and _name_in_fedora(spelled) == name else name
 
 
 def owner_of(binary: str) -> str:
@@ -61,12 +67,12 @@ def owner_of(binary: str) -> str:
         # Fedora 4 gives a pair tree to what is POSTed, even inside a FileSet's `files`.
         parents = parents[DEPTH - 1 :]
         return parents[1] if len(parents) > 1 and parents[0].endswith("/files") else binary
-    if parents and (pairtree_id(parents[0]) or pieces[-1] in _SUFIA_6):
+    is_in_files = len(parents) > 1 and pieces[-2] == "files"
+    if parents and pairtree_id(parents[0]):
         return parents[0]
-    if len(parents) > 1 and pieces[-2] == "files":
-        is_file_set = pairtree_id(parents[1]) or _MINTED.fullmatch(pieces[-1])
-        return parents[1] if is_file_set else binary
-    return binary
+    if is_in_files and (pairtree_id(parents[1]) or _MINTED.fullmatch(pieces[-1])):
+        return parents[1]
+    return parents[0] if parents and pieces[-1] in _SUFIA_6 else binary
 
 
 def id_of(owner: str) -> str:

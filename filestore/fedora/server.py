@@ -234,9 +234,11 @@ class Fedora(ABC):
     def make_file_set(self, path: str) -> None:
         """Make a FileSet and its `files` as Sufia 7 does, as far as they are missing."""
         files = (
-            f"<> a <{LDP}DirectContainer> ; <{LDP}membershipResource> <{self.http.origin}{path}> ;"
+            f"<> <{LDP}membershipResource> <{self.http.origin}{path}> ;"
             f" <{LDP}hasMemberRelation> <http://pcdm.org/models#hasFile> ."
         )
+        # Fedora 4 reads the kind of container from the body; 6 from the header, and refuses both.
+        files += f" <> a <{LDP}DirectContainer> ." if self.has_labels else ""
         direct = {"Link": f'<{LDP}DirectContainer>; rel="type"'}
         steps = [(self.base, "", None), (path, _FILE_SET, None), (f"{path}/files", files, direct)]
         for container, turtle, model in steps:

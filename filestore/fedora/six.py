@@ -52,9 +52,8 @@ class Fedora6(Fedora):
         return {"Link": f'<{url}>; rel="{_EXTERNAL}"; handling="redirect"; type="{media_type}"'}
 
     def _disposition(self, filename: str) -> tuple[str, bool]:
+        # The header must do it: a PATCH would give the file a second name.
         encoded = quote(filename, safe="", errors="replace")
-        if not filename.strip() or len(encoded) > 4000:
-            return super()._disposition(filename)
         return f"attachment; filename*=UTF-8''{encoded}", True
 
     def _before_put(self, path: str) -> None:

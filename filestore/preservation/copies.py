@@ -82,6 +82,9 @@ class Copy(ABC):
     def destroy(self, tombstone: bytes) -> None:
         """Remove everything but a tombstone."""
 
+    def settle(self) -> None:  # noqa: B027
+        """Finish whatever an `install` that was killed has left half done."""
+
     def spares(self, path: str) -> Iterator[BinaryIO]:
         """Files outside any version that may yet be good copies of the one at `path`."""
         yield from ()

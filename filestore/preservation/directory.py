@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import BinaryIO
 
-from filestore.bag.tags import Bag
+from filestore.bag.tags import TAG_MANIFEST, Bag
 from filestore.digests import CHUNK, Content, forget_cached, measure_on_disk, sha256_of
 from filestore.errors import ConfigurationError, DamageError, StorageError, storage_errors
 from filestore.parallel import Workers, cores
@@ -219,6 +219,13 @@ class DirectoryCopy(Copy):
         if os.path.lexists(f"{self.stored.directory}/{path}"):
             notes.set_aside(self.root, self.stored, path, shelf)
             disk.remove(f"{self.stored.directory}/{path}")
+
+    def settle(self) -> None:
+        for number in self.numbers()[-1:]:
+            newest = disk.read_file(f"{self.stored.bag_directory(number)}/{TAG_MANIFEST}")
+            if top.is_behind(self.stored, newest):
+                with suppress(DamageError):  # a still newer version is missing: the top must stay
+                    self.finish_top()
 
     def finish_top(self) -> None:
         with (

@@ -54,6 +54,8 @@ def transfer(source: Copy, target: Copy, report: Report) -> int:
         sent = delivery.sent
         for number, reason in delivery.refused.items():
             report.add(findings.NOT_SENT, number, None, f"was not sent: {reason}")
+    else:
+        target.settle()
     with suppress(*READ_FAILURES):
         newest = bags[-1] if bags and bags[-1].version.number == ours[-1] else source.bag(ours[-1])
         report.id, report.seal = newest.version.id, newest.seal

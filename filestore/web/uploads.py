@@ -83,7 +83,7 @@ def _expected_version(service: Service, object_id: str, role: str) -> int | None
         return None
     number, sha256 = 0, None
     if not service.root.is_awaited() or service.settings.fedora_url:
-        with suppress(NotFoundError):
+        with suppress(NotFoundError, IndexError):  # Fedora may hold a file that has no version
             current = service.adapter.versions(object_id, role=role)[-1]
             number, sha256 = current.version, current.sha256
             if not sha256:

@@ -206,8 +206,7 @@ def _replace(
     disk.remove(staged)
     try:
         _write(stored, version, file, staged)
-        with suppress(OSError):
-            os.rmdir(target)
+        _remove_empty_folders(target)
         if _changed_since(copy, path, seen):
             return False
         disk.rename(staged, target)
@@ -215,6 +214,13 @@ def _replace(
         disk.remove(staged)
     copy.files[path] = Base(file.sha256, status_of(os.lstat(target)))
     return True
+
+
+def _remove_empty_folders(path: str) -> None:
+    if not os.path.islink(path):
+        for folder, _, _ in os.walk(path, topdown=False):
+            with suppress(OSError):
+                os.rmdir(folder)
 
 
 def _retime(copy: WorkingCopy, path: str, file: File, seen: os.stat_result) -> None:

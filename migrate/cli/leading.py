@@ -35,10 +35,10 @@ dry_run_option = click.option(
 # What a bag's tag files and folders take, measured on ext4.
 _VERSION_OVERHEAD = 52 * 1024
 _NOTES = {
-    "bytes-remain": "have mementos whose bytes remain in Fedora, which cannot delete them",
-    "external": "point to another server, and were left alone",
-    "unproved": "have states with no digest in the source, and are unproved",
-    "container-snapshot": "have container snapshots that still hold bytes",
+    "bytes-remain": "With mementos whose bytes remain in Fedora, which cannot delete them",
+    "external": "Pointing to another server, and left alone",
+    "unproved": "Unproved, since the source has no digest for some state",
+    "container-snapshot": "With container snapshots that still hold bytes",
 }
 
 
@@ -104,15 +104,14 @@ def follow(
         summary,
     )
     lines = [
-        f"{quantity(run.notes[code], 'object')} {text}."
+        f"{text}: {quantity(run.notes[code], 'object')}."
         for code, text in _NOTES.items()
         if run.notes[code]
     ]
     lacks_room = bool(run.counts[model.PENDING]) and needed > free
-    if run.counts[model.PENDING]:
-        lines.append(
-            f"That needs about {byte_size(needed)}; {byte_size(free)} is free{', which is too little' if lacks_room else ''}."
-        )
+    if run.counts[model.PENDING] and needed:
+        verdict = ", which is too little" if lacks_room else ""
+        lines.append(f"That needs about {byte_size(needed)}; {byte_size(free)} is free{verdict}.")
     if run.counts[model.FAILED] and run.logs:
         lines.append(
             f"The failures are in {console.settings.migration_error_log}. Mend their causes, then run `filestore-migrate retry`."

@@ -40,7 +40,7 @@ from migrate.sources.foxml_files import (
 )
 
 _KEPT_AS = "source/foxml.xml"
-_DIGESTS = {"md5": 32, "sha1": 40, "sha256": 64, "sha384": 96, "sha512": 128}
+_DIGESTS = ("md5", "sha1", "sha256", "sha384", "sha512")
 _CREATED = "info:fedora/fedora-system:def/model#createdDate"
 _AKUBRA = "info:fedora/"
 
@@ -174,11 +174,8 @@ def _digests(state: DatastreamVersion) -> dict[str, str]:
         state.digest.get("TYPE", "").lower().replace("-", ""),
         state.digest.get("DIGEST", "").strip().lower(),
     )
-    return (
-        {name: value}
-        if len(value) == _DIGESTS.get(name) and re.fullmatch("[0-9a-f]+", value)
-        else {}
-    )
+    # A value that is no digest at all is still a claim, and one that the bytes cannot meet.
+    return {name: value} if name in _DIGESTS and value not in ("", "none", "disabled") else {}
 
 
 def _decoded(text: str) -> str:

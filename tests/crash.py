@@ -1,0 +1,31 @@
+"""`python -m tests.crash N ARGUMENTS...` is `filestore`, killed before its Nth change to the disk."""
+
+import os
+import signal
+import sys
+from itertools import count
+
+from filestore.cli import main
+
+CHANGES = ("write", "mkdir", "link", "rename", "unlink", "rmdir", "fsync")
+
+
+def interfere(step, strike, patch=setattr):
+    """Call `strike` just before that change."""
+    steps = count(1)
+
+    def watched(real):
+        def call(*arguments, **options):
+            if next(steps) == step:
+                strike()
+            return real(*arguments, **options)
+
+        return call
+
+    for name in CHANGES:
+        patch(os, name, watched(getattr(os, name)))
+
+
+if __name__ == "__main__":
+    interfere(int(sys.argv.pop(1)), lambda: os.kill(os.getpid(), signal.SIGKILL))
+    main()

@@ -1,0 +1,96 @@
+import gzip
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import pytest
+import requests
+
+from devtools.processes import free_port
+from filestore import Store
+from tests.migrate.test_foxml import rescue_twice
+from tests.migrate.test_live import downloads
+from tests.proxy import behind_proxy
+from tests.sites import Site
+from tests.witness import assert_external, assert_stored
+
+
+def essence(store):
+    """All but where and when each state was read."""
+    return {
+        object_id: [
+            [
+                (replace(file, origin=None, modified=""), file.origin["label"])
+                for file in version.files
+            ]
+            for version in store.versions(object_id)
+        ]
+        for object_id in store.ids()
+    }
+
+
+@pytest.fixture(scope="module", params=[30, pytest.param(5000, marks=pytest.mark.long)])
+def stopped(request, start_fedora, tmp_path_factory):
+    """A Fedora of its own that was filled, copied live, backed up and stopped."""
+    with Site(tmp_path_factory.mktemp("stopped")) as site:
+        site.fedora_port = free_port()
+        with start_fedora(4, site.folder / "fedora", site.fedora_port) as fedora:
+            site.attach(fedora, "prod")
+            filler = site.filler
+            filler.awkward()
+            filler.ordinary(2, 5000)
+            filler.write(f"{filler.base}/caf%C3%A9%201.pdf", b"loose", "x.pdf", use=None)
+            filler.send("PUT", f"{filler.base}/wide")
+            with ThreadPoolExecutor(4) as pool:
+                paths = [f"{filler.base}/wide/{number}" for number in range(request.param)]
+                list(pool.map(lambda path: filler.write(path, path.encode(), "a", use=None), paths))
+            site.migrate("run", "--copy-only", "--backup", "backup", REPOSITORY_FILESTORE="live")
+        yield site
+
+
+pytestmark = pytest.mark.xdist_group("backup")
+
+
+def test_a_backup_gives_every_state_and_a_later_run_only_relinks(stopped, start_fedora):
+    site = stopped
+    rescue_twice(site, "from-backup", site.folder / "backup")
+    assert_stored(site.store, site.filler.states)
+    assert essence(site.store) == essence(Store(site.folder / "live"))
+    with start_fedora(4, site.folder / "fedora", site.fedora_port):
+        proxy = behind_proxy(site)
+        site.serve()
+        assert site.migrate("run", "--json").summary["bytes"] == 0
+        assert not downloads(proxy)
+        assert_external(site.filler.states)
+    site.settings["FEDORA_URL"] = site.filler.base
+
+
+def test_a_backup_restored_into_a_fresh_fedora_migrates_the_same(stopped, site, start_fedora):
+    with start_fedora(4, site.folder / "fedora", stopped.fedora_port) as fedora:
+        requests.post(
+            f"{fedora.rest}/fcr:restore", str(stopped.folder / "backup")
+        ).raise_for_status()
+        site.settings |= fedora.settings("prod")
+        site.serve()
+        site.migrate("run")
+        assert_external(stopped.filler.states)
+    assert essence(site.store) == essence(Store(stopped.folder / "live"))
+
+
+def test_damage_in_a_backup_costs_only_its_own_objects(stopped, site):
+    backup = shutil.copytree(stopped.folder / "backup", site.folder / "backup")
+    states = [state for state in stopped.filler.states if state.filename.startswith("paper-")]
+    missing, unparsable = states[0], states[-1]
+    next(backup.rglob(f"{missing.sha1}*")).unlink()
+    for documents in backup.glob("documents_*"):
+        lines = gzip.decompress(documents.read_bytes()).splitlines(keepends=True)
+        harmed = (
+            line[:200] + b"\n" if unparsable.sha1.encode() in line else line for line in lines
+        )
+        documents.write_bytes(gzip.compress(b"".join(harmed)))
+    site.migrate("from-backup", backup, expect=1)
+    assert site.failures == {missing.id: "missing-content", unparsable.id: "damaged-record"}
+    assert len(list(site.store.ids())) == len(list(Store(stopped.folder / "live").ids())) - 2
+    shutil.copytree(stopped.folder / "backup", backup, dirs_exist_ok=True)
+    site.migrate("retry")
+    assert_stored(site.store, stopped.filler.states)

@@ -1,0 +1,70 @@
+import shutil
+
+import pytest
+from lxml import etree
+
+from filestore import GoneError
+from tests.disks import flip_bit, read, space_used, validate_store
+
+
+def test_purge_asks_first_and_leaves_only_a_tombstone(filled):
+    for answer in (b"n\n", b""):
+        filled.filestore("purge", "abc", stdin=answer, expect=1)
+        assert read(filled.store, "abc", "a.txt") == b"third"
+    filled.filestore("purge", "abc", "-m", "Court order", stdin=b"y\n")
+    assert [path.name for path in filled.directory("abc").iterdir()] == ["tombstone.json"]
+    assert "Court order" in filled.filestore("events", "abc").output
+    assert filled.filestore("audit", "--json").summary["purged"] == 1
+    with pytest.raises(GoneError):
+        filled.store.deposit("abc", b"again")
+
+
+def test_a_purged_object_comes_back_only_when_asked(filled, replica):
+    filled.settings["REPOSITORY_FILESTORE_REPLICAS"] = replica
+    filled.filestore("replicate")
+    filled.filestore("purge", "abc", "--yes")
+    filled.filestore("audit", "--repair")
+    assert "--purged" in filled.filestore("restore", replica, "abc", expect=1).errors
+    filled.filestore("replicate")
+    shutil.rmtree(filled.root)
+    filled.filestore("restore", replica)
+    assert list(filled.store.ids()) == ["xyz"]
+    filled.filestore("restore", replica, "abc", "--purged")
+    filled.filestore("replicate")
+    assert read(filled.store, "abc", "a.txt", version=1) == b"first"
+    filled.filestore("audit")
+
+
+def test_a_purge_reaches_replicas_when_told_to(replicated):
+    replicated.filestore("purge", "abc", "--yes", "--replicas")
+    replicated.filestore("purge", "xyz", "--yes")
+    assert [path.name for path in replicated.folder.glob("replica/**/data/*.txt")] == ["x.txt"] * 2
+    replicated.filestore("replicate", "--purge")
+    assert not list(replicated.folder.glob("replica/**/data"))
+
+
+def test_events_are_exported_as_premis(replicated):
+    flip_bit(replicated.directory("xyz") / "data/x.txt")
+    replicated.filestore("audit", "--repair")
+    replicated.filestore("rm", "xyz", "-m", "<b>&\x01", "--author", "A. Rchivist")
+    root = etree.fromstring(replicated.filestore("events", "xyz", "--premis").data)
+    assert (root.tag, root.get("version")) == ("{http://www.loc.gov/premis/v3}premis", "3.0")
+    kinds = [each.text for each in root.iter("{*}eventType")]
+    assert kinds == ["ingestion", "recovery", "fixity check", "deletion"]
+    assert "<b>&" in list(root.iter("{*}eventDetail"))[-1].text
+    assert "A. Rchivist" in [each.text for each in root.iter("{*}agentName")]
+
+
+def test_dedupe_shares_only_what_it_has_proved(site, store):
+    for object_id in ("one", "two", "rotten"):
+        store.deposit(object_id, bytes(2**20), filename="a")
+    flip_bit(site.directory("rotten") / "data/a")
+    space = space_used(site.root)
+    site.filestore("dedupe", "--dry-run", expect=1)
+    assert space_used(site.root) == space
+    assert site.filestore("dedupe", "--json", expect=1).summary["bytes"] == 2**20
+    assert space_used(site.root) == space - 1024
+    site.filestore("purge", "one", "--yes")
+    site.filestore("purge", "rotten", "--yes")
+    assert read(store, "two") == bytes(2**20)
+    validate_store(site.root)
