@@ -10,7 +10,14 @@ import requests
 
 from devtools.fedora import missing_tools, run_fedora
 from devtools.fill import Filler
-from devtools.processes import MIGRATE, environment, file_server, free_port, wait_for_interrupt
+from devtools.processes import (
+    MIGRATE,
+    environment,
+    file_server,
+    free_port,
+    local_settings,
+    wait_for_interrupt,
+)
 
 
 def main() -> None:
@@ -19,11 +26,7 @@ def main() -> None:
     print("Starting Fedora 4.7.5 ...", flush=True)
     with tempfile.TemporaryDirectory() as name, run_fedora(4, Path(name) / "fedora") as fedora:
         folder, port = Path(name), free_port(8000)
-        settings = fedora.settings("prod") | {
-            "REPOSITORY_FILESTORE": str(folder / "store"),
-            "REPOSITORY_FILESTORE_HOST": f"http://127.0.0.1:{port}/binaries",
-            "REPOSITORY_EXTERNAL_FILES": "true",
-        }
+        settings = fedora.settings("prod") | local_settings(folder / "store", port)
         print("Filling it as Sufia would ...", flush=True)
         filler = Filler(settings["FEDORA_URL"])
         filler.ordinary(20)

@@ -10,7 +10,7 @@ import time
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 import requests
 
@@ -62,9 +62,12 @@ class Filler:
         self, method: str, url: str, body: bytes | str = b"", headers: dict[str, str] | None = None
     ) -> None:
         data = body.encode() if isinstance(body, str) else body
-        requests.request(
-            method, url, data=data, headers=headers, auth=self._auth, timeout=300
-        ).raise_for_status()
+        with requests.Session() as session:
+            session.trust_env = False  # looking for proxies costs more than the request
+            reply = session.request(
+                method, url, data=data, headers=headers, auth=self._auth, timeout=300
+            )
+        reply.raise_for_status()
 
     def content(self, size: int = 5000) -> bytes:
         return self.random.randbytes(size)
@@ -109,7 +112,11 @@ class Filler:
         self.send(
             "PATCH", f"{uri}/fcr:metadata", sparql, {"Content-Type": "application/sparql-update"}
         )
-        object_id = [*uri.removeprefix(self.base).split("/")[5:6], ""][0]
+        # A binary in no FileSet goes by its path.
+        object_id = [
+            *uri.removeprefix(self.base).split("/")[5:6],
+            unquote(uri.partition("/rest/")[2]),
+        ][0]
         self._note(
             Expected(object_id, uri, None, hashlib.sha1(body).hexdigest(), len(body), name, mime)
         )

@@ -27,6 +27,15 @@ def free_port(preferred: int = 0) -> int:
     return free_port()
 
 
+def local_settings(store: Path, port: int) -> dict[str, str]:
+    """External files on, in a store that is served on loopback."""
+    return {
+        "REPOSITORY_FILESTORE": str(store),
+        "REPOSITORY_FILESTORE_HOST": f"http://127.0.0.1:{port}/binaries",
+        "REPOSITORY_EXTERNAL_FILES": "true",
+    }
+
+
 def environment(settings: Mapping[str, object]) -> dict[str, str]:
     """Ours, with these settings in place of any that could point at a real repository."""
     kept = {

@@ -2,8 +2,16 @@
 
 import os
 import sys
+from pathlib import Path
 
-from devtools.processes import PROJECT, deposit_app, file_server, free_port, wait_for_interrupt
+from devtools.processes import (
+    PROJECT,
+    deposit_app,
+    file_server,
+    free_port,
+    local_settings,
+    wait_for_interrupt,
+)
 from filestore import FilestoreError, adapter_from_env
 
 SAMPLE_ID = "ht722h861h"
@@ -13,13 +21,9 @@ def main() -> None:
     folder = PROJECT / "var"
     folder.mkdir(exist_ok=True)
     port = free_port(8000)
-    store = os.path.abspath(os.environ.get("REPOSITORY_FILESTORE") or folder / "store")
+    store = Path(os.environ.get("REPOSITORY_FILESTORE") or folder / "store").absolute()
     server = f"http://127.0.0.1:{port}"
-    settings = {
-        "REPOSITORY_FILESTORE": store,
-        "REPOSITORY_FILESTORE_HOST": f"{server}/binaries",
-        "REPOSITORY_EXTERNAL_FILES": "true",
-    }
+    settings = local_settings(store, port)
     stored = adapter_from_env(settings).deposit(
         SAMPLE_ID, b"Hello, archive.\n", "hello.txt", message="A sample"
     )

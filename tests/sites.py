@@ -9,7 +9,15 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 
 from devtools.fill import Filler
-from devtools.processes import FILESTORE, MIGRATE, PROJECT, environment, file_server, free_port
+from devtools.processes import (
+    FILESTORE,
+    MIGRATE,
+    PROJECT,
+    environment,
+    file_server,
+    free_port,
+    local_settings,
+)
 from filestore import Store, adapter_from_env
 from filestore.address import address_of
 
@@ -52,11 +60,7 @@ class Site(ExitStack):
         folder.mkdir(exist_ok=True)
         self.folder, self.root, self.port = folder, folder / "store", free_port()
         self.url = f"http://127.0.0.1:{self.port}"
-        self.settings = {
-            "REPOSITORY_FILESTORE": str(self.root),
-            "REPOSITORY_FILESTORE_HOST": f"{self.url}/binaries",
-            "REPOSITORY_EXTERNAL_FILES": "true",
-        }
+        self.settings = local_settings(self.root, self.port)
 
     @property
     def store(self):

@@ -4,9 +4,9 @@ import sys
 
 import pytest
 
+from devtools.old_stores import write_legacy_store
 from devtools.processes import FILESTORE, MIGRATE, free_port, serving
 from tests.disks import digests_in, flip_bit, objects_in, validate_store
-from tests.migrate.old_stores import write_legacy_store
 from tests.proxy import behind_proxy
 from tests.sites import wait_until
 from tests.witness import assert_external
@@ -48,7 +48,7 @@ def bytes_read(process):
 
 
 def test_rescue_replication_and_audit_give_the_result_of_one_machine(site, cluster):
-    write_legacy_store(site, "old", 300)
+    write_legacy_store(site.folder / "old", 300)
     replica = site.folder / "replica"
     cluster(
         MIGRATE, "from-foxml", site.folder / "old", when=lambda _: len(objects_in(site.root)) > 30

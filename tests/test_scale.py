@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 import requests
 
+from devtools.old_stores import datastream, foxml
 from devtools.processes import FILESTORE, MIGRATE
-from tests.migrate.old_stores import datastream, foxml
 
 MB = 10**6
 SIZES = [200 * 2**20, pytest.param(2 * 2**30, marks=pytest.mark.long)]

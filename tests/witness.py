@@ -38,6 +38,7 @@ def labels_of(uri):
 def _check(states, status, auth):
     assert states
     with requests.Session() as session:
+        session.trust_env = False  # looking for proxies costs more than the request
         for state in states:
             reply = session.get(state.url, allow_redirects=False, auth=auth, timeout=60)
             assert reply.status_code == status, state

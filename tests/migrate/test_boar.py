@@ -2,8 +2,8 @@ import hashlib
 
 import pytest
 
+from devtools.old_stores import write_snapshot
 from tests.disks import flip_bit, read
-from tests.migrate.old_stores import write_snapshot
 from tests.migrate.test_foxml import rescue_twice
 
 
@@ -24,11 +24,13 @@ def test_each_snapshot_of_the_public_repositories_has_its_files(site, store, pub
 
 
 def test_gaps_settings_and_a_queued_snapshot_are_understood(site, store):
-    write_snapshot(site, "boar", 1, "photos", {})
-    write_snapshot(site, "boar", 2, "__meta_photos", {"ignore.json": b"[]"})
-    write_snapshot(site, "boar", 5, "photos", {"a": b"1", "b": b"2"}, base=1)
+    write_snapshot(site.folder / "boar", 1, "photos", {})
+    write_snapshot(site.folder / "boar", 2, "__meta_photos", {"ignore.json": b"[]"})
+    write_snapshot(site.folder / "boar", 5, "photos", {"a": b"1", "b": b"2"}, base=1)
     rescue_twice(site, "from-boar", site.folder / "boar")
-    write_snapshot(site, "boar", 10, "photos", {"a": None, "a/c": b"3"}, base=5, queued=True)
+    write_snapshot(
+        site.folder / "boar", 10, "photos", {"a": None, "a/c": b"3"}, base=5, queued=True
+    )
     rescue_twice(site, "from-boar", site.folder / "boar")
     assert list(store.ids()) == ["photos"]
     assert [
@@ -43,7 +45,10 @@ def test_gaps_settings_and_a_queued_snapshot_are_understood(site, store):
 def test_damage_costs_one_session(site, store):
     for number, name in enumerate(["rotten", "unparsable", "escaping", "healthy"], 1):
         write_snapshot(
-            site, "boar", number, name, {"../a" if name == "escaping" else "a": name.encode()}
+            site.folder / "boar",
+            number,
+            name,
+            {"../a" if name == "escaping" else "a": name.encode()},
         )
     flip_bit(next(site.folder.glob(f"boar/blobs/*/{hashlib.md5(b'rotten').hexdigest()}")))
     site.write("boar/sessions/2/bloblist.json", b"[{")

@@ -4,8 +4,8 @@ import hashlib
 import pytest
 from lxml import etree
 
+from devtools.old_stores import datastream, digest_of, foxml, located, write_legacy_store
 from tests.disks import digests_in, read, times_in, validate_store
-from tests.migrate.old_stores import datastream, digest_of, foxml, located, write_legacy_store
 
 
 def rescue_twice(site, *words):
@@ -97,7 +97,7 @@ def test_a_foxml_1_0_object_is_ordered_by_date_and_fetches_nothing(site, store):
 
 
 def test_a_damaged_record_costs_its_own_object_until_it_is_mended(site, store):
-    write_legacy_store(site, "old", 5)
+    write_legacy_store(site.folder / "old", 5)
     records = [site.folder / f"old/objects/2009/0/old_{number}" for number in range(3)]
     content = site.folder / "old/datastreams/0/old_3+TEXT+TEXT.0"
     originals = {path: path.read_bytes() for path in [*records, content]}

@@ -1,0 +1,39 @@
+"""`python -m benchmarks [NAME...]` prints a table row for each comparison."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks import auditing, depositing, growth, migrating, serving, trees
+from devtools.processes import PROJECT
+
+BENCHMARKS = {
+    "deposit": depositing.large_file,
+    "small": depositing.small_objects,
+    "audit": auditing.audits,
+    "serve": serving.downloads,
+    "migrate": migrating.migrations,
+    "tree": trees.working_copy,
+    "start": trees.start_up,
+    "objects": growth.more_objects,
+    "versions": growth.more_versions,
+    "sources": growth.larger_sources,
+}
+
+
+def main() -> None:
+    names = sys.argv[1:] or list(BENCHMARKS)
+    if unknown := set(names) - BENCHMARKS.keys():
+        sys.exit(f"There is no benchmark {min(unknown)}. Choose from: {' '.join(BENCHMARKS)}.")
+    (PROJECT / "var").mkdir(exist_ok=True)
+    print("| work | ours | beside | theirs | ratio | target | |\n|---|---|---|---|---|---|---|")
+    # On the project's disk, since /tmp may be memory. Nothing is removed until the end:
+    # ext4 is slow to create files just after many were deleted.
+    with tempfile.TemporaryDirectory(prefix="bench-", dir=PROJECT / "var") as scratch:
+        for name in names:
+            (folder := Path(scratch) / name).mkdir()
+            BENCHMARKS[name](folder)
+
+
+if __name__ == "__main__":
+    main()

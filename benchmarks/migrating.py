@@ -1,0 +1,64 @@
+"""Migrations of 150 FileSets from a real Fedora 4, as whole commands, each from a fresh container."""
+
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from itertools import count
+from pathlib import Path
+
+import requests
+
+from benchmarks.measuring import FILESTORE, MIGRATE, alternate, compare, run
+from devtools.fedora import RunningFedora, run_fedora
+from devtools.fill import Filler
+from devtools.processes import PROJECT, file_server, free_port, local_settings
+
+_FILE_SETS = 150
+_SERIAL, _CALLS = "one at a time", "Fedora's calls alone"
+
+
+def fill(url: str, file_sets: int) -> None:
+    fillers = [Filler(url, f"{url} {half}") for half in range(2)]
+    # An uneven split keeps the share of FileSets with three versions at a quarter.
+    shares = file_sets // 8 * 4, file_sets - file_sets // 8 * 4
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(Filler.ordinary, fillers, shares))
+
+
+def back_up(fedora: RunningFedora, directory: Path) -> None:
+    directory.mkdir()
+    requests.post(f"{fedora.rest}/fcr:backup", str(directory), timeout=3600).raise_for_status()
+
+
+def migrations(folder: Path) -> None:
+    port, containers = free_port(), count()
+    settings = local_settings(folder / "store", port)
+    run(FILESTORE, "init", settings=settings)
+    with run_fedora(4, folder / "fedora") as fedora, file_server(folder, settings, port):
+
+        def refill(_: int) -> None:
+            settings.update(fedora.settings(f"run{next(containers)}"))
+            fill(settings["FEDORA_URL"], _FILE_SETS)
+
+        def plain(*directory: Path) -> None:
+            module = "benchmarks.plain_migration"
+            run(sys.executable, "-m", module, settings["FEDORA_URL"], *directory, cwd=PROJECT)
+
+        def from_backup(number: int) -> None:
+            store = {"REPOSITORY_FILESTORE": folder / f"rescued{number}"}
+            run(MIGRATE, "from-backup", folder / "backup", settings=store, cwd=folder)
+
+        refill(0)
+        back_up(fedora, folder / "backup")
+        plain()  # warms Fedora's compiler
+        seconds = alternate(
+            {
+                "ours": lambda _: run(MIGRATE, "run", settings=settings, cwd=folder),
+                _SERIAL: lambda number: plain(folder / f"bags{number}"),
+                _CALLS: lambda _: plain(),
+            },
+            refill,
+        )
+    compare("live migration of 150 FileSets", seconds, _SERIAL, at_least=1.2)
+    compare("live migration of 150 FileSets", seconds, _CALLS, at_least=0.85)
+    seconds |= alternate({"ours": from_backup})
+    compare("from-backup of 150 FileSets", seconds, _SERIAL, at_least=10)
