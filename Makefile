@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-long demo bench lint
+.PHONY: run test test-long demo bench lint compiled
 
 # The file server and the example deposit app, on a local store. Needs Python alone.
 run: .venv/installed
@@ -11,15 +11,15 @@ run: .venv/installed
 demo: .venv/installed
 	$(BIN)/python -m devtools.demo
 
-test: .venv/installed-test
+test: compiled
 	$(BIN)/pytest -n 2 --dist loadgroup
 
 # Gigabyte files, many kills and large sources.
-test-long: .venv/installed-test
+test-long: compiled
 	$(BIN)/pytest -m long -s
 
 # `make bench ONLY="deposit audit"` runs some of them.
-bench: .venv/installed-test
+bench: compiled
 	$(BIN)/python -m benchmarks $(ONLY)
 
 lint: .venv/installed-test
@@ -27,6 +27,10 @@ lint: .venv/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports
+
+# An installed wheel has its bytecode. A checkout lacks it where PYTHONDONTWRITEBYTECODE is set.
+compiled: .venv/installed-test
+	$(BIN)/python -m compileall -q filestore migrate
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -9,6 +9,7 @@ from typing import Any, BinaryIO, NamedTuple, Protocol
 from filestore.errors import DamageError, FilestoreError, InputError, StorageError
 
 CHUNK = 2**20
+_FIRST_READ = 2**16
 
 
 class Readable(Protocol):
@@ -97,18 +98,34 @@ def forget_cached(descriptor: int, start: int = 0, length: int = 0) -> None:
         os.posix_fadvise(descriptor, start, length, os.POSIX_FADV_DONTNEED)
 
 
-def measure_on_disk(path: str, algorithms: Iterable[str] = ()) -> Content:
-    """Hash what the disk holds, and not what the page cache remembers."""
-    hasher = Hasher(algorithms)
+def start_reading(path: str) -> int:
+    """Open a file past the page cache, and have the disk begin on it while we do other things."""
     # Without O_NONBLOCK, a named pipe in a file's place would stop us for ever.
     descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
     try:
         forget_cached(descriptor)
-        while chunk := os.read(descriptor, CHUNK):
-            hasher.update(chunk)
+        if hasattr(os, "posix_fadvise"):
+            os.posix_fadvise(descriptor, 0, _FIRST_READ, os.POSIX_FADV_WILLNEED)
+    except OSError:
+        os.close(descriptor)
+        raise
+    return descriptor
+
+
+def measure_descriptor(descriptor: int, algorithms: Iterable[str] = ()) -> Content:
+    hasher = Hasher(algorithms)
+    while chunk := os.read(descriptor, CHUNK if hasher.size >= _FIRST_READ else _FIRST_READ):
+        hasher.update(chunk)
+    return hasher.content()
+
+
+def measure_on_disk(path: str, algorithms: Iterable[str] = ()) -> Content:
+    """Hash what the disk holds, and not what the page cache remembers."""
+    descriptor = start_reading(path)
+    try:
+        return measure_descriptor(descriptor, algorithms)
     finally:
         os.close(descriptor)
-    return hasher.content()
 
 
 class CheckedReader(io.RawIOBase):

@@ -6,6 +6,7 @@ import sys
 from itertools import count
 
 from filestore.cli import main
+from filestore.store import disk
 
 CHANGES = ("write", "mkdir", "link", "rename", "unlink", "rmdir", "fsync")
 
@@ -27,5 +28,6 @@ def interfere(step, strike, patch=setattr):
 
 
 if __name__ == "__main__":
+    disk._little_is_unwritten = lambda: False  # so that the steps are the same each time
     interfere(int(sys.argv.pop(1)), lambda: os.kill(os.getpid(), signal.SIGKILL))
     main()

@@ -70,6 +70,8 @@ class Version:
 
         That is the given name, or the name on disk where no filesystem could hold the given one.
         """
+        if all(not file.role and file.path == f"data/{file.name}" for file in self.files):
+            return {file.name: file for file in self.files}
         tree = {}
         folders = {file.role for file in self.files} | {
             file.name.partition("/")[0] for file in self.files if not file.role and "/" in file.name

@@ -1,6 +1,7 @@
 """What every command shares: common options, output, and how errors end the program."""
 
 import functools
+import gc
 import io
 import json
 import os
@@ -139,6 +140,7 @@ def command(name: str) -> Callable[[Callable[..., bool | None]], click.Command]:
 
 
 def run_program(program: click.Command) -> None:
+    gc.set_threshold(50_000)  # records make many small objects, and next to no cycles
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

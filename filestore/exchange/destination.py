@@ -26,8 +26,9 @@ def new_directory(root: Root, destination: str) -> Iterator[str]:
             raise InputError(f"{destination} is not empty. Export into a new directory.")
         os.makedirs(staged)
         try:
-            yield staged
-            disk.sync([staged, *(entry.path for _, entry in disk.walk(staged))])
+            with disk.watching(staged) as watch:
+                yield staged
+                disk.sync([staged, *(entry.path for _, entry in disk.walk(staged))], watch)
             disk.rename(staged, destination)
             disk.sync([os.path.dirname(destination)])
         finally:

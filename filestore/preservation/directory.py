@@ -8,7 +8,15 @@ from contextlib import suppress
 from typing import BinaryIO
 
 from filestore.bag.tags import TAG_MANIFEST, Bag
-from filestore.digests import CHUNK, Content, forget_cached, measure_on_disk, sha256_of
+from filestore.digests import (
+    CHUNK,
+    Content,
+    forget_cached,
+    measure_descriptor,
+    measure_on_disk,
+    sha256_of,
+    start_reading,
+)
 from filestore.errors import ConfigurationError, DamageError, StorageError, storage_errors
 from filestore.parallel import Workers, cores
 from filestore.preservation.copies import Copy, Delivery, Inspection, Place, Supply
@@ -18,6 +26,8 @@ from filestore.store.lookup import at
 from filestore.store.objects import QUARANTINE, TOMBSTONE, StoredObject
 from filestore.store.root import Root
 from filestore.store.staging import Staging, staging_in
+
+_READ_TOGETHER = 16
 
 
 class DirectoryPlace(Place):
@@ -101,7 +111,10 @@ class DirectoryCopy(Copy):
                 unread[entry.inode()] = entry
         # One object can be most of a store, so its own files are shared among the cores too.
         is_large = len(unread) > 6 and sum(map(_size, unread.values())) > len(unread) * CHUNK // 4
-        self._by_inode.update(Workers(cores() if is_large else 1).map(_measured, unread.values()))
+        files, step = list(unread.values()), 1 if is_large else _READ_TOGETHER
+        groups = (files[start : start + step] for start in range(0, len(files), step))
+        for measured in Workers(cores() if is_large else 1).map(_measured, groups):
+            self._by_inode.update(measured)
         for path in expected:
             present = entries.get(path)
             found.measured[path] = (
@@ -163,7 +176,6 @@ class DirectoryCopy(Copy):
         stored = self.stored
         if not os.path.isdir(stored.directory):
             publish_object(staging, staged, stored)
-            disk.sync(notes.parents(self.root, stored))
         elif not self.is_purged():
             disk.make_directories(f"{stored.directory}/versions", self.root.directory_mode)
             absent = [
@@ -210,7 +222,7 @@ class DirectoryCopy(Copy):
                     staging.move(staged, target)
                 directory = f"{stored.directory}/{inside}"
                 folders = [entry.path for _, entry in disk.walk(directory) if entry.is_dir()]
-                disk.sync([directory, *folders])
+                staging.sync([directory, *folders])
         self._by_inode.clear()
         return done
 
@@ -296,10 +308,24 @@ def _size(entry: os.DirEntry[str]) -> int:
         return 0
 
 
-def _measured(entry: os.DirEntry[str]) -> tuple[int, Content | Exception]:
+def _measured(entries: Sequence[os.DirEntry[str]]) -> dict[int, Content | Exception]:
+    """By inode. The disk is asked for all before any is waited for."""
+    found: dict[int, Content | Exception] = {}
+    descriptors = {}
     try:
-        if not entry.is_file(follow_symlinks=False):
-            raise OSError(errno.EINVAL, "it is not a regular file")
-        return entry.inode(), measure_on_disk(entry.path)
-    except OSError as error:
-        return entry.inode(), error
+        for entry in entries:
+            try:
+                if not entry.is_file(follow_symlinks=False):
+                    raise OSError(errno.EINVAL, "it is not a regular file")
+                descriptors[entry.inode()] = start_reading(entry.path)
+            except OSError as error:
+                found[entry.inode()] = error
+        for inode, descriptor in descriptors.items():
+            try:
+                found[inode] = measure_descriptor(descriptor)
+            except OSError as error:
+                found[inode] = error
+    finally:
+        for descriptor in descriptors.values():
+            os.close(descriptor)
+    return found

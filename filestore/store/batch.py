@@ -5,9 +5,8 @@ import os
 from filestore.address import address_of
 from filestore.errors import storage_errors
 from filestore.names import ORIGINAL
-from filestore.store import disk, notes
 from filestore.store.change import Source, receive_file
-from filestore.store.commit import Draft, commit, publish_object
+from filestore.store.commit import Draft, commit, make_way
 from filestore.store.edits import Edit
 from filestore.store.objects import StoredObject
 from filestore.store.staging import Staging, staging_in
@@ -58,16 +57,18 @@ class Batch:
     def _flush(self) -> None:
         root, parents = self._staging.root, set()
         with storage_errors("write the batch"):
-            self._staging.sync()
+            self._staging.sync(
+                {path for stored, _, _ in self._waiting.values() for path in make_way(root, stored)}
+            )
             for object_id, (stored, staged, edit) in self._waiting.items():
                 with root.lock(stored.address):
                     is_new = not os.access(stored.directory, os.F_OK)
                     if is_new:
-                        publish_object(self._staging, staged, stored)
-                        parents.update(notes.parents(root, stored))
+                        self._staging.move(staged, stored.directory)
+                        parents.add(os.path.dirname(stored.directory))
                 if not is_new:
                     self._add_to_rival(object_id, stored, staged, edit)
-            disk.sync(parents)
+            self._staging.sync(parents)
         self._waiting.clear()
         self._staging.clear()
 

@@ -10,6 +10,7 @@ from filestore.errors import ConflictError, DamageError, storage_errors
 from filestore.store import disk, notes, sharing, top
 from filestore.store.edits import Edit, adds_nothing, apply
 from filestore.store.objects import REPAIR_HINT, StoredObject
+from filestore.store.root import Root
 from filestore.store.staging import Staging
 
 
@@ -32,14 +33,12 @@ def commit(
         newest = draft.build(object_id, edits)
         if head is None:
             draft.finish_new_object()
-            staging.sync()
             publish_object(staging, draft.directory, stored)
-            disk.sync(notes.parents(staging.root, stored))
         elif draft.numbers:
             publish_versions(staging, draft.directory, stored, draft.numbers)
         else:
             # An earlier call may have died before it synced, or before it finished the top.
-            disk.sync([f"{stored.directory}/versions", *notes.parents(staging.root, stored)])
+            disk.sync([f"{stored.directory}/versions", os.path.dirname(stored.directory)])
             if top.is_behind(stored, head.tag_manifest):
                 top.bring_forward(staging, stored, newest.number)
         return newest, bool(draft.numbers)
@@ -59,24 +58,30 @@ def check_head(head: Bag | None, object_id: str, expected_version: int | None) -
         )
 
 
+def make_way(root: Root, stored: StoredObject) -> list[str]:
+    """Make the pair tree that leads to an object. Returns what must be synced before it arrives."""
+    disk.make_directories(os.path.dirname(stored.directory), root.directory_mode)
+    return notes.parents(root, stored)
+
+
 def publish_object(staging: Staging, staged: str, stored: StoredObject) -> None:
-    """Rename a new object, whole and synced, into place. The caller syncs its parents."""
-    disk.make_directories(os.path.dirname(stored.directory), staging.root.directory_mode)
+    """Make a new object appear, whole or not at all, and survive a power cut."""
     if os.path.isdir(stored.directory) and os.listdir(stored.directory):
         raise DamageError(f"{stored.id} has a directory but no versions. {REPAIR_HINT}")
+    staging.sync(make_way(staging.root, stored))
     staging.move(staged, stored.directory)
+    disk.sync([os.path.dirname(stored.directory)])
 
 
 def publish_versions(
     staging: Staging, staged: str, stored: StoredObject, numbers: Sequence[int]
 ) -> None:
     """Add staged versions to an object that exists, and bring its top-level bag forward."""
-    staging.sync()
+    staging.sync([os.path.dirname(stored.directory)])  # the object's creator may have died early
     versions = f"{stored.directory}/versions"
     for number in numbers:
         staging.move(f"{staged}/versions/{number}", stored.bag_directory(number))
         disk.sync([versions])
-    disk.sync(notes.parents(staging.root, stored))
     top.bring_forward(staging, stored, stored.newest_number())
 
 

@@ -6,12 +6,14 @@ import re
 import shutil
 import sys
 from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 READ_ONLY = 0o444
-# From here on, one sync of the filesystem is cheaper than one for each path.
-_MANY = 64
+# Beyond so many paths, one sync of the filesystem is cheaper: on a quiet machine, and on any.
+_SEVERAL, _MANY = 4, 64
+_EXT4_XFS_BTRFS = (0xEF53, 0x58465342, 0x9123683E)
 _NO_LINK = {errno.EPERM, errno.EMLINK, errno.EXDEV, errno.ENOTSUP, errno.ENOSYS, errno.EACCES}
 _SYNC_FILE_RANGE_WRITE = 2
 
@@ -58,7 +60,7 @@ def write_all(descriptor: int, data: bytes) -> None:
         written += os.write(descriptor, memoryview(data)[written:])
 
 
-def start_writeback(descriptor: int, start: int = 0, length: int = 0) -> None:
+def start_writeback(descriptor: int, start: int, length: int) -> None:
     """Let the disk begin now, so that the sync finds less to do. This promises nothing."""
     if library := _linux():
         library.sync_file_range(descriptor, start, length, _SYNC_FILE_RANGE_WRITE)
@@ -93,10 +95,43 @@ def link_or_copy(source: str, target: str) -> bool:
     return True
 
 
-def sync(paths: Collection[str]) -> None:
+@contextmanager
+def watching(directory: str) -> Iterator[int | None]:
+    """Enter before writing. What it gives lets `sync` take the whole filesystem in one call.
+
+    syncfs reports the write errors since its descriptor was opened, so one opened afterwards
+    could miss ours. It is not passed on by FUSE, so only known filesystems get it.
+    """
+    descriptor = os.open(directory, os.O_RDONLY)
+    try:
+        yield descriptor if _syncs_whole(descriptor) else None
+    finally:
+        os.close(descriptor)
+
+
+def _syncs_whole(descriptor: int) -> bool:
+    if not (library := _linux()):
+        return False
+    import ctypes
+
+    status = (ctypes.c_ulong * 32)()
+    return not library.fstatfs(descriptor, status) and status[0] in _EXT4_XFS_BTRFS
+
+
+def _little_is_unwritten() -> bool:
+    """Whether a sync of the filesystem would not keep us waiting for other people's files."""
+    try:
+        kibibytes = re.findall(rb"(?:Dirty|Writeback): +(\d+)", read_file("/proc/meminfo"))
+    except OSError:
+        return False
+    return bool(kibibytes) and sum(map(int, kibibytes)) < 2048
+
+
+def sync(paths: Collection[str], watch: int | None = None) -> None:
     """Make these files and directories, all on one filesystem, survive a power cut."""
-    if len(paths) > _MANY and _linux():
-        _sync_filesystem(next(iter(paths)))
+    count = len(paths)
+    if watch is not None and (count > _MANY or (count > _SEVERAL and _little_is_unwritten())):
+        _sync_filesystem(watch)
         return
     for path in paths:
         descriptor = os.open(path, os.O_RDONLY)
@@ -106,16 +141,14 @@ def sync(paths: Collection[str]) -> None:
             os.close(descriptor)
 
 
-def _sync_filesystem(path: str) -> None:
+def _sync_filesystem(descriptor: int) -> None:
     import ctypes
 
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        if _linux().syncfs(descriptor):
-            number = ctypes.get_errno()
-            raise OSError(number, os.strerror(number), path)
-    finally:
-        os.close(descriptor)
+    if _linux().syncfs(descriptor):
+        number = ctypes.get_errno()
+        raise OSError(number, os.strerror(number))
+    # Without a journal, ext4 writes its last blocks after it has flushed the drive's cache.
+    os.fsync(descriptor)
 
 
 def rename(source: str, target: str) -> None:

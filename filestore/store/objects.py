@@ -34,6 +34,7 @@ class StoredObject:
     def __init__(self, directory: str, address: str) -> None:
         self.directory = directory
         self.address = address
+        self._parsed: tuple[tuple[bytes, bytes], Bag] | None = None
 
     @property
     def id(self) -> str:
@@ -63,7 +64,7 @@ class StoredObject:
     def proved_top_number(self) -> int:
         """The version that the top-level bag is proved to have been, or 0."""
         try:
-            return _read_bag(self.directory).version.number
+            return self._read_bag(self.directory).version.number
         except (OSError, ValueError):
             return 0
 
@@ -96,7 +97,7 @@ class StoredObject:
     def bag(self, number: int) -> Bag:
         """A version whose record matches its tag manifest."""
         try:
-            bag = _read_bag(self.bag_directory(number))
+            bag = self._read_bag(self.bag_directory(number))
         except (FileNotFoundError, NotADirectoryError, ValueError) as error:
             newest = self.newest_number()
             if not 1 <= number <= newest:
@@ -111,6 +112,17 @@ class StoredObject:
         if bag.version.number != number:
             raise DamageError(f"Version {number} of {self.id} holds another. {REPAIR_HINT}")
         return bag
+
+    def _read_bag(self, directory: str) -> Bag:
+        """Always read, but not parsed twice running: a record may list many thousands of files."""
+        data = (
+            disk.read_file(f"{directory}/{tags.TAG_MANIFEST}"),
+            disk.read_file(f"{directory}/{tags.RECORD}"),
+        )
+        parsed = self._parsed
+        if not parsed or parsed[0] != data:
+            parsed = self._parsed = data, tags.unseal(*data)
+        return parsed[1]
 
     def head(self) -> Bag | None:
         """The newest version, withdrawn or not."""
@@ -156,13 +168,6 @@ class StoredObject:
             return sorted(f"{EVENTS}/{name}" for name in os.listdir(f"{self.directory}/{EVENTS}"))
         except FileNotFoundError:
             return []
-
-
-def _read_bag(directory: str) -> Bag:
-    return tags.unseal(
-        disk.read_file(f"{directory}/{tags.TAG_MANIFEST}"),
-        disk.read_file(f"{directory}/{tags.RECORD}"),
-    )
 
 
 def refuse_if_withdrawn(head: Version) -> None:

@@ -6,21 +6,28 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import chain, count
 
-from filestore.digests import CHUNK, Content, Hasher, Readable, check_promise, chunks_of
+from filestore.digests import (
+    CHUNK,
+    Content,
+    Hasher,
+    Readable,
+    check_promise,
+    chunks_of,
+    forget_cached,
+)
 from filestore.errors import storage_errors
 from filestore.store import disk
 from filestore.store.root import Root
 
 _SWEEP_SECONDS = 600
-_WRITEBACK_BYTES = 8 * CHUNK
-_FEW_FILES = 16
+_WRITEBACK_BYTES = 16 * CHUNK
 
 
 class Staging:
     """One writer's part of the staging area. What it has not published is removed on exit."""
 
-    def __init__(self, root: Root, token: str) -> None:
-        self.root = root
+    def __init__(self, root: Root, token: str, watch: int | None) -> None:
+        self.root, self._watch = root, watch
         # Received files that no bag holds yet, by sha256.
         self.received: dict[str, str] = {}
         self._names = (f"{root.staging}/{token}.{number}" for number in count())
@@ -50,8 +57,6 @@ class Staging:
         descriptor = disk.create(path)
         try:
             disk.write_all(descriptor, data)
-            if len(self._unsynced) < _FEW_FILES:
-                disk.start_writeback(descriptor)
         finally:
             os.close(descriptor)
         self._unsynced[path] = None
@@ -69,8 +74,9 @@ class Staging:
             del self._unsynced[source]
             self._unsynced[target] = None
 
-    def sync(self) -> None:
-        disk.sync(self._unsynced)
+    def sync(self, also: Iterable[str] = ()) -> None:
+        """Make all that was staged durable, and any further paths in the store."""
+        disk.sync([*self._unsynced, *also], self._watch)
         self._unsynced.clear()
 
     def publish_file(self, target: str, data: bytes) -> None:
@@ -107,8 +113,6 @@ class Staging:
                     break
                 hasher.update(chunk)
                 disk.write_all(descriptor, chunk)
-            if len(self._unsynced) < _FEW_FILES:
-                disk.start_writeback(descriptor)
         finally:
             os.close(descriptor)
         if hasher.size > _WRITEBACK_BYTES:
@@ -151,6 +155,9 @@ def _write_while_hashing(descriptor: int, chunks: Iterator[bytes], hasher: Hashe
             written += len(chunk)
             if written - flushed >= _WRITEBACK_BYTES:
                 disk.start_writeback(descriptor, flushed, written - flushed)
+                # What the disk has taken leaves the cache, so that a film does not evict all else.
+                if (start := flushed - 3 * _WRITEBACK_BYTES) >= 0:
+                    forget_cached(descriptor, start, 2 * _WRITEBACK_BYTES)
                 flushed = written
             if len(waiting) > 8:
                 waiting.popleft().result()
@@ -168,7 +175,7 @@ def staging_in(root: Root) -> Iterator[Staging]:
             if root.swept_at is None or time.monotonic() - root.swept_at > _SWEEP_SECONDS:
                 sweep(root)
             claim.enter_context(root.lock(f"staging/{token}"))
-        staging = Staging(root, token)
+            staging = Staging(root, token, claim.enter_context(disk.watching(root.staging)))
         claim.callback(staging.clear)
         yield staging
 

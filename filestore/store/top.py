@@ -65,7 +65,7 @@ def bring_forward(staging: Staging, stored: StoredObject, number: int) -> None:
     last = links.pop(tag_manifest, None)
     for target, staged in links.items():
         staging.move(staged, target)
-    disk.sync(touched)
+    staging.sync(touched)
     if last:
         staging.move(last, tag_manifest)
         disk.sync([stored.directory])

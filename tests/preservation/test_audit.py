@@ -193,9 +193,10 @@ def test_the_index_can_lie_elsewhere_and_be_rebuilt(filled):
 def test_a_shared_file_is_read_once_and_from_the_disk(filled, monkeypatch):
     forgotten, real = [], os.posix_fadvise
 
-    def note(descriptor, *arguments):
-        forgotten.append(os.fstat(descriptor).st_ino)
-        real(descriptor, *arguments)
+    def note(descriptor, start, length, advice):
+        if advice == os.POSIX_FADV_DONTNEED:
+            forgotten.append(os.fstat(descriptor).st_ino)
+        real(descriptor, start, length, advice)
 
     monkeypatch.setattr(os, "posix_fadvise", note)
     place = directories.DirectoryPlace(Root(str(filled.root)))

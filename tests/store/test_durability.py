@@ -75,8 +75,8 @@ class PowerCuts:
             fsync(descriptor)
             self.note(Path(os.readlink(f"/proc/self/fd/{descriptor}")))
 
-        def after_syncfs(path):
-            syncfs(path)
+        def after_syncfs(descriptor):
+            syncfs(descriptor)
             for each in [root, *root.rglob("*")]:
                 self.note(each)
 
@@ -109,7 +109,12 @@ class PowerCuts:
         ]
 
 
-def test_everything_is_synced_before_it_is_renamed_and_before_a_call_returns(site, monkeypatch):
+@pytest.mark.parametrize("way", ["_syncs_whole", "_little_is_unwritten"])
+@pytest.mark.parametrize("is_so", [True, False])
+def test_all_is_synced_before_it_is_renamed_and_before_a_call_returns(
+    site, monkeypatch, way, is_so
+):
+    monkeypatch.setattr(disk, way, lambda *_: is_so)
     store, cuts = site.store, PowerCuts(site.root, monkeypatch)
 
     def change(files):
