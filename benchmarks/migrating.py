@@ -1,7 +1,6 @@
 """Migrations of 150 FileSets from a real Fedora 4, as whole commands, each from a fresh container."""
 
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 from pathlib import Path
 
@@ -17,11 +16,7 @@ _SERIAL, _CALLS = "one at a time", "Fedora's calls alone"
 
 
 def fill(url: str, file_sets: int) -> None:
-    fillers = [Filler(url, f"{url} {half}") for half in range(2)]
-    # An uneven split keeps the share of FileSets with three versions at a quarter.
-    shares = file_sets // 8 * 4, file_sets - file_sets // 8 * 4
-    with ThreadPoolExecutor(2) as pool:
-        list(pool.map(Filler.ordinary, fillers, shares))
+    Filler(url, seed=url).ordinary(file_sets)
 
 
 def back_up(fedora: RunningFedora, directory: Path) -> None:

@@ -1,5 +1,6 @@
 """Confirm: that our host serves the store, and that Fedora answers as planned."""
 
+import json
 import re
 
 from filestore.config import Settings
@@ -31,10 +32,10 @@ class Host:
         for name in ("store-id", MARKER):
             try:
                 reply = self._http.request("GET", self._path(f"{host}/{name}"), allow=_ANY)
-                if reply.status_code in (401, 403):
+                if reply.status in (401, 403):
                     reason = "it refused us; is REPOSITORY_FILESTORE_SECRET the same on both sides?"
-                elif reply.status_code == 200:
-                    if reply.json()["id"] == store_id:
+                elif reply.status == 200:
+                    if json.loads(reply.data)["id"] == store_id:
                         return
                     reason = "it serves another store"
             except (ValueError, KeyError, TypeError):
@@ -60,8 +61,8 @@ class Host:
         is_same = reply.headers.get("Content-Length") == str(link.file.size) and (
             not etag or etag[1] == link.file.sha256
         )
-        if reply.status_code != 200 or not is_same:
-            answer = "other bytes" if reply.status_code == 200 else reply.status_code
+        if reply.status != 200 or not is_same:
+            answer = "other bytes" if reply.status == 200 else reply.status
             raise FilestoreError(
                 f"{url} answers {answer}. Check the web server, then retry.", "not-served"
             )

@@ -113,9 +113,9 @@ class Relinker:
         reply = self.fedora.http.request(
             "DELETE", snapshot_path(self.binary.path, label), allow=(400,)
         )
-        if reply.ok:
+        if reply.status < 300:
             labels.remove(label)
-        return reply.ok
+        return reply.status < 300
 
 
 def snapshot_path(binary: str, label: str | None) -> str:

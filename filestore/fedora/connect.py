@@ -14,7 +14,7 @@ def connect(settings: Settings, timeout: float = DEFAULT_TIMEOUT) -> Fedora:
     url = settings.require_fedora_url()
     http, base = Http(url, settings.fedora_auth, timeout), rdf.path_of(url)
     reply = http.request("HEAD", base or "/", allow=(404,))
-    if reply.status_code == 404:
+    if reply.status == 404:
         reply = http.request("HEAD", f"{layout.split_at_root(base)[0]}/", allow=(404,))
     links = reply.headers.get("Link", "")
     if rdf.LDP not in links:

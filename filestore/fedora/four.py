@@ -24,10 +24,10 @@ class Fedora4(Fedora):
 
     def snapshots(self, path: str) -> list[Snapshot]:
         reply = self.http.request("GET", f"{path}/fcr:versions", rdf.N_TRIPLES, allow=(404,))
-        if reply.status_code == 404:
+        if reply.status == 404:
             return []
         found = []
-        for subject, properties in rdf.by_subject(reply.content).items():
+        for subject, properties in rdf.by_subject(reply.data).items():
             place = rdf.path_of(subject)
             if "/fcr:versions/" in place and (date := rdf.first(properties, f"{FEDORA}created")):
                 label = rdf.first(properties, f"{FEDORA}hasVersionLabel")
@@ -36,7 +36,7 @@ class Fedora4(Fedora):
 
     def describe(self, path: str, snapshot: Snapshot | None = None) -> State:
         place = f"{snapshot.path if snapshot else path}/fcr:metadata"
-        state = parse_state(path, self.http.request("GET", place, rdf.N_TRIPLES).content, snapshot)
+        state = parse_state(path, self.http.request("GET", place, rdf.N_TRIPLES).data, snapshot)
         return replace(state, external_url=external_url_in(state.mime_type))
 
     def numbered(self, path: str, claim: Callable[[str], int | None]) -> dict[int, Snapshot]:

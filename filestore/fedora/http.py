@@ -1,4 +1,7 @@
-"""HTTP with timeouts and retries, whose failures are our errors."""
+"""HTTP with timeouts and retries, whose failures are our errors.
+
+It uses urllib3 directly: requests' own layer costs as much again, and a migration is mostly calls.
+"""
 
 import io
 import os
@@ -6,12 +9,10 @@ import threading
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import BinaryIO
-from urllib.parse import urlsplit
+from urllib.parse import unquote, urlsplit
 
-import requests
-from requests.adapters import HTTPAdapter
-from urllib3.exceptions import HTTPError, MaxRetryError, NewConnectionError, ReadTimeoutError
-from urllib3.util import Retry
+from urllib3 import BaseHTTPResponse, HTTPConnectionPool, PoolManager, ProxyManager, exceptions
+from urllib3.util import Retry, Timeout, make_headers
 
 from filestore.errors import ConflictError, FedoraError, GoneError, NotFoundError
 
@@ -38,25 +39,19 @@ class Http:
         parts = urlsplit(url)
         self.origin = f"{parts.scheme}://{parts.netloc}"
         self.timeout = timeout
-        self._auth = auth
+        self._headers = make_headers(
+            user_agent="bagit-filestore",
+            basic_auth=auth and ":".join(auth),
+            basic_auth_encoding="utf-8",
+        )
         self._local = threading.local()
 
-    def _session(self) -> requests.Session:
+    def _pool(self) -> HTTPConnectionPool | ProxyManager:
         # A forked child must not share its parent's sockets.
         if getattr(self._local, "process", None) != os.getpid():
-            session = requests.Session()
-            # Reading proxies from the environment costs more than a request; do it once.
-            found = session.merge_environment_settings(self.origin, {}, None, None, None)
-            session.proxies, session.verify = dict(found["proxies"]), found["verify"]
-            session.trust_env = False
-            session.headers["Accept-Encoding"] = "identity"
-            if self._auth:
-                user, password = (part.encode() for part in self._auth)
-                session.auth = requests.auth.HTTPBasicAuth(user, password)
-            session.mount(self.origin, HTTPAdapter(max_retries=_RETRY))
-            self._local.process, self._local.session = os.getpid(), session
-        current: requests.Session = self._local.session
-        return current
+            self._local.process, self._local.pool = os.getpid(), _pool_for(self.origin)
+        pool: HTTPConnectionPool | ProxyManager = self._local.pool
+        return pool
 
     def request(
         self,
@@ -68,63 +63,80 @@ class Http:
         allow: Collection[int] = (),
         stream: bool = False,
         patience: float = 1,
-    ) -> requests.Response:
+    ) -> BaseHTTPResponse:
         """Raises unless the status is 2xx, 307 or in `allow`."""
-        url = self.origin + path
-        with failures(f"{method} {url}"):
-            response = self._session().request(
+        url, pool = self.origin + path, self._pool()
+        with _failures(f"{method} {url}"):
+            response = pool.urlopen(
                 method,
-                url,
-                headers=headers,
-                data=body,
-                stream=stream,
-                allow_redirects=False,
-                timeout=(self.timeout, self.timeout * patience),
+                url if isinstance(pool, ProxyManager) else path,
+                body=body,
+                headers={**self._headers, **(headers or {})},
+                retries=_RETRY,
+                redirect=False,
+                preload_content=not stream,
+                decode_content=False,
+                timeout=Timeout(connect=self.timeout, read=self.timeout * patience),
             )
-            status = response.status_code
+            status = response.status
             if status < 300 or status == 307 or status in allow:
                 return response
-            with response:
-                raise _refusal(status, f"{method} {url}", response.text)
+            raise _refusal(status, f"{method} {url}", response.data.decode(errors="replace"))
 
-    def download(self, path: str) -> BinaryIO:
-        response = self.request("GET", path, stream=True)
-        if response.status_code != 200:
-            response.close()
+    def download(
+        self, path: str, headers: Mapping[str, str] | None = None, patience: float = 1
+    ) -> BinaryIO:
+        response = self.request("GET", path, headers, stream=True, patience=patience)
+        download = _Download(response, f"GET {self.origin}{path}")
+        if response.status != 200:
+            download.close()
             raise ConflictError(
                 f"{self.origin}{path} became external content meanwhile. Repeat.", "changed"
             )
-        return io.BufferedReader(_Download(response))
+        return io.BufferedReader(download)
+
+
+def _pool_for(origin: str) -> HTTPConnectionPool | ProxyManager:
+    """Through the proxy that the environment names for this server, if it names one."""
+    from urllib.request import getproxies, proxy_bypass
+
+    parts = urlsplit(origin)
+    proxy = getproxies().get(parts.scheme)
+    if not proxy or proxy_bypass(parts.netloc):
+        return PoolManager().connection_from_url(origin)
+    proxy = proxy if "://" in proxy else f"http://{proxy}"
+    credentials = unquote(urlsplit(proxy).netloc.rpartition("@")[0])
+    return ProxyManager(proxy, proxy_headers=make_headers(proxy_basic_auth=credentials or None))
 
 
 class _Download(io.RawIOBase):
-    def __init__(self, response: requests.Response) -> None:
-        self._response = response
+    def __init__(self, response: BaseHTTPResponse, call: str) -> None:
+        self._response, self._call = response, call
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
-        with failures(f"GET {self._response.url}"):
-            return int(self._response.raw.readinto(buffer))
+        with _failures(self._call):
+            chunk = self._response.read(len(buffer))
+        buffer[: len(chunk)] = chunk
+        return len(chunk)
 
     def close(self) -> None:
         self._response.close()
+        self._response.release_conn()
         super().close()
 
 
 @contextmanager
-def failures(call: str) -> Iterator[None]:
+def _failures(call: str) -> Iterator[None]:
     try:
         yield
-    except (requests.RequestException, HTTPError) as error:
-        cause = (
-            error.args[0] if isinstance(error, requests.RequestException) and error.args else error
-        )
-        cause = cause.reason if isinstance(cause, MaxRetryError) else cause
-        if isinstance(cause, NewConnectionError) or isinstance(error, requests.ConnectTimeout):
+    except exceptions.HTTPError as error:
+        cause = error.reason if isinstance(error, exceptions.MaxRetryError) else error
+        if isinstance(cause, exceptions.ConnectTimeoutError | exceptions.ProxyError):
             message, code = "no connection. Is the server up, and is its URL right?", "unreachable"
-        elif isinstance(cause, ReadTimeoutError) or isinstance(error, requests.Timeout):
+        elif isinstance(cause, exceptions.TimeoutError):
             message, code = "no answer in time. Repeat when the server is less busy.", "timeout"
         else:
             message, code = f"the connection broke ({cause}). Repeat.", "connection-broke"

@@ -1,6 +1,7 @@
 """What every Fedora has in common. Each dialect fills in the rest."""
 
 import re
+import shutil
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -9,9 +10,9 @@ from typing import BinaryIO
 from urllib.parse import quote
 
 from filestore.digests import CHUNK
-from filestore.errors import GoneError, NotFoundError
+from filestore.errors import FedoraError, GoneError, NotFoundError
 from filestore.fedora import layout, rdf
-from filestore.fedora.http import Http, failures
+from filestore.fedora.http import Http
 from filestore.fedora.rdf import EBUCORE, FEDORA, LDP, PREMIS
 from filestore.names import UNKNOWN_TYPE
 
@@ -122,7 +123,7 @@ class Fedora(ABC):
     def look(self, path: str) -> Resource:
         reply = self.http.request("HEAD", path)
         is_binary = f"<{LDP}NonRDFSource>" in reply.headers.get("Link", "")
-        redirect = reply.headers.get("Location") if reply.status_code == 307 else None
+        redirect = reply.headers.get("Location") if reply.status == 307 else None
         return Resource(path, is_binary or bool(redirect), reply.headers.get("ETag"), redirect)
 
     def find(self, object_id: str) -> Resource:
@@ -139,12 +140,8 @@ class Fedora(ABC):
     def children(self, container: str, patience: float = 1) -> Iterator[str]:
         """The list may name every object of a repository, so it is spooled and streamed."""
         with tempfile.SpooledTemporaryFile(CHUNK) as spool:
-            reply = self.http.request(
-                "GET", container, rdf.N_TRIPLES, stream=True, patience=patience
-            )
-            with reply, failures(f"GET {reply.url}"):
-                for chunk in reply.iter_content(CHUNK):
-                    spool.write(chunk)
+            with self.http.download(container, rdf.N_TRIPLES, patience) as listing:
+                shutil.copyfileobj(listing, spool)
             spool.seek(0)
             for _, predicate, value in rdf.triples(spool):
                 if predicate == f"{LDP}contains":
@@ -220,7 +217,13 @@ class Fedora(ABC):
         )
 
     def add_type(self, path: str, uri: str) -> None:
-        self._update(path, f"INSERT DATA {{ <> a <{uri}> }}")
+        sparql = f"INSERT DATA {{ <> a <{uri}> }}"
+        try:
+            self._update(path, sparql)
+        except FedoraError as error:
+            if error.code != "fedora-refused":
+                raise
+            self._update(path, sparql)  # Fedora 4 refuses all but one of a type's first users
 
     def _update(self, path: str, sparql: str) -> None:
         headers = {"Content-Type": "application/sparql-update"}
@@ -242,7 +245,7 @@ class Fedora(ABC):
         direct = {"Link": f'<{LDP}DirectContainer>; rel="type"'}
         steps = [(self.base, "", None), (path, _FILE_SET, None), (f"{path}/files", files, direct)]
         for container, turtle, model in steps:
-            status = self.http.request("HEAD", container, allow=(404, 410)).status_code
+            status = self.http.request("HEAD", container, allow=(404, 410)).status
             if status == 410 and container != self.base:
                 self.http.request("DELETE", f"{container}/fcr:tombstone")
             if status in (404, 410):

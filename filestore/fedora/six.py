@@ -6,8 +6,6 @@ from dataclasses import replace
 from email.utils import parsedate_to_datetime
 from urllib.parse import quote
 
-from requests.utils import parse_header_links
-
 from filestore.fedora import rdf
 from filestore.fedora.server import Fedora, Snapshot, State, parse_state
 
@@ -18,10 +16,12 @@ class Fedora6(Fedora):
     has_labels = False
 
     def snapshots(self, path: str) -> list[Snapshot]:
+        from requests.utils import parse_header_links
+
         accept = {"Accept": "application/link-format"}
         reply = self.http.request("GET", f"{path}/fcr:versions", accept, allow=(404,))
         found = set()
-        for line in reply.text.splitlines() if reply.ok else ():
+        for line in reply.data.decode().splitlines() if reply.status < 300 else ():
             for link in parse_header_links(line.strip().rstrip(",")):
                 if link.get("rel") == "memento":
                     place = rdf.path_of(link["url"])
@@ -31,7 +31,7 @@ class Fedora6(Fedora):
 
     def describe(self, path: str, snapshot: Snapshot | None = None) -> State:
         place = f"{path}/fcr:metadata" + (f"/fcr:versions/{snapshot.label}" if snapshot else "")
-        state = parse_state(path, self.http.request("GET", place, rdf.N_TRIPLES).content, snapshot)
+        state = parse_state(path, self.http.request("GET", place, rdf.N_TRIPLES).data, snapshot)
         return replace(state, external_url=self.look(state.path).redirect)
 
     def numbered(self, path: str, claim: Callable[[str], int | None]) -> dict[int, Snapshot]:
