@@ -1,4 +1,4 @@
-"""Migrations of 150 FileSets from a real Fedora 4, as whole commands, each from a fresh container."""
+"""Migrations of 150 FileSets from a real Fedora 4, as whole commands, each of a new container."""
 
 import sys
 from itertools import count

@@ -56,7 +56,10 @@ def downloads(folder: Path) -> None:
         nginx = {}
         for name in ("nginx.conf", "nginx-public.conf", "bare"):
             outer = free_port()
-            site = f"server {{ listen 127.0.0.1:{outer}; sendfile on; location /binaries/ {{ alias {store}/; }} }}"
+            site = (
+                f"server {{ listen 127.0.0.1:{outer}; sendfile on;"
+                f" location /binaries/ {{ alias {store}/; }} }}"
+            )
             if name != "bare":
                 site = shipped_site(name, folder / name, store, outer, port)
             nginx[name] = servers.enter_context(run_nginx(site, folder / name, outer))

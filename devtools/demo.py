@@ -44,7 +44,9 @@ def main() -> None:
             print(f"\nAll {len(filler.states)} states redirect to the bytes that were put in.")
             if sys.stdin.isatty():
                 print(
-                    f"Fedora: {filler.states[0].url}\nOurs:   http://127.0.0.1:{port}/\nBags:   {folder / 'store'}"
+                    f"Fedora: {filler.states[0].url}\n"
+                    f"Ours:   http://127.0.0.1:{port}/\n"
+                    f"Bags:   {folder / 'store'}"
                 )
                 print("Look around. Ctrl-C stops the servers and removes everything.", flush=True)
                 wait_for_interrupt()

@@ -76,7 +76,8 @@ def _for_fedora_6(home: Path) -> tuple[dict[str, object], list[object]]:
     (home / "login.xml").write_text(
         '<!DOCTYPE Configure PUBLIC "-//Jetty//Configure//EN" "http://www.eclipse.org/jetty/configure_9_3.dtd">'
         '<Configure id="Server" class="org.eclipse.jetty.server.Server"><Call name="addBean"><Arg>'
-        f'<New class="org.eclipse.jetty.security.HashLoginService"><Arg>fcrepo</Arg><Arg>{home}/accounts.txt</Arg></New>'
+        f'<New class="org.eclipse.jetty.security.HashLoginService"><Arg>fcrepo</Arg>'
+        f"<Arg>{home}/accounts.txt</Arg></New>"
         "</Arg></Call></Configure>"
     )
     properties: dict[str, object] = {

@@ -100,13 +100,18 @@ class Filler:
         headers = {
             "Content-Type": mime,
             # Fedora 6 takes the name from here, and 4 from the PATCH.
-            "Content-Disposition": f"attachment; filename=\"-\"; filename*=UTF-8''{quote(name, safe='')}",
+            "Content-Disposition": (
+                f"attachment; filename=\"-\"; filename*=UTF-8''{quote(name, safe='')}"
+            ),
             "Link": f'<{_LDP}NonRDFSource>; rel="type"',
         }
         self.send("PUT", uri, body, headers)
         use_triple = f"<> a <http://pcdm.org/use#{use}> ." if use else ""
         named = f"<> <{FILENAME}> {json.dumps(name, ensure_ascii=False)} ."
-        sparql = f"DELETE {{ <> <{FILENAME}> ?was }} INSERT {{ {named} {use_triple} }} WHERE {{ <> <{FILENAME}> ?was }}"
+        sparql = (
+            f"DELETE {{ <> <{FILENAME}> ?was }} INSERT {{ {named} {use_triple} }} WHERE {{ <>"
+            f" <{FILENAME}> ?was }}"
+        )
         if self._auth:
             sparql = f"INSERT DATA {{ {use_triple} }}"
         self.send(

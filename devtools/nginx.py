@@ -34,7 +34,8 @@ def run_nginx(site: str, folder: Path, port: int) -> Iterator[str]:
     )
     user = "user root;" if os.geteuid() == 0 else ""
     (folder / "nginx.conf").write_text(
-        f"{user} daemon off; worker_processes auto; pid {folder}/nginx.pid; error_log {folder}/main.log;\n"
+        f"{user} daemon off; worker_processes auto; pid {folder}/nginx.pid;"
+        f" error_log {folder}/main.log;\n"
         f"events {{}}\nhttp {{ access_log off; {spools}\n{site}\n}}\n"
     )
     command = [PROGRAM, "-c", folder / "nginx.conf", "-e", folder / "main.log"]

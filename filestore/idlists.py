@@ -36,7 +36,8 @@ def read_ids(path: str) -> Iterator[str]:
             value = _clean(row[column]) if column < len(row) else ""
             if _ROUNDED.fullmatch(value):
                 raise InputError(
-                    f"{path} has {value}, an id that a spreadsheet rounded. Save that column as text."
+                    f"{path} has {value}, an id that a spreadsheet rounded."
+                    " Save that column as text."
                 )
             if value:
                 yield value

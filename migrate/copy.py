@@ -26,7 +26,7 @@ def tally(steps: Sequence[Step], outcome: Outcome) -> None:
 def copy(
     steps: Sequence[Step], root: Root, stored: StoredObject, outcome: Outcome, expected: int
 ) -> list[File]:
-    """Store the steps as the versions after `expected`. Bytes that fail their digest are not stored."""
+    """Store the steps as the versions after `expected`. Nothing that fails its digest is kept."""
     if not steps:
         return []
     if expected and stored.bag(expected).version.withdrawn:

@@ -168,7 +168,7 @@ def _copy_what_is_new(
 
 
 def _would_be_overwritten(binary: Binary, journal: Journal | None) -> bool:
-    """Whether a rollback would rewrite a state that only Fedora holds, which must be copied first."""
+    """Whether a rollback would rewrite a state that only Fedora holds, and must copy it first."""
     is_rewriting = bool(journal and layout.key_of(binary.path) in journal.plans)
     for state in binary.states:
         is_rewriting |= bool(state.external_url and state.label in binary.links)
@@ -235,7 +235,7 @@ def _goals(relinker: Relinker) -> list[Link]:
 
 
 def _prove(job: Job, stored: StoredObject, newest: int, relinkers: list[Relinker]) -> None:
-    """What was just copied, and what Fedora is about to let go of, however long ago it was copied."""
+    """What was just copied, and what Fedora is about to let go of, whenever that was copied."""
     links = [*links_since(stored, newest), *(link for each in relinkers for link in _goals(each))]
     try:
         prove(stored, links)
@@ -255,7 +255,8 @@ def _refuse_if_unsafe(job: Job, stored: StoredObject, relinkers: list[Relinker])
         for goal in relinker.outstanding():
             if not re.fullmatch(r"[!-\xff]([ -\xff]*[!-\xff])?", goal.label or ""):
                 raise FilestoreError(
-                    f"The label {goal.label!r} could not be made again over HTTP, so Fedora is untouched.",
+                    f"The label {goal.label!r} could not be made again over HTTP,"
+                    " so Fedora is untouched.",
                     "bad-label",
                 )
         if job.rollback:

@@ -77,7 +77,7 @@ def ids_in(path: str) -> Iterator[str]:
 
 
 class Logs:
-    """Only the process that leads a run writes. Lines are appended whole, so runs can share a log."""
+    """Only a run's leading process writes. Lines are appended whole, so runs can share a log."""
 
     def __init__(
         self, settings: Settings, root: Root, command: str, open_ids: sqlite3.Connection
@@ -126,7 +126,7 @@ class Logs:
         )
 
     def settle_walk(self) -> None:
-        """This command has now seen every object, so what once kept it from listing them is past."""
+        """This command has seen every object, so what once kept it from listing them is past."""
         for logged in failures(self._errors):
             if logged.step == "walk" and logged.command == self._command:
                 self._ids.execute(
@@ -149,7 +149,10 @@ class Logs:
                 )
             target = os.path.realpath(self._errors)
             with open(f"{target}.new", "w", encoding="utf-8") as file:
-                kept = "SELECT line FROM lines WHERE id NOT IN (SELECT id FROM earlier WHERE resolved) ORDER BY rowid"
+                kept = (
+                    "SELECT line FROM lines WHERE id NOT IN (SELECT id FROM earlier WHERE"
+                    " resolved) ORDER BY rowid"
+                )
                 file.writelines(line for (line,) in ids.execute(kept))
             disk.publish(f"{target}.new", target)
 
@@ -163,7 +166,8 @@ def _append(path: str, line: str) -> None:
 def open_logs(settings: Settings, root: Root, command: str) -> Iterator[Logs]:
     with closing(sqlite3.connect("")) as open_ids:
         logs = Logs(settings, root, command, open_ids)
-        logs.compact()  # a log that someone saved from a spreadsheet is made plain before we add to it
+        # A log that someone saved from a spreadsheet is made plain before we add to it.
+        logs.compact()
         try:
             yield logs
         finally:

@@ -25,7 +25,7 @@ def links_since(stored: StoredObject, number: int) -> Iterable[Link]:
 
 
 def read_back(stored: StoredObject, link: Link, promised: Mapping[str, str]) -> dict[str, str]:
-    """The digests of the bytes on the disk, past the page cache. Raises unless they are as promised."""
+    """The digests of the bytes on the disk, past the page cache. Raises unless as promised."""
     expected = {**link.file.digests, "sha256": link.file.sha256, **promised}
     try:
         content = measure_on_disk(
@@ -34,7 +34,8 @@ def read_back(stored: StoredObject, link: Link, promised: Mapping[str, str]) -> 
         check_promise(content, link.file.size, expected)
     except (DamageError, FileNotFoundError) as error:
         raise DamageError(
-            f"{link.file.path} in version {link.version} does not read back from the store's disk as"
+            f"{link.file.path} in version {link.version} does not read back from the store's disk"
+            " as"
             f" it should. Check that disk. {REPAIR_HINT}",
             "store-damaged",
         ) from error

@@ -44,7 +44,7 @@ class Relinker:
         return not state.external_url and bool(held) and _alike(held, self.link(goal).file)
 
     def outstanding(self) -> list[Goal]:
-        """The snapshots to make again: the first that is wrong or out of order, and all after it."""
+        """The snapshots to make again: the first that is wrong or out of order, and the rest."""
         labels = [state.label for state in self.binary.snapshots]
         position, done = -1, 0
         for goal in self.plan.snapshots:

@@ -104,7 +104,8 @@ class Run:
         """After an early stop, log what was not reached, so that `retry` covers it."""
         for object_id in ids if self.logs else ():
             assert self.logs
-            message = f"The run stopped before it came to {'every object' if object_id == EVERYTHING else 'this'}."
+            what = "every object" if object_id == EVERYTHING else "this"
+            message = f"The run stopped before it came to {what}."
             self.logs.record(
                 Outcome(object_id, model.FAILED, failure=Failure("walk", "not-attempted", message))
             )
@@ -138,7 +139,8 @@ class Run:
                 signal.signal(each, signal.SIG_DFL)
             with suppress(RuntimeError):  # the signal may have come in the middle of a print
                 tell(
-                    "Finishing the objects in hand. A second interrupt stops at once, which is safe too."
+                    "Finishing the objects in hand."
+                    " A second interrupt stops at once, which is safe too."
                 )
 
         earlier = {each: signal.signal(each, stop) for each in (signal.SIGINT, signal.SIGTERM)}
@@ -156,7 +158,7 @@ def through_fedora(
     ids: Iterable[str] | None,
     with_containers: bool = False,
 ) -> Iterator[Outcome]:
-    """Visit the given objects, or all; first those that were left half done, last the nested ones."""
+    """Visit the given objects, or all; first those left half done, last the nested ones."""
     fedora = job.fedora
     first: set[str] = set()
     if ids is None and run.logs and not job.copy_only:

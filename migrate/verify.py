@@ -143,7 +143,7 @@ def _label_problems(binary: Binary, recorded: list[str]) -> Iterator[tuple[str, 
 
 
 def _note_container_snapshots(fedora: Fedora, container: str, outcome: Outcome) -> None:
-    """A snapshot of a container holds its binaries' bytes too, and relinking does not reach them."""
+    """A container's snapshot holds its binaries' bytes too, and relinking does not reach them."""
     for snapshot in fedora.snapshots(container) if fedora.has_labels else ():
         for path in _frozen_binaries(fedora, snapshot.path):
             outcome.note(

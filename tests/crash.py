@@ -1,4 +1,4 @@
-"""`python -m tests.crash N ARGUMENTS...` is `filestore`, killed before its Nth change to the disk."""
+"""`python -m tests.crash N WORDS...` is `filestore`, killed before its Nth change to the disk."""
 
 import os
 import signal

@@ -87,7 +87,8 @@ def import_(
             or (prefix and form != "bagit")
         ):
             raise click.UsageError(
-                f"{source} is taken as {form}, which those options do not apply to. Drop them, or pass --format directory."
+                f"{source} is taken as {form}, which those options do not apply to."
+                " Drop them, or pass --format directory."
             )
         _import_format(console, object_id, source, form, prefix, edit, parse_size(max_unpacked))
         return
@@ -110,7 +111,10 @@ def import_(
     if verbose or dry_run:
         say_paths(console, added=intake.added, modified=intake.modified)
     size = sum(intake.files[each].size for each in intake.added + intake.modified)
-    counts = f"{quantity(len(intake.added), 'file')} added, {len(intake.modified):,} modified ({byte_size(size)})"
+    counts = (
+        f"{quantity(len(intake.added), 'file')} added,"
+        f" {len(intake.modified):,} modified ({byte_size(size)})"
+    )
     number = intake.version.number if intake.version else None
     if working_copy and number:
         adopt(console.root, object_id, source, prefix, number, ignore, intake)

@@ -166,7 +166,8 @@ def _say_transfers(
     console.say(
         {"summary": {"replica": place, **totals}},
         f"{place}: {verb} {quantity(totals['versions'], 'version')} ({byte_size(totals['bytes'])});"
-        f" {quantity(totals['objects'], 'object')} seen, {totals['purged']:,} purged, {totals['failed']:,} failed.",
+        f" {quantity(totals['objects'], 'object')} seen, {totals['purged']:,} purged,"
+        f" {totals['failed']:,} failed.",
     )
     return not totals["failed"]
 

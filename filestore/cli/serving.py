@@ -39,7 +39,8 @@ def serve(
         )
     if console.root.is_awaited():
         console.warn(
-            f"{console.root.path} holds no store yet; requests get 503 until the first write. Is the volume mounted?"
+            f"{console.root.path} holds no store yet; requests get 503 until the first write."
+            " Is the volume mounted?"
         )
     else:
         console.root.identify()

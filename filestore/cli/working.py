@@ -59,7 +59,8 @@ def checkout(
     )
     console.say(
         {"id": object_id, "version": done.version, "files": len(done.written)},
-        f"Checked out version {done.version} of {object_id}: {quantity(len(done.written), 'file')}.",
+        f"Checked out version {done.version} of {object_id}:"
+        f" {quantity(len(done.written), 'file')}.",
     )
 
 
@@ -118,7 +119,8 @@ def update(console: Console, directory: str, number: int | None) -> None:
     say_paths(console, written=done.written, removed=done.removed, kept=done.kept)
     if done.kept:
         console.warn(
-            f"Your changes were kept in {quantity(len(done.kept), 'file')} that version {done.version} has otherwise. Compare before you commit."
+            f"Your changes were kept in {quantity(len(done.kept), 'file')} that version"
+            f" {done.version} has otherwise. Compare before you commit."
         )
     console.say(
         {"id": copy.id, "version": done.version}, f"The working copy is at version {done.version}."

@@ -16,9 +16,9 @@ class Placed(NamedTuple):
 
 
 def walk_work(work: str, members_of: Callable[[Placed], Sequence[str] | None]) -> list[Placed]:
-    """The work and all below it, each once, parents first. `members_of` gives None for what is missing.
+    """The work and all below it, each once, parents first.
 
-    Raises if there is a cycle or a missing member, naming them all.
+    Raises if there is a cycle, or a member for which `members_of` gives None, naming them all.
     """
     found: dict[str, Placed] = {}
     problems = []

@@ -17,7 +17,10 @@ from filestore.fedora.rdf import EBUCORE, FEDORA, LDP, PREMIS
 from filestore.names import UNKNOWN_TYPE
 
 _DIGEST = re.compile(r"urn:(md5|sha-?1|sha-?256|sha-?512):([0-9a-f]+)", re.IGNORECASE)
-_FILE_SET = '<> a <http://pcdm.org/works#FileSet> ; <info:fedora/fedora-system:def/model#hasModel> "FileSet" .'
+_FILE_SET = (
+    "<> a <http://pcdm.org/works#FileSet> ;"
+    ' <info:fedora/fedora-system:def/model#hasModel> "FileSet" .'
+)
 
 
 @dataclass(frozen=True)
@@ -175,7 +178,7 @@ class Fedora(ABC):
     def put_external(
         self, path: str, url: str, filename: str, mime_type: str, etag: str | None
     ) -> str | None:
-        """Make a binary redirect to `url`, unless it has changed since `etag`. Gives the new one."""
+        """Make a binary redirect to `url`, unless it has changed since `etag`. Gives its ETag."""
         return self._put(path, b"", filename, self._external_headers(url, mime_type), etag)
 
     def put_bytes(

@@ -177,7 +177,7 @@ def survey(copy: Copy) -> Report:
 
 
 def reindex(store: Place, index: Index) -> Iterator[Report]:
-    """Enter every object from the disk. What the index knew and the disk lacks stays, to be missed."""
+    """Enter every object from the disk. What only the index knew stays, to be missed."""
     for address in store.addresses():
         report = survey(store.copy(address))
         index.saw(STORE, report)

@@ -17,7 +17,7 @@ from filestore.store.staging import Staging, staging_in
 
 
 def dedupe(root: Root, dry_run: bool = False) -> Iterator[Report]:
-    """Link each content to its first copy, after reading both. A report's size is what was freed."""
+    """Link each content to its first copy, after reading both. Reports give the size freed."""
     root.identify()
     with closing(sqlite3.connect("")) as firsts:  # a temporary database, on disk
         firsts.execute("CREATE TABLE firsts (sha256 TEXT PRIMARY KEY, path BLOB) WITHOUT ROWID")

@@ -40,7 +40,8 @@ CREATE INDEX IF NOT EXISTS by_age ON objects (place, checked, address);
 _SEEN = """
 INSERT INTO objects (place, address, id, newest, seal, size) VALUES (?, ?, ?, ?, ?, ?)
 ON CONFLICT DO UPDATE SET
-    seal = CASE WHEN excluded.newest > newest THEN excluded.seal ELSE coalesce(seal, excluded.seal) END,
+    seal = CASE WHEN excluded.newest > newest THEN excluded.seal
+        ELSE coalesce(seal, excluded.seal) END,
     newest = max(newest, excluded.newest), size = max(size, excluded.size)
 """
 _CHECKED = (
@@ -177,7 +178,8 @@ def open_index(path: str, store_id: str) -> Iterator[Index]:
                 index.set_fact("store", store_id)
             if index.fact("store") != store_id:
                 raise ConfigurationError(
-                    f"{path} is the index of another store. Set REPOSITORY_FILESTORE_INDEX to another file."
+                    f"{path} is the index of another store."
+                    " Set REPOSITORY_FILESTORE_INDEX to another file."
                 )
             try:
                 yield index

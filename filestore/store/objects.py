@@ -173,6 +173,7 @@ class StoredObject:
 def refuse_if_withdrawn(head: Version) -> None:
     if head.withdrawn:
         raise GoneError(
-            f"{head.id} was withdrawn on {head.created[:10]}. `filestore revert ID` brings it back.",
+            f"{head.id} was withdrawn on {head.created[:10]}."
+            " `filestore revert ID` brings it back.",
             "withdrawn",
         )

@@ -63,7 +63,7 @@ class Guard:
         raise _challenge("A deposit needs a write credential.")
 
     def _is_trusted(self, request: Request) -> bool:
-        """Walk back through named proxies to the client. Another's word for it counts against it."""
+        """Walk back through named proxies to the client. Any other proxy's word is refused."""
         hops = [
             hop.strip()
             for hop in request.headers.get("X-Forwarded-For", "").split(",")

@@ -17,7 +17,10 @@ from filestore.text import byte_size
 from filestore.web.redirects import asked_version
 from filestore.web.service import Service
 
-_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; form-action 'self'; frame-ancestors 'none'"
+_POLICY = (
+    "default-src 'none'; style-src 'unsafe-inline'; img-src data:; form-action 'self';"
+    " frame-ancestors 'none'"
+)
 _VERSIONS_SHOWN = 25
 _FILES_SHOWN = 500
 

@@ -20,7 +20,10 @@ from filestore.web.service import Service
 _EXPOSED = (
     "Accept-Ranges, Content-Disposition, Content-Length, Content-Range, ETag, Location, Repr-Digest"
 )
-_ALLOWED = "Authorization, Content-Digest, Content-Disposition, Content-Type, If-Match, If-None-Match, If-Range, Range"
+_ALLOWED = (
+    "Authorization, Content-Digest, Content-Disposition, Content-Type, If-Match, If-None-Match,"
+    " If-Range, Range"
+)
 
 
 class _Location(BaseConverter):

@@ -31,7 +31,8 @@ def serve(settings: Settings, host: str, port: int, workers: int | None, access_
         socket.create_server((host, port), family=family).close()
     except OSError as error:
         raise ConfigurationError(
-            f"Cannot listen on {host}, port {port}: {error.strerror}. Choose another --host or --port."
+            f"Cannot listen on {host}, port {port}: {error.strerror}."
+            " Choose another --host or --port."
         ) from error
     options = {
         "bind": f"[{host}]:{port}" if ":" in host else f"{host}:{port}",

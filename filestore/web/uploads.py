@@ -113,7 +113,8 @@ class _Body:
     def _refuse_beyond_limit(self, size: int) -> None:
         if size > self._limit:
             raise FilestoreError(
-                f"The upload is larger than the limit of {byte_size(self._limit)} ({self._limit} bytes)."
+                f"The upload is larger than the limit of {byte_size(self._limit)} ({self._limit}"
+                " bytes)."
                 " REPOSITORY_FILESTORE_MAX_UPLOAD sets it.",
                 "too-large",
             )

@@ -28,7 +28,7 @@ def commit_copy(
     add_only: bool = False,
     ignore_errors: bool = False,
 ) -> Committed:
-    """Refuses if a file that it would change has been changed in the store since this copy had it."""
+    """Refuses if a file that it would change has changed in the store since this copy had it."""
     changes = status(copy)
     if add_only:
         changes.modified, changes.deleted = [], []
@@ -81,5 +81,6 @@ def _refuse_if_stale(copy: WorkingCopy, head: Version, ours: dict[str, str | Non
     if clashes:
         raise ConflictError(
             f"{', '.join(sorted(clashes)[:10])} also changed in the store, which is at version"
-            f" {head.number}. Nothing was committed. Run `filestore update`, compare, and commit again."
+            f" {head.number}. Nothing was committed."
+            " Run `filestore update`, compare, and commit again."
         )

@@ -66,7 +66,8 @@ def open_working_copy(start: str) -> Iterator[WorkingCopy]:
     while not is_working_copy(directory):
         if directory == os.path.dirname(directory) or not os.path.isdir(start):
             raise InputError(
-                f"{os.path.abspath(start)} is not in a working copy. Make one with `filestore checkout ID DIR`."
+                f"{os.path.abspath(start)} is not in a working copy."
+                " Make one with `filestore checkout ID DIR`."
             )
         directory = os.path.dirname(directory)
     folder = f"{directory}/{STATE_FOLDER}"
@@ -81,6 +82,7 @@ def open_working_copy(start: str) -> Iterator[WorkingCopy]:
                 )
             except (ValueError, TypeError, KeyError, AttributeError) as error:
                 raise InputError(
-                    f"{folder}/state.json is damaged. Check out a new copy, and move your changes there."
+                    f"{folder}/state.json is damaged."
+                    " Check out a new copy, and move your changes there."
                 ) from error
             yield copy

@@ -57,7 +57,8 @@ def checkout(
         existed = os.path.lexists(directory)
         if existed and (not os.path.isdir(directory) or os.listdir(directory)):
             raise InputError(
-                f"{directory} is not empty. Check out into a new directory, or use `filestore update`."
+                f"{directory} is not empty."
+                " Check out into a new directory, or use `filestore update`."
             )
         try:
             for folder in {"", *(os.path.dirname(path) for path in wanted)}:
@@ -106,7 +107,7 @@ def adopt(
 
 
 def update(root: Root, copy: WorkingCopy, number: int | None) -> Updated:
-    """Move to any version. A file that the user changed or added is never overwritten or removed."""
+    """Move to any version. What the user changed or added is never overwritten or removed."""
     stored, version = find_version(root, copy.id, number)
     wanted, changes = _below(version, copy.prefix), status(copy)
     present = changes.scanned.files
@@ -169,7 +170,8 @@ def _write(stored: StoredObject, version: Version, file: File, target: str) -> s
                 disk.write_all(descriptor, chunk)
             if hasher.content().sha256 != file.sha256:
                 raise DamageError(
-                    f"{file.path} in version {version.number} of {version.id} is damaged. {REPAIR_HINT}"
+                    f"{file.path} in version {version.number} of {version.id} is damaged."
+                    f" {REPAIR_HINT}"
                 )
             modified = times.to_nanoseconds(file.modified)
             os.utime(descriptor, ns=(modified, modified))

@@ -34,10 +34,8 @@ def retry(console: Console, **choices: Any) -> bool:
     log, context = console.settings.migration_error_log, click.get_current_context()
     commands = dict.fromkeys(logged.command for logged in failures(log))
     if not commands:
-        console.say(
-            {"summary": {"objects": 0}},
-            f"Nothing to retry: {log} {'lists no failure' if os.path.exists(log) else 'does not exist'}.",
-        )
+        why = "lists no failure" if os.path.exists(log) else "does not exist"
+        console.say({"summary": {"objects": 0}}, f"Nothing to retry: {log} {why}.")
     group, succeeded = context.find_root().command, True
     assert isinstance(group, click.Group)
     for words in commands:
@@ -103,7 +101,8 @@ def status(console: Console) -> None:
         )
         console.say(
             None,
-            f"Latest: `{last['command']}`, {last['state']} as of {last['updated']}: {counts}; {byte_size(last['bytes'])} copied.",
+            f"Latest: `{last['command']}`, {last['state']} as of {last['updated']}: {counts};"
+            f" {byte_size(last['bytes'])} copied.",
         )
     else:
         console.say(None, "No migration has run on it.")

@@ -114,7 +114,8 @@ def follow(
         lines.append(f"That needs about {byte_size(needed)}; {byte_size(free)} is free{verdict}.")
     if run.counts[model.FAILED] and run.logs:
         lines.append(
-            f"The failures are in {console.settings.migration_error_log}. Mend their causes, then run `filestore-migrate retry`."
+            f"The failures are in {console.settings.migration_error_log}."
+            " Mend their causes, then run `filestore-migrate retry`."
         )
     for line in () if console.as_json else lines:
         console.say(None, line)

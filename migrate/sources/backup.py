@@ -95,7 +95,8 @@ def _objects(directory: str, url: SplitResult) -> Iterator[BackedUpObject | Outc
             yield from walker.visit(key, layout.split_at_root(url.path)[0] or "/rest")
         if not walker.found_base and not documents.broken:
             raise InputError(
-                f"The backup holds nothing at {url.path}. Correct FEDORA_URL, or unset it to take everything."
+                f"The backup holds nothing at {url.path}."
+                " Correct FEDORA_URL, or unset it to take everything."
             )
 
 

@@ -219,7 +219,8 @@ def _objects(directory: str, datastreams: str | None) -> Iterator[FoxmlObject | 
     with closing(sqlite3.connect("")) as table:
         table.execute("CREATE TABLE objects (pid TEXT, path BLOB, PRIMARY KEY (pid, path))")
         table.execute(
-            "CREATE TABLE content (reference TEXT, path BLOB, used INTEGER, PRIMARY KEY (reference, path))"
+            "CREATE TABLE content (reference TEXT, path BLOB, used INTEGER,"
+            " PRIMARY KEY (reference, path))"
         )
         unlisted: list[OSError] = []
         for tree in filter(None, (directory, datastreams)):

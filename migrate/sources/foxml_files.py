@@ -166,7 +166,7 @@ class _Reader:
 
 
 def open_inline(span: Span, namespaces: dict[str | None, str]) -> BinaryIO:
-    """The XML as it was written, in UTF-8. If it leans on prefixes declared outside it, they are added."""
+    """The XML as it was written, in UTF-8. Prefixes that it needs from outside it are added."""
     text = "".join(span.text()).strip()
     try:
         expat.ParserCreate(namespace_separator=" ").Parse(text, True)

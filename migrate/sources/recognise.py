@@ -51,7 +51,8 @@ def wrong_kind(directory: str, wanted: tuple[str, str]) -> InputError:
         if kind:
             subject = "It" if place == directory else place
             return InputError(
-                f"{directory} is not {wanted[0]}. {subject} looks like {kind[0]}: use `{kind[1]} {place}`."
+                f"{directory} is not {wanted[0]}. {subject} looks like {kind[0]}:"
+                f" use `{kind[1]} {place}`."
             )
     return InputError(
         f"{directory} is not {wanted[0]}, nor any store that we know."

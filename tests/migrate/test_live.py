@@ -1,5 +1,6 @@
 import csv
 import hashlib
+from collections import Counter
 
 import pytest
 import requests
@@ -7,7 +8,7 @@ import requests
 from devtools.processes import free_port
 from tests.adapter.test_with_fedora import file_in_fedora
 from tests.disks import digests_in, flip_bit, overwrite, read, validate_store
-from tests.proxy import behind_proxy
+from tests.proxy import READS, behind_proxy, proxy_to
 from tests.witness import assert_external, assert_in_fedora, assert_stored, labels_of
 
 
@@ -215,17 +216,38 @@ def test_a_file_with_no_digest_is_copied_but_relinked_only_on_request(linked):
     assert len(linked.store.versions(id_of(linked, uri))) == 4
 
 
-def test_a_write_between_copy_and_relink_survives(linked):
-    uri, proxy, rivals = linked.filler.several(), behind_proxy(linked), [b"the rival's"]
+def test_a_write_before_or_at_any_moment_of_a_relink_survives(linked):
+    proxy, moments, writes = behind_proxy(linked), {}, Counter()
+    for moment in range(1, 11):
+        moments[linked.filler.changed_since()] = moment
 
     def write_first(method, path):
-        if method == "PUT" and rivals:
-            linked.filler.write(uri, rivals.pop(), "rival.pdf")
+        for uri, moment in moments.items():
+            if method not in READS and id_of(linked, uri) in path:
+                writes[uri] += 1
+                if writes[uri] == moment:
+                    linked.filler.write(uri, uri.encode(), "thesis.pdf")
 
     proxy.fault = write_first
-    linked.migrate("run")
+    linked.migrate("run", "--workers", 1)
     assert_external(linked.filler.states)
-    assert read(linked.store, id_of(linked, uri)) == b"the rival's"
+    assert all(
+        read(linked.store, id_of(linked, uri)) == uri.encode()
+        for uri in moments
+        if writes[uri] >= moments[uri]
+    )
+
+
+def test_a_proxy_named_in_the_environment_is_used(linked):
+    linked.filler.single()
+    proxy = linked.enter_context(proxy_to(linked.fedora.rest))
+    through = {
+        "http_proxy": proxy.url.removesuffix("/rest"),
+        "no_proxy": f"127.0.0.1:{linked.port}",
+    }
+    linked.migrate("run", **through)
+    assert proxy.writes
+    assert_external(linked.filler.states)
 
 
 def test_a_changed_host_needs_its_flag(linked):
