@@ -35,11 +35,11 @@ def _bytes_a_second(url: str) -> float:
 
 
 def _rates(urls: Mapping[str, str], unit: int) -> dict[str, list[float]]:
-    """The first rounds warm the servers up, Fedora's compiler above all, and are dropped."""
+    """The first round warms the servers up, and is dropped."""
     rounds = [
-        {name: _bytes_a_second(url) / unit for name, url in urls.items()} for _ in range(RUNS + 3)
+        {name: _bytes_a_second(url) / unit for name, url in urls.items()} for _ in range(RUNS + 1)
     ]
-    return {name: [each[name] for each in rounds[3:]] for name in urls}
+    return {name: [each[name] for each in rounds[1:]] for name in urls}
 
 
 def downloads(folder: Path) -> None:
@@ -81,5 +81,7 @@ def downloads(folder: Path) -> None:
 
         binary = servers.enter_context(run_fedora(4, folder / "fedora")).rest + "/page"
         requests.put(binary, small, headers={"Content-Type": "image/tiff"}, timeout=60)
+        for _ in range(15):
+            _bytes_a_second(binary)  # Java's compiler needs the time
         rates = _rates({"ours": nginx["nginx-public.conf"] + page, "Fedora 4": binary}, len(small))
         compare("serve 16 KiB, nginx-public.conf", rates, "Fedora 4", at_least=5, unit="/s")

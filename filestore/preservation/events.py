@@ -68,7 +68,9 @@ def _version_event(identifier: str, version: Version) -> Event:
     elif "migrated" in version.source:
         kind, time = "migration", version.source["migrated"]
         what = f"Version {version.number} was copied from {version.source['system']}."
-    return Event(identifier, kind, time, _joined(what, version.message), agent=version.author)
+    is_ours = kind == "migration" and (version.message or "").startswith("Migrated from")
+    detail = what if is_ours else _joined(what, version.message)
+    return Event(identifier, kind, time, detail, agent=version.author)
 
 
 def _joined(what: str, message: str | None) -> str:

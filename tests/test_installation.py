@@ -1,0 +1,51 @@
+"""What a newcomer gets from the committed files. These install packages, so they are long."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+import requests
+
+from devtools.processes import PROJECT, serving
+
+pytestmark = pytest.mark.long
+
+
+@pytest.fixture
+def clone(site):
+    subprocess.run(["git", "clone", "--quiet", PROJECT, site.folder / "clone"], check=True)
+    return site.folder / "clone"
+
+
+@pytest.mark.parametrize("form", ["wheel", "git"])
+def test_an_installed_copy_stores_and_serves(site, clone, form):
+    site.run((sys.executable, "-m", "venv", "venv"))
+    programs, source = site.folder / "venv/bin", f"git+{clone.as_uri()}"
+    if form == "wheel":
+        site.run([programs / "pip", "wheel", "--no-deps", clone], PYTHONPATH=None)
+        source = next(site.folder.glob("*.whl"))
+    site.run([programs / "pip", "install", source], PYTHONPATH=None)
+    ended = site.run(
+        [programs / "filestore", "put", "ht722h861h", site.write("world.png", b"x")],
+        PYTHONPATH=None,
+    )
+    assert (site.root / "ht/72/2h/86/ht722h861h/data/world.png").read_bytes() == b"x"
+    site.run([programs / "filestore-migrate", "status"], PYTHONPATH=None)
+    command = [programs / "filestore", "serve"]
+    with serving(command, site.url, site.folder / "serve.log", site.settings):
+        assert requests.get(ended.output.strip()).content == b"x"
+        assert all(requests.get(f"{site.url}/{path}").ok for path in ("", "openapi.json"))
+
+
+def test_make_run_prints_urls_that_answer(site, clone):
+    process, urls = site.start(["make", "run"], cwd=clone, PYTHONPATH=None), []
+    try:
+        for line in process.stdout:
+            urls += re.findall(r"http://127\S+", line.decode())
+            if b"Ctrl-C" in line:
+                break
+        assert [requests.get(url).status_code for url in urls] == [200] * 4
+    finally:
+        process.terminate()
+        process.wait()
