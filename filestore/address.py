@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from urllib.parse import quote, unquote_to_bytes
 
@@ -57,6 +57,24 @@ def address_of_name(name: str) -> str:
 def is_address(path: str) -> bool:
     name = path.rpartition("/")[2]
     return bool(name) and "." not in name and "\0" not in name and path == address_of_name(name)
+
+
+def walk_addresses(
+    names_in: Callable[[str], Iterable[str]], start: str = "", since: str = "", folder: str = ""
+) -> Iterator[str]:
+    """A pair tree's addresses in order, with constant memory.
+
+    Only those that begin with `start`, and that do not sort before `since`.
+    """
+    for name in sorted(names_in(folder)):
+        path = folder + name
+        if path < since[: len(path)] or not (path.startswith(start) or start.startswith(path)):
+            continue
+        if folder.count("/") == DEPTH - 1:
+            if is_address(path):
+                yield path
+        elif len(name) == 2:
+            yield from walk_addresses(names_in, start, since, f"{path}/")
 
 
 def id_at(address: str) -> str | None:

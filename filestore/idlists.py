@@ -21,7 +21,7 @@ def read_ids(path: str) -> Iterator[str]:
     lines = (
         line
         for line in read_lines(path)
-        if line.strip(_INVISIBLE + ",;") and not line.lstrip().startswith("#")
+        if line.strip(_INVISIBLE + ",;") and not line.lstrip().startswith(("#", "```"))
     )
     opening = list(islice(lines, 10))
     if opening and re.fullmatch(r"sep=.\s*", opening[0]):
@@ -51,10 +51,12 @@ def _find_header(rows: list[list[str]]) -> tuple[int, int]:
     for number, row in enumerate(rows):
         names = [re.sub("[_-]", " ", _clean(cell).lower()) for cell in row]
         matching = [column for column, name in enumerate(names) if _HEADER.fullmatch(name)]
-        # Only titles, which have one cell and several words, may stand above a header.
         if matching:
             return (names.index("id") if "id" in names else matching[0]), number + 1
-        if sum(map(bool, names)) > 1 or " " not in "".join(names):
+        # Above a header may stand a title of several words, or group headings without digits.
+        text = "".join(names)
+        is_title = sum(map(bool, names)) == 1 and " " in text
+        if not is_title and (len(names) == 1 or re.search(r"\d", text)):
             break
     return 0, 0
 

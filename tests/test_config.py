@@ -56,6 +56,8 @@ def test_a_bad_line_of_an_env_file_is_given_by_number_alone(tmp_path):
     [
         "abc\r\n\r\n  def \r\n",
         "abc\rdef",
+        "```csv\nid,title\nabc,x\ndef,y\n```\n",
+        "Object,Details\nid,title\nabc,x\ndef,y\n",
         "# from the catalogue\nID\nabc\ndef\n",
         'Title,Id,Size\n"One, two",abc,1\n,,\nThree,"def",2\n',
         "sep=;\nid;title\nabc;x\ndef;y\n",

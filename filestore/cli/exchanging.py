@@ -26,13 +26,17 @@ _limit = click.option(
 
 
 def _format_of(source: str) -> str:
-    if not os.path.isdir(source):
-        return "bagit"
-    if glob.glob(f"{glob.escape(source)}/0=ocfl_object_*"):
+    """A bag or OCFL object that has lost its declaration is still one, and is refused as such."""
+
+    def has(*patterns: str) -> bool:
+        return all(glob.glob(f"{glob.escape(source)}/{pattern}") for pattern in patterns)
+
+    if has("0=ocfl_object_*") or has("inventory.json", "inventory.json.sha*"):
         return "ocfl"
-    if os.path.isfile(f"{source}/versions/1/version.json"):
+    if has("versions/1/version.json"):
         return "tree"
-    return "bagit" if os.path.isfile(f"{source}/bagit.txt") else "directory"
+    is_bag = not os.path.isdir(source) or has("bagit.txt") or has("data/", "manifest-*.txt")
+    return "bagit" if is_bag else "directory"
 
 
 @command("import")

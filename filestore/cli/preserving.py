@@ -132,7 +132,8 @@ def audit(
             outcomes[report.outcome] += 1
             size += report.size
             advance()
-        waiting = 0 if ids or failed else auditing.still_due(place, key, index, schedule, started)
+        is_partial = schedule.has_budget and not (ids or failed)
+        waiting = index.count_before(key, started - schedule.max_age) if is_partial else 0
     kinds = (findings.OK, findings.REPAIRED, findings.DAMAGED, findings.UNCHECKED, findings.PURGED)
     counts = {kind: outcomes[kind] for kind in kinds}
     parts = ", ".join(

@@ -1,5 +1,6 @@
 """The audit of a store or a replica: what to check next, and keeping the results."""
 
+import math
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -17,6 +18,8 @@ from filestore.preservation.findings import Known, Report
 from filestore.preservation.index import STORE, Index
 from filestore.preservation.repair import repair
 
+_LEAST_LISTING_SECONDS = 1
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -27,6 +30,10 @@ class Schedule:
     max_age: float = 0
     max_seconds: float | None = None
     max_bytes: int | None = None
+
+    @property
+    def has_budget(self) -> bool:
+        return self.max_seconds is not None or self.max_bytes is not None
 
 
 def audit(
@@ -48,7 +55,7 @@ def audit(
         for witness in witnesses:
             _learn_from(witness, index)
         due = _due(place, key, index, schedule, started - schedule.max_age, unreadable)
-    if schedule.max_seconds is not None or schedule.max_bytes is not None:
+    if schedule.has_budget:
         due = _within_budget(due, place, schedule, started)
         workers = replace(workers, groups=False)
     work = partial(audit_object, place, others if repairing else None, witnesses)
@@ -61,17 +68,6 @@ def audit(
         report = Report(folder, folder)
         report.add(findings.UNREADABLE, None, None, "this folder of objects could not be listed")
         yield report
-
-
-def still_due(place: Place, key: str, index: Index, schedule: Schedule, started: float) -> int:
-    """How many objects a budget left for later. They are entered, so that their loss would show."""
-    if schedule.max_seconds is None and schedule.max_bytes is None:
-        return 0
-    index.flush()
-    for address in place.addresses([]):
-        if not index.row(key, address):
-            index.saw(key, Report(address, id_at(address) or address))
-    return index.count_before(key, started - schedule.max_age)
 
 
 def audit_object(
@@ -137,12 +133,30 @@ def _due(
     place: Place, key: str, index: Index, schedule: Schedule, before: float, unreadable: list[str]
 ) -> Iterator[tuple[Known, int]]:
     if not schedule.failed_only:
-        for address in place.addresses(unreadable):
-            if not index.row(key, address):
-                yield Known(address), 0
+        if schedule.has_budget:
+            _enter_new_objects(place, key, index, schedule.max_seconds, unreadable)
+        else:
+            new = (each for each in place.addresses(unreadable) if not index.row(key, each))
+            yield from ((Known(address), 0) for address in new)
         index.flush()
     for row in index.oldest_first(key, before, schedule.failed_only):
         yield row.known, row.size
+
+
+def _enter_new_objects(
+    place: Place, key: str, index: Index, max_seconds: float | None, unreadable: list[str]
+) -> None:
+    """Listing a large store could take the whole budget, so it gets a share and resumes later."""
+    share = math.inf if max_seconds is None else max(max_seconds / 4, _LEAST_LISTING_SECONDS)
+    deadline, fact = time.time() + share, f"listed {key} up to"
+    since, reached = index.fact(fact) or "", ""
+    for address in place.addresses(unreadable, since):
+        if not index.row(key, address):
+            index.saw(key, Report(address, id_at(address) or address))
+        if address > since and time.time() > deadline:
+            reached = address
+            break
+    index.set_fact(fact, reached)
 
 
 def _within_budget(

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, BinaryIO
 
-from filestore.address import DEPTH, is_address
+from filestore.address import walk_addresses
 from filestore.bag import tags
 from filestore.bag.tags import Bag
 from filestore.digests import CHUNK, Content, check_promise, chunks_of, measure
@@ -127,15 +127,8 @@ class BucketPlace(Place):
                 f"{self.name} is a replica of another store. Use an empty prefix."
             )
 
-    def addresses(self, unreadable: list[str] | None = None) -> Iterator[str]:
-        return self._below("", 1)
-
-    def _below(self, folder: str, depth: int) -> Iterator[str]:
-        for name in self._names(folder):
-            if depth == DEPTH and is_address(folder + name):
-                yield folder + name
-            elif depth < DEPTH and len(name) == 2:
-                yield from self._below(f"{folder}{name}/", depth + 1)
+    def addresses(self, unreadable: list[str] | None = None, since: str = "") -> Iterator[str]:
+        return walk_addresses(self._names, since=since)
 
     def copy(self, address: str) -> "BucketCopy":
         return BucketCopy(self, address)

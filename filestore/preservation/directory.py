@@ -50,8 +50,8 @@ class DirectoryPlace(Place):
                 " Use an empty directory, or one that holds a copy of the same store."
             )
 
-    def addresses(self, unreadable: list[str] | None = None) -> Iterator[str]:
-        return self.root.addresses(unreadable)
+    def addresses(self, unreadable: list[str] | None = None, since: str = "") -> Iterator[str]:
+        return self.root.addresses(unreadable, since=since)
 
     def copy(self, address: str) -> "DirectoryCopy":
         return DirectoryCopy(self.root, at(self.root, address))

@@ -2,10 +2,11 @@
 
 import json
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 
-from filestore.address import DEPTH, is_address
+from filestore.address import walk_addresses
 from filestore.errors import ConfigurationError, storage_errors
 from filestore.store import disk, locks
 
@@ -51,6 +52,10 @@ class Root:
 
     def identify(self) -> str:
         """The store's id, or an error: a missing mount must not look like an empty store."""
+        if sys.getfilesystemencoding() != "utf-8":
+            raise ConfigurationError(
+                "This locale does not write file names in UTF-8, as manifests do. Set PYTHONUTF8=1."
+            )
         with storage_errors("open the store"):
             try:
                 store_id = parse_marker(disk.read_file(f"{self.path}/{MARKER}"), self.path)
@@ -137,33 +142,26 @@ class Root:
             return nullcontext(True)
         return locks.hold(self._lock_file, name, shared=True)
 
-    def addresses(self, unreadable: list[str] | None = None, start: str = "") -> Iterator[str]:
-        """Every object's address that begins with `start`, in order, with constant memory.
+    def addresses(
+        self, unreadable: list[str] | None = None, start: str = "", since: str = ""
+    ) -> Iterator[str]:
+        """Every object's address, as `walk_addresses` gives them.
 
         A folder that cannot be listed is an error, or is added to `unreadable`.
         """
-        self.identify()
-        yield from self._below("", 1, unreadable, start)
-        self.identify()
 
-    def _below(
-        self, folder: str, depth: int, unreadable: list[str] | None, start: str
-    ) -> Iterator[str]:
-        with storage_errors(f"list {self.path}/{folder}"):
-            try:
-                names = sorted(os.listdir(f"{self.path}/{folder}"))
-            except (NotADirectoryError, FileNotFoundError):
-                return
-            except OSError:
-                if unreadable is None:
-                    raise
-                unreadable.append(folder)
-                return
-        for name in names:
-            path = folder + name
-            if not (path.startswith(start) or start.startswith(path)):
-                continue
-            if depth == DEPTH and is_address(path):
-                yield path
-            elif depth < DEPTH and len(name) == 2:
-                yield from self._below(f"{path}/", depth + 1, unreadable, start)
+        def names_in(folder: str) -> list[str]:
+            with storage_errors(f"list {self.path}/{folder}"):
+                try:
+                    return os.listdir(f"{self.path}/{folder}")
+                except (NotADirectoryError, FileNotFoundError):
+                    return []
+                except OSError:
+                    if unreadable is None:
+                        raise
+                    unreadable.append(folder)
+                    return []
+
+        self.identify()
+        yield from walk_addresses(names_in, start, since)
+        self.identify()

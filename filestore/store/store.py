@@ -20,7 +20,9 @@ from filestore.store.staging import staging_in
 class Store:
     """A directory of versioned objects. Any number of threads and processes may share it.
 
-    A write that returns has survived a power cut; one that raises has changed no version.
+    A write that returns will survive a power cut. One that raises has added nothing, or a whole
+    version that repeating it will not add again.
+
     Where a method takes `expected_version`, it raises ConflictError unless the object is at
     that version; 0 means that it must not exist. The store never talks to Fedora.
     """

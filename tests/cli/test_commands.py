@@ -83,6 +83,13 @@ def test_settings_come_from_an_env_file_or_are_asked_for(site):
     assert (site.folder / "named/filestore.json").exists()
 
 
+def test_a_locale_that_would_garble_names_is_refused(site):
+    words = "put", "abc", site.write("\u00e9", b"")
+    assert "PYTHONUTF8" in site.filestore(*words, expect=2, LC_ALL="C", PYTHONUTF8=0).errors
+    site.filestore(*words, LC_ALL="C")
+    validate_store(site.root)
+
+
 def test_a_port_that_is_taken_is_named(site):
     site.serve()
     assert str(site.port) in site.filestore("serve", expect=2).errors

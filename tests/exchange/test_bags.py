@@ -75,6 +75,39 @@ def test_fetch_txt_is_never_followed(site, bag):
     assert "/binaries/" not in next(site.folder.glob("serve-*.log")).read_text()
 
 
+EMPTY = hashlib.md5().hexdigest()
+DECLARATION = "BagIt-Version: 0.97\nTag-File-Character-Encoding: UTF-8\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "errors", "warnings"),
+    [
+        ("bagit.txt", f"\ufeff{DECLARATION}", 1, 0),
+        ("bagit.txt", DECLARATION.replace("0.97", ".97"), 1, 0),
+        ("bagit.txt", DECLARATION.replace("UTF-8", "Klingon"), 1, 0),
+        ("bagit.txt", DECLARATION.replace("\n", "\r\n"), 0, 0),
+        ("fetch.txt", "http://example.invalid/ - ../../outside\n", 1, 0),
+        ("fetch.txt", "nonsense\n", 1, 0),
+        ("manifest-md5.txt", f"{EMPTY} data/a\n{EMPTY} data/a\n", 0, 1),
+        ("manifest-md5.txt", f"{EMPTY} data/a\n{EMPTY} data/A\n", 0, 1),
+        ("manifest-md5.txt", f"{EMPTY} data/a\n{EMPTY} ~/a\n", 1, 0),
+        ("manifest-md5.txt", f"{EMPTY.upper()}\tdata/a \r\n\r\n", 0, 0),
+    ],
+)
+def test_a_bags_oddities_are_judged_by_the_specification(site, name, text, errors, warnings):
+    files = {"bagit.txt": DECLARATION, "data/a": "", "manifest-md5.txt": f"{EMPTY} data/a"}
+    for path, content in (files | {name: text}).items():
+        site.write(f"bag/{path}", content.encode())
+    result = validate(str(site.folder / "bag"))
+    assert (len(result.errors), len(result.warnings)) == (errors, warnings)
+
+
+def test_a_bag_without_its_declaration_is_not_taken_for_a_plain_directory(site, bag):
+    (bag / "bagit.txt").unlink()
+    assert "bagit.txt is missing" in site.filestore("import", "abc", bag, expect=1).errors
+    site.filestore("import", "abc", bag, "--format", "directory")
+
+
 def test_a_version_1_0_manifest_has_its_percent_escapes_decoded(site):
     digest = hashlib.sha256(b"").hexdigest()
     site.write("bag/bagit.txt", b"BagIt-Version: 1.0\nTag-File-Character-Encoding: UTF-8\n")

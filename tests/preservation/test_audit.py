@@ -1,15 +1,19 @@
 import csv
 import io
 import json
+import math
 import os
 import shutil
 import sys
 
 import pytest
 
+from filestore.parallel import Workers
+from filestore.preservation import audit as auditing
 from filestore.preservation import directory as directories
 from filestore.preservation.check import check
 from filestore.preservation.findings import Known
+from filestore.preservation.index import STORE, open_index
 from filestore.store.root import Root
 from tests.disks import digests_in, flip_bit, overwrite, validate_store
 
@@ -176,6 +180,20 @@ def test_a_budget_covers_the_store_over_several_nights(site, budget):
     checked = [record["id"] for night in nights for record in night.records]
     assert (sorted(checked[:3]), checked[3:]) == (sorted(ids), checked[:1])
     assert site.filestore("audit", "--max-age", "1h", "--json").summary["objects"] == 0
+
+
+def test_a_store_too_large_to_list_in_one_night_is_still_covered(site, monkeypatch):
+    ids = ["abcdefgh", "abcdefghi", "abx", "z"]
+    for object_id in ids:
+        site.store.deposit(object_id, b"")
+    monkeypatch.setattr(auditing, "_LEAST_LISTING_SECONDS", 0)
+    place = directories.DirectoryPlace(Root(str(site.root)))
+    budget = auditing.Schedule(max_seconds=0)
+    with open_index(str(site.folder / "index"), place.identify()) as index:
+        for night in range(1, 7):
+            (report,) = auditing.audit(place, STORE, [], index, budget, Workers(1))
+            assert report.id == (ids * 2)[night - 1]
+            assert index.count_before(STORE, math.inf) == min(night, 4)
 
 
 def test_the_index_can_lie_elsewhere_and_be_rebuilt(filled):
