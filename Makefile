@@ -16,7 +16,7 @@ test: compiled
 
 # Gigabyte files, many kills and large sources.
 test-long: compiled
-	$(BIN)/pytest -m long -s
+	$(BIN)/pytest -m long -n 2 --dist loadgroup -rP
 
 # `make bench ONLY="deposit audit"` runs some of them.
 bench: compiled

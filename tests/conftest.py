@@ -69,6 +69,8 @@ def program():
 def start_fedora():
     if missing := missing_tools():
         pytest.skip(f"a real Fedora needs {' and '.join(missing)}")
+    # Java's second compiler costs a short-lived server more than it gives back.
+    os.environ["JDK_JAVA_OPTIONS"] = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
     return run_fedora
 
 

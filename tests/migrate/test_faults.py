@@ -22,7 +22,7 @@ SHAPES = [
     "reverted",
     "sufia_6",
 ]
-QUICK = ("single", "changed_since", "reverted")
+QUICK = {"run": ("single", "never_versioned", "changed_since", "reverted"), "rollback": ("single",)}
 
 
 def object_in(path):
@@ -31,9 +31,9 @@ def object_in(path):
 
 @pytest.mark.parametrize(
     ("shape", "command"),
-    [(shape, "run") for shape in SHAPES]
-    + [
-        pytest.param(shape, "rollback", marks=() if shape in QUICK else pytest.mark.long)
+    [
+        pytest.param(shape, command, marks=() if shape in quick else pytest.mark.long)
+        for command, quick in QUICK.items()
         for shape in SHAPES
     ],
 )
