@@ -24,7 +24,10 @@ def main() -> None:
     if missing := missing_tools():
         sys.exit(f"The demonstration needs {' and '.join(missing)}. Install Java 17 and Maven.")
     print("Starting Fedora 4.7.5 ...", flush=True)
-    with tempfile.TemporaryDirectory() as name, run_fedora(4, Path(name) / "fedora") as fedora:
+    with (
+        tempfile.TemporaryDirectory() as name,
+        run_fedora(4, Path(name) / "fedora", in_memory=True) as fedora,
+    ):
         folder, port = Path(name), free_port(8000)
         settings = fedora.settings("prod") | local_settings(folder / "store", port)
         print("Filling it as Sufia would ...", flush=True)

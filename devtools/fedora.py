@@ -1,9 +1,11 @@
 """A real Fedora on loopback, fetched from Maven. Needs Java 17 and `mvn`."""
 
 import fcntl
+import json
 import os
 import shutil
 import subprocess
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -57,6 +59,10 @@ def _artifact(coordinates: str) -> Path:
     return path
 
 
+def _war(major: int) -> Path:
+    return _artifact(f"org.fcrepo:fcrepo-webapp:{RELEASES[major]}:war")
+
+
 def _for_fedora_4(home: Path) -> tuple[dict[str, object], list[object]]:
     # An empty JMS configuration keeps ActiveMQ from listening on every interface.
     (home / "jms.xml").write_text(
@@ -68,6 +74,15 @@ def _for_fedora_4(home: Path) -> tuple[dict[str, object], list[object]]:
         "fcrepo.spring.jms.configuration": (home / "jms.xml").as_uri(),
     }
     return properties, [word for jar in _DROPPED_FROM_JAVA for word in ("--jar", _artifact(jar))]
+
+
+def _database_in_memory(home: Path) -> str:
+    """Fedora 4's own configuration, less the database's file."""
+    with zipfile.ZipFile(_war(4)) as war:
+        config = json.loads(war.read("WEB-INF/classes/config/file-simple/repository.json"))
+    del config["storage"]["persistence"]["path"]
+    (home / "repository.json").write_text(json.dumps(config))
+    return (home / "repository.json").as_uri()
 
 
 def _for_fedora_6(home: Path) -> tuple[dict[str, object], list[object]]:
@@ -89,13 +104,21 @@ def _for_fedora_6(home: Path) -> tuple[dict[str, object], list[object]]:
 
 
 @contextmanager
-def run_fedora(major: int, home: Path, port: int | None = None) -> Iterator[RunningFedora]:
-    """Its data stays in `home`, so the same repository can be started again."""
+def run_fedora(
+    major: int, home: Path, port: int | None = None, *, in_memory: bool = False
+) -> Iterator[RunningFedora]:
+    """Its data stays in `home`, so the same repository can be started again.
+
+    Fedora 4's embedded database now and then breaks under concurrent writes to its file, which
+    `in_memory` avoids. Binaries are on the disk either way.
+    """
     home = home.resolve()
     (home / "tmp").mkdir(parents=True, exist_ok=True)
     port = port or free_port()
     properties, jetty_options = (_for_fedora_4 if major == 4 else _for_fedora_6)(home)
     properties |= {"fcrepo.home": home, "java.io.tmpdir": home / "tmp", "file.encoding": "UTF-8"}
+    if in_memory:
+        properties["fcrepo.modeshape.configuration"] = _database_in_memory(home)
     command = [
         "java",
         "-Xmx1g",
@@ -108,7 +131,7 @@ def run_fedora(major: int, home: Path, port: int | None = None) -> Iterator[Runn
         "--port",
         port,
         *jetty_options,
-        _artifact(f"org.fcrepo:fcrepo-webapp:{RELEASES[major]}:war"),
+        _war(major),
     ]
     rest = f"http://127.0.0.1:{port}/rest"
     with serving(command, f"{rest}/", home / "fedora.log", patience=300):

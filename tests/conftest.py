@@ -76,7 +76,7 @@ def start_fedora():
 
 @pytest.fixture(scope="session")
 def fedora4(start_fedora, tmp_path_factory):
-    with start_fedora(4, tmp_path_factory.mktemp("fedora4")) as running:
+    with start_fedora(4, tmp_path_factory.mktemp("fedora4"), in_memory=True) as running:
         yield running
 
 

@@ -25,7 +25,6 @@ from filestore.preservation.findings import (
 from filestore.store.root import Root
 
 STORE = ""
-NEVER = 0.0
 _PAGE = 500
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS facts (name TEXT PRIMARY KEY, value TEXT) WITHOUT ROWID;

@@ -1,6 +1,6 @@
 import gzip
+import json
 import shutil
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pytest
@@ -41,9 +41,8 @@ def stopped(request, start_fedora, tmp_path_factory):
             filler.ordinary(2, 5000)
             filler.write(f"{filler.base}/caf%C3%A9%201.pdf", b"loose", "x.pdf", use=None)
             filler.send("PUT", f"{filler.base}/wide")
-            with ThreadPoolExecutor(4) as pool:
-                paths = [f"{filler.base}/wide/{number}" for number in range(request.param)]
-                list(pool.map(lambda path: filler.write(path, path.encode(), "a", use=None), paths))
+            for number in range(request.param):
+                filler.write(f"{filler.base}/wide/{number}", b"%d" % number, "a", use=None)
             site.migrate("run", "--copy-only", "--backup", "backup", REPOSITORY_FILESTORE="live")
         yield site
 
@@ -59,14 +58,14 @@ def test_a_backup_gives_every_state_and_a_later_run_only_relinks(stopped, start_
     with start_fedora(4, site.folder / "fedora", site.fedora_port):
         proxy = behind_proxy(site)
         site.serve()
-        assert site.migrate("run", "--json").summary["bytes"] == 0
+        assert site.migrate("run", "--json", "--workers", 1).summary["bytes"] == 0
         assert not downloads(proxy)
         assert_external(site.filler.states)
     site.settings["FEDORA_URL"] = site.filler.base
 
 
 def test_a_backup_restored_into_a_fresh_fedora_migrates_the_same(stopped, site, start_fedora):
-    with start_fedora(4, site.folder / "fedora", stopped.fedora_port) as fedora:
+    with start_fedora(4, site.folder / "fedora", stopped.fedora_port, in_memory=True) as fedora:
         requests.post(
             f"{fedora.rest}/fcr:restore", str(stopped.folder / "backup")
         ).raise_for_status()
@@ -94,3 +93,20 @@ def test_damage_in_a_backup_costs_only_its_own_objects(stopped, site):
     shutil.copytree(stopped.folder / "backup", backup, dirs_exist_ok=True)
     site.migrate("retry")
     assert_stored(site.store, stopped.filler.states)
+
+
+def test_a_child_list_that_goes_on_in_further_documents_is_followed(stopped, site):
+    backup = shutil.copytree(stopped.folder / "backup", site.folder / "backup")
+    for path in backup.glob("documents_*"):
+        documents = list(map(json.loads, gzip.decompress(path.read_bytes()).splitlines()))
+        for document in documents:
+            content, key = document["content"], document["metadata"]["id"] + "-more"
+            if len(children := content.get("children", ())) > 20:
+                half = len(children) // 2
+                content |= {"children": children[:half], "childrenInfo": {"nextBlock": key}}
+                documents.append(
+                    {"metadata": {"id": key}, "content": {"children": children[half:]}}
+                )
+        path.write_bytes(gzip.compress("\n".join(map(json.dumps, documents)).encode()))
+    site.migrate("from-backup", backup)
+    assert essence(site.store) == essence(Store(stopped.folder / "live"))
