@@ -80,7 +80,7 @@ def _database_in_memory(home: Path) -> str:
     """Fedora 4's own configuration, less the database's file."""
     with zipfile.ZipFile(_war(4)) as war:
         config = json.loads(war.read("WEB-INF/classes/config/file-simple/repository.json"))
-    del config["storage"]["persistence"]["path"]
+    config["storage"]["persistence"] = {"type": "mem"}
     (home / "repository.json").write_text(json.dumps(config))
     return (home / "repository.json").as_uri()
 
