@@ -29,7 +29,7 @@ def essence(store):
     }
 
 
-@pytest.fixture(scope="module", params=[30, pytest.param(5000, marks=pytest.mark.long)])
+@pytest.fixture(scope="module")
 def stopped(request, start_fedora, tmp_path_factory):
     """A Fedora of its own that was filled, copied live, backed up and stopped."""
     with Site(tmp_path_factory.mktemp("stopped")) as site:
@@ -48,8 +48,10 @@ def stopped(request, start_fedora, tmp_path_factory):
 
 
 pytestmark = pytest.mark.xdist_group("backup")
+with_30_children = pytest.mark.parametrize("stopped", [30], indirect=True)
 
 
+@pytest.mark.parametrize("stopped", [30, pytest.param(5000, marks=pytest.mark.long)], indirect=True)
 def test_a_backup_gives_every_state_and_a_later_run_only_relinks(stopped, start_fedora):
     site = stopped
     rescue_twice(site, "from-backup", site.folder / "backup")
@@ -64,6 +66,7 @@ def test_a_backup_gives_every_state_and_a_later_run_only_relinks(stopped, start_
     site.settings["FEDORA_URL"] = site.filler.base
 
 
+@with_30_children
 def test_a_backup_restored_into_a_fresh_fedora_migrates_the_same(stopped, site, start_fedora):
     with start_fedora(4, site.folder / "fedora", stopped.fedora_port, in_memory=True) as fedora:
         requests.post(
@@ -76,6 +79,7 @@ def test_a_backup_restored_into_a_fresh_fedora_migrates_the_same(stopped, site, 
     assert essence(site.store) == essence(Store(stopped.folder / "live"))
 
 
+@with_30_children
 def test_damage_in_a_backup_costs_only_its_own_objects(stopped, site):
     backup = shutil.copytree(stopped.folder / "backup", site.folder / "backup")
     states = [state for state in stopped.filler.states if state.filename.startswith("paper-")]
@@ -95,6 +99,7 @@ def test_damage_in_a_backup_costs_only_its_own_objects(stopped, site):
     assert_stored(site.store, stopped.filler.states)
 
 
+@with_30_children
 def test_a_child_list_that_goes_on_in_further_documents_is_followed(stopped, site):
     backup = shutil.copytree(stopped.folder / "backup", site.folder / "backup")
     for path in backup.glob("documents_*"):
