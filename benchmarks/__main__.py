@@ -21,6 +21,11 @@ BENCHMARKS = {
 }
 
 
+def _processor_ticks() -> list[int]:
+    """By kind; the last is what a virtual machine's host gave to others."""
+    return [int(ticks) for ticks in Path("/proc/stat").read_text().split()[1:9]]
+
+
 def main() -> None:
     names = sys.argv[1:] or list(BENCHMARKS)
     if unknown := set(names) - BENCHMARKS.keys():
@@ -32,7 +37,14 @@ def main() -> None:
     with tempfile.TemporaryDirectory(prefix="bench-", dir=PROJECT / "var") as scratch:
         for name in names:
             (folder := Path(scratch) / name).mkdir()
+            before = _processor_ticks()
             BENCHMARKS[name](folder)
+            spent = [now - then for now, then in zip(_processor_ticks(), before, strict=True)]
+            if (share := spent[-1] / sum(spent)) > 0.05:
+                print(
+                    f"Other machines took {share:.0%} of the processors during `{name}`.",
+                    file=sys.stderr,
+                )
 
 
 if __name__ == "__main__":

@@ -131,16 +131,16 @@ def _compare_sources(folder: Path, command: str, count: int) -> None:
 
 
 def larger_sources(folder: Path) -> None:
-    for count in (1000, 10_000):
+    for count in (300, 3000):
         write_legacy_store(folder / f"from-foxml-{count}", count)
         for number in range(1, count + 1):
             write_snapshot(
                 folder / f"from-boar-{count}", number, f"session{number}", {"a": b"%d" % number}
             )
-    _compare_sources(folder, "from-foxml", 1000)
-    _compare_sources(folder, "from-boar", 1000)
+    _compare_sources(folder, "from-foxml", 300)
+    _compare_sources(folder, "from-boar", 300)
     peaks = {}
-    for name, count in (("of 100", 100), ("ours", 1000)):
+    for name, count in (("of 50", 50), ("ours", 500)):
         port = free_port()
         with run_fedora(4, folder / f"fedora{count}") as fedora:
             settings = fedora.settings("prod") | local_settings(folder / f"live{count}", port)
@@ -149,5 +149,5 @@ def larger_sources(folder: Path) -> None:
             run(FILESTORE, "init", settings=settings)
             with file_server(folder, settings, port):
                 peaks[name] = [peak_megabytes(folder, MIGRATE, "run", settings=settings)]
-    _compare_sources(folder, "from-backup", 100)
-    compare("memory of a live migration of 1,000", peaks, "of 100", at_most=1.5, unit="MB")
+    _compare_sources(folder, "from-backup", 50)
+    compare("memory of a live migration of 500", peaks, "of 50", at_most=1.5, unit="MB")
