@@ -126,7 +126,9 @@ def dump(version: Version) -> bytes:
     """One field, or one file, to a line: easy on the eye and on `diff`."""
     record = plain(version)
     try:
-        files = ",".join([f"\n  {_encode(file)}" for file in record.pop("files")])
+        # One call is much quicker than thousands. Inside a string, those quotes would be escaped.
+        files = _encode(record.pop("files"))[1:-1].replace('}, {"name": ', '},\n  {"name": ')
+        files = files and f"\n  {files}"
         fields = "".join([f' "{name}": {_encode(value)},\n' for name, value in record.items()])
     except (TypeError, ValueError) as error:
         raise InputError(f"The metadata cannot be written as JSON ({error}). Mend it.") from error

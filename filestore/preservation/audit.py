@@ -132,15 +132,15 @@ def _has_top(copy: Copy) -> bool:
 def _due(
     place: Place, key: str, index: Index, schedule: Schedule, before: float, unreadable: list[str]
 ) -> Iterator[tuple[Known, int]]:
-    if not schedule.failed_only:
-        if schedule.has_budget:
-            _enter_new_objects(place, key, index, schedule.max_seconds, unreadable)
-        else:
-            new = (each for each in place.addresses(unreadable) if not index.row(key, each))
-            yield from ((Known(address), 0) for address in new)
-        index.flush()
+    if schedule.has_budget and not schedule.failed_only:
+        _enter_new_objects(place, key, index, schedule.max_seconds, unreadable)
     for row in index.oldest_first(key, before, schedule.failed_only):
         yield row.known, row.size
+    # With no budget all get their turn, and by now the folders are in the cache.
+    if not schedule.has_budget and not schedule.failed_only:
+        for address in place.addresses(unreadable):
+            if not index.row(key, address):
+                yield Known(address), 0
 
 
 def _enter_new_objects(

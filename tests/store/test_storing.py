@@ -45,7 +45,9 @@ def test_an_object_has_the_layout_that_the_format_promises(site, store):
     validate_store(site.root)
 
 
-@pytest.mark.parametrize("name", [*AWKWARD_NAMES, "\u2028", " x", "é" * 200, "\udcff.bin", "\0"])
+@pytest.mark.parametrize(
+    "name", [*AWKWARD_NAMES, "\u2028", " x", "é" * 200, "\udcff.bin", "\0", '}, {"name": ']
+)
 def test_any_name_gives_a_valid_bag_and_is_kept_in_the_record(site, store, name):
     store.deposit("abc", b"\xff\xfe\x00", filename=name)
     assert store.version("abc").file().name == name
