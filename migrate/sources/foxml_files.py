@@ -91,6 +91,7 @@ def parse(path: str) -> DigitalObject:
             while chunk := file.read(CHUNK):
                 reader.parser.Parse(chunk)
             reader.parser.Parse(b"", True)
+            del reader.parser  # they refer to each other, and the parser's buffer is large
     except (expat.ExpatError, LookupError, ValueError) as error:
         raise damaged_record(f"{path} is not well-formed FOXML ({error})") from error
     return reader.found
