@@ -68,13 +68,13 @@ def test_a_backup_gives_every_state_and_a_later_run_only_relinks(stopped, start_
 
 @with_30_children
 def test_a_backup_restored_into_a_fresh_fedora_migrates_the_same(stopped, site, start_fedora):
-    with start_fedora(4, site.folder / "fedora", stopped.fedora_port, in_memory=True) as fedora:
+    with start_fedora(4, site.folder / "fedora", stopped.fedora_port) as fedora:
         requests.post(
             f"{fedora.rest}/fcr:restore", str(stopped.folder / "backup")
         ).raise_for_status()
         site.settings |= fedora.settings("prod")
         site.serve()
-        site.migrate("run")
+        site.migrate("run", "--workers", 1)
         assert_external(stopped.filler.states)
     assert essence(site.store) == essence(Store(stopped.folder / "live"))
 
