@@ -8,6 +8,7 @@ from werkzeug.http import HTTP_STATUS_CODES
 
 from filestore import errors
 from filestore.text import printable
+from filestore.web.lingering import linger_after
 from filestore.web.pages import page, wants_html
 
 log = logging.getLogger("filestore")
@@ -44,6 +45,7 @@ def refusal(error: Exception) -> Response:
     if isinstance(error, HTTPException):
         response.headers.extend(each for each in error.get_headers() if each[0] != "Content-Type")
     response.headers["Cache-Control"] = "no-store"
+    linger_after(response)
     return response
 
 

@@ -2,6 +2,8 @@ import base64
 import hashlib
 import json
 import socket
+from contextlib import closing
+from http.client import HTTPConnection
 from urllib.parse import urlsplit
 
 import pytest
@@ -67,6 +69,15 @@ def test_a_refused_upload_says_why_and_leaves_nothing(served, body, headers, sta
     assert reply.status_code == status
     assert cause in reply.json()["message"]
     assert_nothing_left(served, "refused")
+
+
+@pytest.mark.parametrize(("token", "status"), [("write-token", 413), ("wrong", 401)])
+def test_a_client_that_sends_all_before_it_listens_hears_the_refusal(served, token, status):
+    """The body is more than the sockets can hold, so it has to be read for the sending to end."""
+    with closing(HTTPConnection(urlsplit(served.url).netloc, timeout=60)) as client:
+        client.request("PUT", "/objects/deaf", bytes(2**25), {"Authorization": f"Bearer {token}"})
+        reply = client.getresponse()
+        assert (reply.status, "message" in json.load(reply)) == (status, True)
 
 
 @pytest.mark.parametrize(
