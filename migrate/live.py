@@ -65,7 +65,15 @@ class Job:
         return shared_root(self.settings.require_root(), self.settings.store_id)
 
 
-_connection = lru_cache(4)(connect)
+@lru_cache(4)
+def _connection(settings: Settings, timeout: float) -> Fedora:
+    fedora = connect(settings, timeout)
+    if fedora.needs_single_writer:
+        root = shared_root(settings.require_root(), settings.store_id)
+        fedora.http.turn = partial(root.lock, "writing to Fedora")
+    return fedora
+
+
 _host = lru_cache(4)(Host)
 shared_root = lru_cache(4)(Root)
 Procedure = Callable[[Job, Resource, StoredObject, Outcome], None]

@@ -22,6 +22,7 @@ class Proxy(ThreadingHTTPServer):
     def __init__(self, target):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.target, self.calls = urlsplit(target).netloc, []
+        self.writing, self.most_writing = set(), 0
         self.url = target.replace(self.target, f"127.0.0.1:{self.server_port}")
         self.mend()
 
@@ -60,8 +61,12 @@ class _Handler(BaseHTTPRequestHandler):
             return time.sleep(3)
         headers = {key: value for key, value in self.headers.items() if key != "Transfer-Encoding"}
         with closing(http.client.HTTPConnection(proxy.target, timeout=120)) as upstream:
+            if self.command not in READS:
+                proxy.writing.add(self)
+                proxy.most_writing = max(proxy.most_writing, len(proxy.writing))
             upstream.request(self.command, self.path, body, headers)
             reply = upstream.getresponse()
+            proxy.writing.discard(self)
             data = proxy.edit(self.path, reply.read())
         if fault == "deny-after":
             return self._answer(403)

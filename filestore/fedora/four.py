@@ -21,6 +21,8 @@ def external_url_in(mime_type: str) -> str | None:
 
 class Fedora4(Fedora):
     has_labels = True
+    # Its locks jam about once in some thousands of overlapping writes of external content.
+    needs_single_writer = True
 
     def snapshots(self, path: str) -> list[Snapshot]:
         reply = self.http.request("GET", f"{path}/fcr:versions", rdf.N_TRIPLES, allow=(404,))

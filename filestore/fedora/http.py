@@ -6,8 +6,8 @@ It uses urllib3 directly: requests' own layer costs as much again, and a migrati
 import io
 import os
 import threading
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import BinaryIO
 from urllib.parse import unquote, urlsplit
 
@@ -17,12 +17,17 @@ from urllib3.util import Retry, Timeout, make_headers
 from filestore.errors import ConflictError, FedoraError, GoneError, NotFoundError
 
 DEFAULT_TIMEOUT = 30.0
+Turn = Callable[[], AbstractContextManager[object]]
+_READS = ("GET", "HEAD")
+# Fedora 4 may wait 40 s for its own locks, and a write that is repeated meanwhile collides with
+# the first. So a write gets this many timeouts.
+_WRITE_PATIENCE = 4
 # Only reads are repeated here. A write whose reply is lost may have happened, so its caller
 # has to look at Fedora again.
 _RETRY = Retry(
     total=2,
     read=1,
-    allowed_methods=("GET", "HEAD"),
+    allowed_methods=_READS,
     status_forcelist=(429, 500, 502, 503, 504),
     backoff_factor=0.2,
     raise_on_status=False,
@@ -39,6 +44,8 @@ class Http:
         parts = urlsplit(url)
         self.origin = f"{parts.scheme}://{parts.netloc}"
         self.timeout = timeout
+        #: Held from the end of a write's body until its reply.
+        self.turn: Turn = nullcontext
         self._headers = make_headers(
             user_agent="bagit-filestore",
             basic_auth=auth and ":".join(auth),
@@ -66,7 +73,9 @@ class Http:
     ) -> BaseHTTPResponse:
         """Raises unless the status is 2xx, 307 or in `allow`."""
         url, pool = self.origin + path, self._pool()
-        with _failures(f"{method} {url}"):
+        with _failures(f"{method} {url}"), ExitStack() as held:
+            if method not in _READS:
+                body, patience = self._in_turn(body, held), max(patience, _WRITE_PATIENCE)
             response = pool.urlopen(
                 method,
                 url if isinstance(pool, ProxyManager) else path,
@@ -82,6 +91,19 @@ class Http:
             if status < 300 or status == 307 or status in allow:
                 return response
             raise _refusal(status, f"{method} {url}", response.data.decode(errors="replace"))
+
+    def _in_turn(
+        self, body: bytes | Iterable[bytes] | None, held: ExitStack
+    ) -> bytes | Iterable[bytes] | None:
+        if body is None or isinstance(body, bytes):
+            held.enter_context(self.turn())
+            return body
+
+        def chunks() -> Iterator[bytes]:
+            yield from body  # long uploads go side by side; nothing is saved before they end
+            held.enter_context(self.turn())
+
+        return chunks()
 
     def download(
         self, path: str, headers: Mapping[str, str] | None = None, patience: float = 1

@@ -98,6 +98,8 @@ class Fedora(ABC):
 
     #: Whether snapshots have labels of our choosing, and can be deleted and made again.
     has_labels: bool
+    #: Whether a steady flow of simultaneous writes harms the server, even to unrelated binaries.
+    needs_single_writer = False
 
     def __init__(self, http: Http, base: str) -> None:
         self.http, self.base = http, base

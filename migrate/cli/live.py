@@ -25,7 +25,7 @@ timeout_option = click.option(
     default=DEFAULT_TIMEOUT,
     show_default=True,
     metavar="SECONDS",
-    help="How long Fedora may stay silent.",
+    help="How long Fedora may stay silent on a read. A write gets longer.",
 )
 _WORKERS = 8
 

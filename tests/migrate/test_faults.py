@@ -180,6 +180,25 @@ def test_a_half_relinked_object_is_finished_first(linked):
     assert_external(linked.filler.states)
 
 
+def test_fedora_4_never_gets_two_writes_at_once(linked):
+    """They jam its locks now and then, and can break its embedded database."""
+    linked.filler.ordinary(8, 100)
+    proxy = behind_proxy(linked)
+    for command in ("run", "rollback"):
+        linked.migrate(command, "--workers", 4)
+    assert proxy.most_writing == 1
+    assert_in_fedora(linked.filler.states)
+
+
+def test_a_slow_write_is_waited_for_and_not_repeated(linked):
+    linked.filler.never_versioned()
+    proxy = behind_proxy(linked)
+    proxy.fault = lambda method, path: time.sleep(4) if method == "PUT" else None
+    linked.migrate("run", "--timeout", 3)
+    assert [method for method, _ in proxy.writes].count("PUT") == 1
+    assert_external(linked.filler.states)
+
+
 def test_two_runs_at_once_do_not_harm_each_other(linked):
     for shape in linked.filler.shapes():
         shape()
