@@ -16,7 +16,6 @@ from filestore.digests import CHUNK
 from filestore.errors import FilestoreError, InputError, storage_errors
 from filestore.text import byte_size
 
-DEFAULT_LIMIT = 20 * 2**30
 # Every entry is charged a block, so that millions of empty ones meet the limit too.
 _BLOCK = 4096
 _BROKEN = (zipfile.BadZipFile, tarfile.TarError, EOFError, zlib.error, lzma.LZMAError, RuntimeError)
@@ -29,7 +28,7 @@ class _Member(NamedTuple):
 
 
 @contextmanager
-def as_directory(source: str, limit: int = DEFAULT_LIMIT) -> Iterator[str]:
+def as_directory(source: str, limit: int) -> Iterator[str]:
     """`source` if it is a directory, or else a temporary one with the archive's contents."""
     if os.path.isdir(source):
         yield source

@@ -72,7 +72,7 @@ def import_bag(
         edit.clear, edit.bag_info = prefix, own.bag_info if own else tuple(validation.info)
         if own:
             edit.metadata, edit.members = own.metadata, own.members
-        return commit(staging, stored, object_id, [edit])[0], validation.warnings
+        return commit(staging, stored, object_id, [edit]), validation.warnings
 
 
 def _own_record(directory: str, validation: Validation) -> Version | None:

@@ -129,7 +129,7 @@ def import_ocfl(root: Root, object_id: str, directory: str) -> tuple[Version, li
             raise ConflictError(f"{object_id} already has another history. Import under a new id.")
         if len(held) == len(edits):
             return held[-1], warnings
-        return commit(staging, stored, object_id, edits[len(held) :], len(held))[0], warnings
+        return commit(staging, stored, object_id, edits[len(held) :], len(held)), warnings
 
 
 def _is_same(version: Version, edit: Edit) -> bool:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
-from filestore.address import address_of, id_at
+from filestore.address import address_of
 from filestore.errors import FilestoreError, NotFoundError
 from filestore.parallel import Workers
 from filestore.preservation import findings
@@ -104,8 +104,7 @@ def _learn_from(replica: Place, index: Index) -> None:
     fact = f"listed {replica.name}"
     if index.fact(fact) is None:
         for address in replica.addresses():
-            if not index.row(STORE, address):
-                index.saw(STORE, Report(address, id_at(address) or address))
+            index.enter(STORE, address)
         index.set_fact(fact, "yes")
 
 
@@ -151,8 +150,7 @@ def _enter_new_objects(
     deadline, fact = time.time() + share, f"listed {key} up to"
     since, reached = index.fact(fact) or "", ""
     for address in place.addresses(unreadable, since):
-        if not index.row(key, address):
-            index.saw(key, Report(address, id_at(address) or address))
+        index.enter(key, address)
         if address > since and time.time() > deadline:
             reached = address
             break
@@ -176,7 +174,7 @@ def _within_budget(
 
 def survey(copy: Copy) -> Report:
     """What an object's records say of it. No payload is read."""
-    report = Report(copy.address, id_at(copy.address) or copy.address)
+    report = Report.on(copy.address)
     sizes: dict[str, int] = {}
     with suppress(*READ_FAILURES):
         report.purged = copy.is_purged()

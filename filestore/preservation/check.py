@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from contextlib import suppress
 
-from filestore.address import address_of, id_at
+from filestore.address import address_of
 from filestore.bag import tags
 from filestore.bag.tags import Bag
 from filestore.digests import Content, sha256_of
@@ -25,7 +25,7 @@ _TAG_CODES = {
 
 def check(copy: Copy, known: Known) -> Report:
     """Read every version, the chain between them and the top-level bag, while writers go on."""
-    report = Report(copy.address, id_at(copy.address) or copy.address)
+    report = Report.on(copy.address)
     try:
         if not copy.is_purged():
             _Check(copy, known, report).run()

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from filestore.address import id_at
+
 CHECKSUM_MISMATCH = "checksum-mismatch"
 SIZE_MISMATCH = "size-mismatch"
 MISSING_FILE = "missing-file"
@@ -56,6 +58,11 @@ class Report:
     purged: bool = False
     findings: list[Finding] = field(default_factory=list)
     repaired: list[Finding] = field(default_factory=list)
+
+    @classmethod
+    def on(cls, address: str) -> "Report":
+        """A blank report, under the best name that is known before anything is read."""
+        return cls(address, id_at(address) or address)
 
     def add(self, code: str, version: int | None, path: str | None, message: str) -> None:
         self.findings.append(Finding(code, version, path, message))

@@ -110,6 +110,11 @@ class Index:
         rows = self.query(f"{_ROWS} WHERE place = ? AND address = ?", place, address)
         return Row(*rows[0]) if rows else None
 
+    def enter(self, place: str, address: str) -> None:
+        """Note that an object exists, unless more is known of it."""
+        if not self.row(place, address):
+            self.saw(place, Report.on(address))
+
     def saw(self, place: str, report: Report) -> None:
         """Note what an object has, without claiming that its bytes were checked."""
         if report.purged:

@@ -18,8 +18,7 @@ def replica_at(name: str, store: Root) -> Place:
             )
         return BucketPlace(name)
     path = os.path.abspath(os.path.expanduser(name))
-    ours, theirs = os.path.realpath(store.path), os.path.realpath(path)
-    if os.path.commonpath([ours, theirs]) in (ours, theirs):
+    if store.overlaps(path):
         raise ConfigurationError(
             f"{name} overlaps the store at {store.path}. Put the replica on another volume."
         )

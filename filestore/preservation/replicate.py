@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from filestore.address import address_of, id_at
+from filestore.address import address_of
 from filestore.errors import FilestoreError, NotFoundError, storage_error
 from filestore.parallel import Workers
 from filestore.preservation import findings
@@ -61,7 +61,7 @@ def _refuse_if_vanished(replica: Place) -> None:
 
 def replicate_object(store: Place, replica: Place, purge: bool, address: str) -> Transferred:
     source, target = store.copy(address), replica.copy(address)
-    result = Transferred(Report(address, id_at(address) or address))
+    result = Transferred(Report.on(address))
     report = result.report
     try:
         if source.is_purged():
@@ -130,7 +130,7 @@ def restore(
 
 def restore_object(replica: Place, store: Place, purged: bool, address: str) -> Transferred:
     source, target = replica.copy(address), store.copy(address)
-    result = Transferred(Report(address, id_at(address) or address))
+    result = Transferred(Report.on(address))
     try:
         tombstone = next(
             (each.read_note(TOMBSTONE) for each in (target, source) if each.is_purged()), None

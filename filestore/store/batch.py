@@ -2,12 +2,12 @@
 
 import os
 
-from filestore.address import address_of
 from filestore.errors import storage_errors
 from filestore.names import ORIGINAL
 from filestore.store.change import Source, receive_file
 from filestore.store.commit import Draft, commit, make_way
 from filestore.store.edits import Edit
+from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject
 from filestore.store.staging import Staging, staging_in
 
@@ -34,8 +34,7 @@ class Batch:
         mime_type: str | None = None,
         role: str = ORIGINAL,
     ) -> None:
-        address = address_of(object_id)
-        stored = StoredObject(f"{self._staging.root.path}/{address}", address)
+        stored = locate(self._staging.root, object_id)
         if object_id in self._waiting or len(self._waiting) >= _GROUP:
             self._flush()
         file = receive_file(self._staging, source, filename, role, mime_type)

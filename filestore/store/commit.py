@@ -20,8 +20,8 @@ def commit(
     object_id: str,
     edits: Sequence[Edit],
     expected_version: int | None = None,
-) -> tuple[Version, bool]:
-    """Apply each edit as a version. Returns the newest, and whether anything was added.
+) -> Version:
+    """Apply each edit as a version. Returns the newest.
 
     On return all of it survives a power cut. After an error or a kill, the object is as it
     was, or has some of the new versions, each of them whole.
@@ -41,7 +41,7 @@ def commit(
             disk.sync([f"{stored.directory}/versions", os.path.dirname(stored.directory)])
             if top.is_behind(stored, head.tag_manifest):
                 top.bring_forward(staging, stored, newest.number)
-        return newest, bool(draft.numbers)
+        return newest
 
 
 def check_head(head: Bag | None, object_id: str, expected_version: int | None) -> None:

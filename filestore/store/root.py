@@ -71,6 +71,10 @@ class Root:
             )
         return store_id
 
+    def overlaps(self, directory: str) -> bool:
+        ours, theirs = os.path.realpath(self.path), os.path.realpath(directory)
+        return os.path.commonpath([ours, theirs]) in (ours, theirs)
+
     def is_blank(self) -> bool:
         """Whether the directory is missing or empty, so that a store may be created in it."""
         try:

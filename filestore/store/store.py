@@ -56,7 +56,7 @@ class Store:
         with staging_in(self._root) as staging:
             file = receive_file(staging, source, filename, role, mime_type, size, sha256)
             edit = Edit([file], author=author, message=message)
-            return commit(staging, stored, object_id, [edit], expected_version)[0]
+            return commit(staging, stored, object_id, [edit], expected_version)
 
     @contextmanager
     def change(
@@ -75,7 +75,7 @@ class Store:
             yield change
             if object_id in (edit.members or ()):
                 raise InputError(f"{object_id} cannot be its own member. Take it off the list.")
-            change.version = commit(staging, stored, object_id, [edit], expected_version)[0]
+            change.version = commit(staging, stored, object_id, [edit], expected_version)
 
     @contextmanager
     def batch(self, *, author: str | None = None, message: str | None = None) -> Iterator[Batch]:
@@ -128,7 +128,7 @@ class Store:
         stored, _ = find(self._root, object_id)
         edit.author, edit.message = author, message
         with staging_in(self._root) as staging:
-            return commit(staging, stored, object_id, [edit], expected)[0]
+            return commit(staging, stored, object_id, [edit], expected)
 
     def version(self, object_id: str, number: int | None = None) -> Version:
         """One version's record; by default the current one's."""

@@ -57,7 +57,7 @@ def commit_copy(
                 for path in changes.touched
             }
             try:
-                version, _ = commit(staging, stored, copy.id, [edit], head.number)
+                version = commit(staging, stored, copy.id, [edit], head.number)
                 break
             except ConflictError:
                 if stored.newest_number() == head.number:

@@ -89,13 +89,12 @@ def import_directory(
                 (intake.modified if old else intake.added).append(path)
         if staging:
             edit.put = list(intake.files.values())
-            intake.version, _ = commit(staging, stored, object_id, [edit])
+            intake.version = commit(staging, stored, object_id, [edit])
     return intake
 
 
 def refuse_overlap(root: Root, directory: str) -> None:
-    ours, theirs = os.path.realpath(root.path), os.path.realpath(directory)
-    if os.path.commonpath([ours, theirs]) in (ours, theirs):
+    if root.overlaps(directory):
         raise InputError(
             f"{directory} overlaps the store at {root.path}. Use a directory outside it."
         )
