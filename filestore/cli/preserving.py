@@ -37,9 +37,10 @@ def _index(console: Console) -> AbstractContextManager[Index]:
 
 
 def _workers(count: int | None, scheduler: str | None, places: Sequence[Place]) -> Workers:
+    # Small objects mostly wait for the disk, so a core can serve several workers.
     # Buckets wait on the network, and their libraries do not survive a fork.
     is_local = all(isinstance(place, DirectoryPlace) for place in places)
-    return Workers(count or (2 * cores() if is_local else 8), is_local, scheduler, groups=True)
+    return Workers(count or (3 * cores() if is_local else 8), is_local, scheduler, groups=True)
 
 
 def _say_findings(console: Console, report: Report, as_csv: bool = False) -> None:
