@@ -10,6 +10,7 @@ from filestore.errors import DamageError, FilestoreError, InputError, StorageErr
 
 CHUNK = 2**20
 _FIRST_READ = 2**16
+_KEPT_IN_CACHE = 16 * CHUNK
 
 
 class Readable(Protocol):
@@ -113,9 +114,13 @@ def start_reading(path: str) -> int:
 
 
 def measure_descriptor(descriptor: int, algorithms: Iterable[str] = ()) -> Content:
-    hasher = Hasher(algorithms)
+    """Hash a file. A large one leaves the cache behind us, so that it does not evict all else."""
+    hasher, forgotten = Hasher(algorithms), 0
     while chunk := os.read(descriptor, CHUNK if hasher.size >= _FIRST_READ else _FIRST_READ):
         hasher.update(chunk)
+        if hasher.size - forgotten >= 2 * _KEPT_IN_CACHE:
+            forget_cached(descriptor, forgotten, _KEPT_IN_CACHE)
+            forgotten += _KEPT_IN_CACHE
     return hasher.content()
 
 
