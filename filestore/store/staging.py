@@ -20,7 +20,7 @@ from filestore.store import disk
 from filestore.store.root import Root
 
 _SWEEP_SECONDS = 600
-_WRITEBACK_BYTES = 16 * CHUNK
+_WRITEBACK_BYTES = 8 * CHUNK
 
 
 class Staging:
