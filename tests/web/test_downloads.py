@@ -3,6 +3,7 @@ import hashlib
 import http.client
 import random
 import socket
+import time
 from contextlib import ExitStack, closing
 from urllib.parse import quote, urlsplit
 
@@ -184,6 +185,17 @@ def test_known_damage_is_not_served_as_good(served, front):
     assert requests.get(large).status_code == 500
     # The public form sends files without the app, so there only the client's digest can tell.
     assert requests.get(small).status_code == (200 if front == "nginx-public.conf" else 500)
+
+
+def test_a_file_that_was_mended_is_served_from_its_new_copy(served):
+    url = served.adapter().deposit("mended", b"content", "a").url
+    stored = served.directory("mended") / "versions/1/data/a"
+    flip_bit(stored)
+    assert requests.get(url).content != b"content"
+    stored.unlink()
+    stored.write_bytes(b"content")
+    time.sleep(1.1)  # nginx-public.conf keeps a file open for a second
+    assert requests.get(url).content == b"content"
 
 
 def test_only_a_named_origin_may_read_from_script(file):
