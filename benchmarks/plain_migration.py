@@ -20,6 +20,7 @@ import requests
 from filestore.address import address_of
 
 _local = threading.local()
+_local.overlaps = False
 
 
 def _call(method: str, url: str, headers: dict[str, str] | None = None) -> requests.Response:
@@ -27,8 +28,10 @@ def _call(method: str, url: str, headers: dict[str, str] | None = None) -> reque
         _local.session = requests.Session()
         _local.session.trust_env = False
     reply: requests.Response = _local.session.request(method, url, headers=headers, timeout=600)
-    # Under concurrent writes, Fedora now and then refuses a DELETE. The peer need not mend that.
-    if reply.status_code != 404 and method not in ("DELETE", "POST"):
+    # Fedora now and then refuses a write that overlaps another. The peer need not mend that.
+    if not reply.ok and method != "GET" and _local.overlaps:
+        print(f"The peer's {method} was refused: {reply.text[:200]!r}", file=sys.stderr)
+    elif reply.status_code != 404:
         reply.raise_for_status()
     return reply
 
@@ -96,7 +99,10 @@ def _move(file_set: str, directory: Path | None) -> None:
 
 
 def main(base: str, directory: str | None = None) -> None:
-    with ThreadPoolExecutor(1 if directory else 8) as pool:
+    def start_thread() -> None:
+        _local.overlaps = not directory
+
+    with ThreadPoolExecutor(1 if directory else 8, initializer=start_thread) as pool:
         list(
             pool.map(
                 lambda each: _move(each, Path(directory) if directory else None), _children(base)
