@@ -114,11 +114,16 @@ def start_reading(path: str) -> int:
 
 
 def measure_descriptor(descriptor: int, algorithms: Iterable[str] = ()) -> Content:
-    """Hash a file. A large one leaves the cache behind us, so that it does not evict all else."""
+    """Hash a file. A large one avoids the cache or leaves it behind us, so as to evict nothing."""
     hasher, forgotten = Hasher(algorithms), 0
     while chunk := os.read(descriptor, CHUNK if hasher.size >= _FIRST_READ else _FIRST_READ):
         hasher.update(chunk)
-        if hasher.size - forgotten >= 2 * _KEPT_IN_CACHE:
+        if hasher.size == _FIRST_READ and os.fstat(descriptor).st_size >= _KEPT_IN_CACHE:
+            from filestore import direct
+
+            if direct.is_worthwhile():
+                direct.read_blocks(descriptor, hasher.update)
+        elif hasher.size - forgotten >= 2 * _KEPT_IN_CACHE:
             forget_cached(descriptor, forgotten, _KEPT_IN_CACHE)
             forgotten += _KEPT_IN_CACHE
     return hasher.content()

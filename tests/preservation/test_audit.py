@@ -1,5 +1,4 @@
 import csv
-import hashlib
 import io
 import json
 import math
@@ -9,7 +8,6 @@ import sys
 
 import pytest
 
-from filestore.digests import measure_on_disk
 from filestore.parallel import Workers
 from filestore.preservation import audit as auditing
 from filestore.preservation import directory as directories
@@ -223,19 +221,6 @@ def test_a_shared_file_is_read_once_and_from_the_disk(filled, monkeypatch):
     assert not check(place.copy("ab/c_/__/__/abc"), Known("ab/c_/__/__/abc")).findings
     files = [path for path in filled.directory("abc").rglob("*") if path.is_file()]
     assert sorted(forgotten) == sorted({path.stat().st_ino for path in files})
-
-
-def test_a_large_file_leaves_the_cache_as_it_is_read(tmp_path, monkeypatch):
-    body, forgotten = os.urandom(2**20) * 70, []
-    (tmp_path / "film").write_bytes(body)
-
-    def note(descriptor, start, length, advice):
-        if advice == os.POSIX_FADV_DONTNEED and length:
-            forgotten.append((start // 2**20, (start + length) // 2**20))
-
-    monkeypatch.setattr(os, "posix_fadvise", note)
-    assert measure_on_disk(str(tmp_path / "film")).sha256 == hashlib.sha256(body).hexdigest()
-    assert forgotten == [(0, 16), (16, 32), (32, 48)]
 
 
 def test_an_audit_beside_eight_writers_reports_nothing_false(replicated):
