@@ -66,6 +66,10 @@ def start_writeback(descriptor: int, start: int, length: int) -> None:
         library.sync_file_range(descriptor, start, length, _SYNC_FILE_RANGE_WRITE)
 
 
+def sync_open_file(descriptor: int) -> None:
+    os.fsync(descriptor)
+
+
 def make_directory(path: str, mode: int) -> None:
     os.mkdir(path, mode)
     os.chmod(path, mode)

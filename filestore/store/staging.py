@@ -6,21 +6,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import chain, count
 
-from filestore.digests import (
-    CHUNK,
-    Content,
-    Hasher,
-    Readable,
-    check_promise,
-    chunks_of,
-    forget_cached,
-)
+from filestore.digests import CHUNK, Content, Hasher, Readable, check_promise, chunks_of
 from filestore.errors import storage_errors
 from filestore.store import disk
 from filestore.store.root import Root
 
 _SWEEP_SECONDS = 600
-_WRITEBACK_BYTES = 8 * CHUNK
+_SYNCED_AT_ONCE = 8 * CHUNK
 
 
 class Staging:
@@ -109,13 +101,15 @@ class Staging:
         try:
             for chunk in chunks:
                 if hasher.size >= 2 * CHUNK:
-                    _write_while_hashing(descriptor, chain([chunk], chunks), hasher)
+                    from filestore.store import overlapped
+
+                    overlapped.write_rest(descriptor, chain([chunk], chunks), hasher)
                     break
                 hasher.update(chunk)
                 disk.write_all(descriptor, chunk)
         finally:
             os.close(descriptor)
-        if hasher.size > _WRITEBACK_BYTES:
+        if hasher.size > _SYNCED_AT_ONCE:
             # Now, so that the object's lock is not held while the disk catches up.
             disk.sync([path])
         else:
@@ -139,30 +133,6 @@ class Staging:
         self._owned.clear()
         self._unsynced.clear()
         self.received.clear()
-
-
-def _write_while_hashing(descriptor: int, chunks: Iterator[bytes], hasher: Hasher) -> None:
-    """Hash on a second core and keep the disk busy, so that the slower of the two sets the pace."""
-    from collections import deque
-    from concurrent.futures import Future, ThreadPoolExecutor
-
-    written, flushed = hasher.size, 0
-    waiting: deque[Future[None]] = deque()
-    with ThreadPoolExecutor(1) as hashing:
-        for chunk in chunks:
-            waiting.append(hashing.submit(hasher.update, chunk))
-            disk.write_all(descriptor, chunk)
-            written += len(chunk)
-            if written - flushed >= _WRITEBACK_BYTES:
-                disk.start_writeback(descriptor, flushed, written - flushed)
-                # What the disk has taken leaves the cache, so that a film does not evict all else.
-                if (start := flushed - 3 * _WRITEBACK_BYTES) >= 0:
-                    forget_cached(descriptor, start, 2 * _WRITEBACK_BYTES)
-                flushed = written
-            if len(waiting) > 8:
-                waiting.popleft().result()
-        for future in waiting:
-            future.result()
 
 
 @contextmanager

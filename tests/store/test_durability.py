@@ -2,6 +2,7 @@ import errno
 import io
 import os
 import shutil
+import threading
 from itertools import count
 from pathlib import Path
 
@@ -173,6 +174,27 @@ def test_a_disk_that_fills_at_any_step_gives_an_error_and_no_litter(site, monkey
         assert contents(store, "abc") == [*before, b"new"]
         validate_store(site.root)
     assert step > 20
+
+
+@pytest.mark.parametrize("mebibytes", [33, 100], ids=["the last such sync", "one of several"])
+def test_a_lost_write_that_only_an_early_sync_hears_of_fails_the_deposit(
+    site, store, monkeypatch, mebibytes
+):
+    store.deposit("abc", b"old")
+    before, fsync, errors = digests_in(site.root), os.fsync, [OSError(errno.EIO, "lost write")]
+
+    def fail_once(descriptor):
+        if errors and threading.current_thread() is not threading.main_thread():
+            raise errors.pop()
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", fail_once)
+    content = bytes(mebibytes * 2**20)
+    with pytest.raises(StorageError, match="lost write"):
+        store.deposit("abc", content, filename="film")
+    assert digests_in(site.root) == before
+    store.deposit("abc", content, filename="film")
+    assert contents(store, "abc") == [b"old", content]
 
 
 def test_a_real_limit_on_the_disk_leaves_the_object_as_it_was(site, store):
