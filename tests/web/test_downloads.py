@@ -164,6 +164,17 @@ def test_only_payload_is_served(served):
         assert raw_status(served, path) == 404, path
 
 
+@pytest.mark.parametrize("replaced", ["versions/1/data/a", "versions/1", "."])
+def test_nginx_follows_no_link_out_of_the_store(served, front, tmp_path, replaced):
+    name = f"linked{len(replaced)}"
+    url = served.adapter().deposit(name, bytes(400_000), "a").url
+    place = served.directory(name) / replaced
+    place.rename(tmp_path / "outside")
+    place.symlink_to(tmp_path / "outside")
+    # The app alone reads what the system gives it.
+    assert requests.get(url).status_code in ((200,) if front == "gunicorn" else (403, 404))
+
+
 def test_a_withdrawn_or_purged_object_is_gone_at_once(served):
     url = served.adapter().deposit("gone", b"x", "a").url
     urls = [
