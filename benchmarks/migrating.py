@@ -6,7 +6,7 @@ from pathlib import Path
 
 import requests
 
-from benchmarks.measuring import FILESTORE, MIGRATE, alternate, compare, run
+from benchmarks.measuring import FILESTORE, MIGRATE, Contender, alternate, compare, run
 from devtools.fedora import RunningFedora, run_fedora
 from devtools.fill import Filler
 from devtools.processes import PROJECT, file_server, free_port, local_settings
@@ -44,15 +44,16 @@ def migrations(folder: Path) -> None:
 
         refill(0)
         back_up(fedora, folder / "backup")
-        plain()  # warms Fedora's compiler
-        seconds = alternate(
-            {
-                "ours": lambda _: run(MIGRATE, "run", settings=settings, cwd=folder),
-                _SERIAL: lambda number: plain(folder / f"bags{number}"),
-                _CALLS: lambda _: plain(),
-            },
-            refill,
-        )
+        contenders: dict[str, Contender] = {
+            "ours": lambda _: run(MIGRATE, "run", settings=settings, cwd=folder),
+            _SERIAL: lambda _: plain(folder / f"bags{next(containers)}"),
+            _CALLS: lambda _: plain(),
+        }
+        # Java's compiler takes a whole core for the first few hundred FileSets, which a real
+        # migration soon leaves behind. So one round is dropped.
+        alternate(contenders, refill, runs=1)
+        # Fedora slows as it fills, so each contender goes first, second and last equally often.
+        seconds = alternate(contenders, refill, runs=2 * len(contenders))
     compare("live migration of 150 FileSets", seconds, _SERIAL, at_least=1.2)
     compare("live migration of 150 FileSets", seconds, _CALLS, at_least=0.85)
     seconds |= alternate({"ours": from_backup})
