@@ -67,11 +67,7 @@ class Job:
 
 @lru_cache(4)
 def _connection(settings: Settings, timeout: float) -> Fedora:
-    fedora = connect(settings, timeout)
-    if fedora.needs_single_writer:
-        root = shared_root(settings.require_root(), settings.store_id)
-        fedora.http.turn = partial(root.lock, "writing to Fedora")
-    return fedora
+    return connect(settings, timeout, shared_root(settings.require_root(), settings.store_id))
 
 
 _host = lru_cache(4)(Host)

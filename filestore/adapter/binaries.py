@@ -12,20 +12,21 @@ from filestore.errors import FedoraError, NotFoundError
 from filestore.fedora import layout
 from filestore.fedora.connect import connect
 from filestore.fedora.server import Fedora, Resource, State
+from filestore.store.root import Root
 
 
 class Binaries:
     """Finds, reads and prepares the binary that has a role in a FileSet."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, settings: Settings, root: Root | None = None) -> None:
+        self._settings, self._root = settings, root
         self._fedora: Fedora | None = None
 
     @property
     def fedora(self) -> Fedora:
         # On first use, so that the application starts, and bags are written, while it is down.
         if self._fedora is None:
-            self._fedora = connect(self._settings)
+            self._fedora = connect(self._settings, root=self._root)
         return self._fedora
 
     def owner(self, object_id: str) -> Resource | None:

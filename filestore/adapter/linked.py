@@ -28,7 +28,7 @@ _RENUMBERED = "renumbering"
 class LinkedAdapter(BagAdapter):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
-        self._binaries = Binaries(settings)
+        self._binaries = Binaries(settings, self._root)
 
     def _deposit(self, object_id: str, upload: Upload) -> Stored:
         version, file = entry = self._write_bag(object_id, upload)

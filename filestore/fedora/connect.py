@@ -1,5 +1,7 @@
 """Finding out which Fedora we are talking to."""
 
+from functools import partial
+
 from filestore.config import Settings
 from filestore.errors import FedoraError
 from filestore.fedora import layout, rdf
@@ -7,10 +9,16 @@ from filestore.fedora.four import Fedora4
 from filestore.fedora.http import DEFAULT_TIMEOUT, Http
 from filestore.fedora.server import Fedora
 from filestore.fedora.six import Fedora6
+from filestore.store.root import Root
 
 
-def connect(settings: Settings, timeout: float = DEFAULT_TIMEOUT) -> Fedora:
-    """The dialect must be right: Fedora 6 takes Fedora 4's header, and stores an empty file."""
+def connect(
+    settings: Settings, timeout: float = DEFAULT_TIMEOUT, root: Root | None = None
+) -> Fedora:
+    """The dialect must be right: Fedora 6 takes Fedora 4's header, and stores an empty file.
+
+    Where writes must not overlap, all who share `root` take turns through a lock in it.
+    """
     url = settings.require_fedora_url()
     http, base = Http(url, settings.fedora_auth, timeout), rdf.path_of(url)
     reply = http.request("HEAD", base or "/", allow=(404,))
@@ -23,4 +31,7 @@ def connect(settings: Settings, timeout: float = DEFAULT_TIMEOUT) -> Fedora:
             " http://127.0.0.1:8080/rest/prod.",
             "not-fedora",
         )
-    return (Fedora6 if 'rel="timemap"' in links else Fedora4)(http, base)
+    fedora = (Fedora6 if 'rel="timemap"' in links else Fedora4)(http, base)
+    if root and fedora.needs_single_writer:
+        http.turn = partial(root.lock, "writing to Fedora")
+    return fedora

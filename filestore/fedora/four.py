@@ -21,7 +21,8 @@ def external_url_in(mime_type: str) -> str | None:
 
 class Fedora4(Fedora):
     has_labels = True
-    # Its locks jam about once in some thousands of overlapping writes of external content.
+    # About once in some thousands of overlapping writes of external content, its locks jam, or
+    # it loses a new snapshot and leaves the binary refusing every write.
     needs_single_writer = True
 
     def snapshots(self, path: str) -> list[Snapshot]:

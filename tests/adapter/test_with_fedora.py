@@ -1,4 +1,5 @@
 import hashlib
+from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 
 import pytest
@@ -72,6 +73,19 @@ def test_when_any_write_to_fedora_fails_a_repeat_finishes_the_job(linked, fedora
         assert b"OriginalFile" in requests.get(f"{binary}/fcr:metadata", auth=fedora.auth).content
         assert fedora.auth or labels_of(binary) == ["version1"]
     assert step > 4
+
+
+def test_deposits_side_by_side_never_give_fedora_4_two_writes_at_once(linked):
+    proxy = behind_proxy(linked)
+
+    def deposit(object_id):
+        return linked.adapter().deposit(object_id, b"bytes", "a.pdf").url
+
+    ids = [f"object{number}" for number in range(8)]
+    with ThreadPoolExecutor(len(ids)) as depositors:
+        urls = list(depositors.map(deposit, ids))
+    assert proxy.most_writing == 1
+    assert [requests.get(binary_of(linked, each)).url for each in ids] == urls
 
 
 def test_a_deposit_that_fedora_missed_is_registered_by_the_next(linked):
