@@ -10,7 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 
-BLOCK = 2 * 2**20  # one huge page
+_HUGE_PAGE = 2 * 2**20
+BLOCK = 2 * _HUGE_PAGE  # each request has a cost, and Linux splits larger ones
 _HUGE_PAGE_SETTING = "/sys/kernel/mm/transparent_hugepage/enabled"
 
 
@@ -37,7 +38,7 @@ def read_blocks(descriptor: int, consume: Callable[[memoryview], None]) -> None:
 
 
 def _read_one_ahead(descriptor: int, consume: Callable[[memoryview], None]) -> None:
-    filling, full = _two_huge_pages()
+    filling, full = _two_blocks()
     with ThreadPoolExecutor(1) as reader:
         size = os.readv(descriptor, [full])
         while size == BLOCK:
@@ -47,10 +48,10 @@ def _read_one_ahead(descriptor: int, consume: Callable[[memoryview], None]) -> N
         consume(full[:size])
 
 
-def _two_huge_pages() -> tuple[memoryview, memoryview]:
-    memory = mmap.mmap(-1, 3 * BLOCK, flags=mmap.MAP_PRIVATE)
+def _two_blocks() -> tuple[memoryview, memoryview]:
+    memory = mmap.mmap(-1, 2 * BLOCK + _HUGE_PAGE, flags=mmap.MAP_PRIVATE)
     memory.madvise(mmap.MADV_HUGEPAGE)
     memory.madvise(mmap.MADV_DONTFORK)  # see open(2): a fork could misplace a read in flight
-    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % BLOCK
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % _HUGE_PAGE
     aligned = memoryview(memory)[start : start + 2 * BLOCK]
     return aligned[:BLOCK], aligned[BLOCK:]
