@@ -35,8 +35,7 @@ def read_back(stored: StoredObject, link: Link, promised: Mapping[str, str]) -> 
     except (DamageError, FileNotFoundError) as error:
         raise DamageError(
             f"{link.file.path} in version {link.version} does not read back from the store's disk"
-            " as"
-            f" it should. Check that disk. {REPAIR_HINT}",
+            f" as it should. Check that disk. {REPAIR_HINT}",
             "store-damaged",
         ) from error
     return content.digests

@@ -12,13 +12,13 @@ from urllib.parse import urlsplit
 from filestore import times
 from filestore.bag.record import File
 from filestore.digests import measure_on_disk
-from filestore.errors import ConflictError
+from filestore.errors import ConflictError, DamageError
 from filestore.fedora import layout
 from filestore.fedora.links import Link, follow
 from filestore.fedora.server import State
 from filestore.names import ORIGINAL, UNKNOWN_TYPE, is_mime_type
 from filestore.store.edits import Edit
-from filestore.store.objects import StoredObject
+from filestore.store.objects import REPAIR_HINT, StoredObject
 from migrate.model import Piece, Step
 
 #: The snapshot that stands in while the only other one is made again. Sufia hides `auto`.
@@ -139,7 +139,12 @@ class Timeline:
             digests = {**file.digests, "sha256": file.sha256}
             if not state.digests.keys() <= digests.keys():
                 path = f"{self._stored.bag_directory(link.version)}/{file.path}"
-                digests = measure_on_disk(path, state.digests).digests
+                try:
+                    digests = measure_on_disk(path, state.digests).digests
+                except FileNotFoundError:
+                    raise DamageError(
+                        f"{path} is missing. {REPAIR_HINT}", "store-damaged"
+                    ) from None
             if all(digests[name] == digest for name, digest in state.digests.items()):
                 return link
         return None

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from filestore.digests import Content, Hasher, chunks_of
 from filestore.errors import DamageError, InputError, storage_errors
 from filestore.store import disk
-from filestore.store.objects import REPAIR_HINT
+from filestore.store.objects import REPAIR_HINT, open_recorded
 from filestore.store.root import Root
 from filestore.worktree.intake import refuse_overlap
 
@@ -39,7 +39,7 @@ def copy_checked(source: str, target: str, sha256: str, algorithms: Sequence[str
     """Copy a file out of the store. Never a link, through which the store could be changed."""
     os.makedirs(os.path.dirname(target), exist_ok=True)
     hasher = Hasher(algorithms)
-    with open(source, "rb", buffering=0) as stream, open(target, "xb") as file:
+    with open_recorded(source, source) as stream, open(target, "xb") as file:
         for chunk in chunks_of(stream):
             hasher.update(chunk)
             file.write(chunk)

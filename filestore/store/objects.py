@@ -28,6 +28,14 @@ def is_number(name: str) -> bool:
     return name.isascii() and name.isdigit() and not name.startswith("0")
 
 
+def open_recorded(path: str, what: str) -> BinaryIO:
+    """Open a file that a record lists. If it is absent, that is damage and not a wrong path."""
+    try:
+        return open(path, "rb", buffering=0)
+    except FileNotFoundError:
+        raise DamageError(f"{what} is missing. {REPAIR_HINT}") from None
+
+
 class StoredObject:
     """The directory of one object, which need not exist."""
 
@@ -142,10 +150,7 @@ class StoredObject:
         """Open a payload file. Reading it to the end checks its digest."""
         what = f"{file.path} in version {version.number} of {version.id}"
         with storage_errors(f"read {what}"):
-            try:
-                raw = open(self.path_of(version, file), "rb", buffering=0)  # noqa: SIM115
-            except FileNotFoundError:
-                raise DamageError(f"{what} is missing. {REPAIR_HINT}") from None
+            raw = open_recorded(self.path_of(version, file), what)
         if os.fstat(raw.fileno()).st_size != file.size:
             raw.close()
             raise DamageError(f"{what} does not have its recorded size. {REPAIR_HINT}")

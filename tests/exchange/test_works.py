@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import sys
 
@@ -99,6 +100,16 @@ def test_a_harmed_tree_imports_nothing(site, store, harm, cause):
     ended = site.filestore("import", "book", "tree", expect=1, REPOSITORY_FILESTORE="other")
     assert cause in ended.errors
     assert not (site.folder / "other").exists()
+
+
+@pytest.mark.parametrize("layout", ["bagit", "tree", "ocfl"])
+@pytest.mark.parametrize("harm", [flip_bit, os.unlink])
+def test_an_export_of_damage_points_to_repair_and_leaves_nothing(site, store, layout, harm):
+    store.deposit("page", b"ink", filename="a")
+    harm(site.directory("page") / "versions/1/data/a")
+    ended = site.filestore("export", "page", "out", "--format", layout, expect=1)
+    assert "audit --repair" in ended.errors
+    assert not (site.folder / "out").exists()
 
 
 def test_metadata_and_members_are_read_as_people_save_them(site):

@@ -167,6 +167,17 @@ def test_a_copy_that_rotted_before_the_relink_is_fetched_again(linked):
     validate_store(linked.root)
 
 
+def test_a_missing_deposit_is_logged_as_damage_and_fedora_keeps_its_bytes(linked, store):
+    body = linked.filler.content()
+    object_id = id_of(linked, linked.filler.versions(body, name="a.pdf"))
+    store.deposit(object_id, body, filename="a.pdf")
+    (linked.directory(object_id) / "versions/1/data/a.pdf").unlink()
+    output = linked.migrate("run", expect=1).output
+    assert "store-damaged" in output
+    assert "audit --repair" in output
+    assert_in_fedora(linked.filler.states)
+
+
 def test_it_refuses_to_relink_unless_this_store_is_served(linked, tmp_path):
     linked.filler.single()
     proxy = behind_proxy(linked)
