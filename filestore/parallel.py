@@ -4,7 +4,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -34,7 +34,9 @@ class Workers:
     #: Whether quick items may be handed over several at a time.
     groups: bool = False
 
-    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    def map(
+        self, function: Callable[[Item], Result], items: Iterable[Item]
+    ) -> Generator[Result, None, None]:
         """Results as they finish. Items are drawn only as workers free up, so memory stays flat.
 
         If a Dask worker dies its items run again, so `function` must be safe to repeat.

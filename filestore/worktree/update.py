@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 
 from filestore import times
 from filestore.bag.record import File, Version
-from filestore.digests import Hasher, chunks_of
-from filestore.errors import DamageError, InputError, NotFoundError, storage_errors
+from filestore.errors import InputError, NotFoundError, storage_errors
 from filestore.store import disk
 from filestore.store.lookup import find_version
-from filestore.store.objects import REPAIR_HINT, StoredObject
+from filestore.store.objects import StoredObject
 from filestore.store.root import Root
+from filestore.worktree.copying import copy_all_out, copy_out
 from filestore.worktree.intake import Intake, read_files, refuse_overlap
 from filestore.worktree.scan import STATE_FOLDER
 from filestore.worktree.state import Base, WorkingCopy, status_of
@@ -63,10 +63,8 @@ def checkout(
         try:
             for folder in {"", *(os.path.dirname(path) for path in wanted)}:
                 os.makedirs(f"{directory}/{folder}", exist_ok=True)
-            for path, file in wanted.items():
-                copy.files[path] = Base(
-                    file.sha256, _write(stored, version, file, f"{directory}/{path}")
-                )
+            statuses = copy_all_out(stored, version, wanted, directory)
+            copy.files = {path: Base(file.sha256, statuses[path]) for path, file in wanted.items()}
             copy.save()
         except BaseException:
             with suppress(OSError):
@@ -159,27 +157,6 @@ def _below(version: Version, prefix: str) -> dict[str, File]:
     return {path: file for path, file in files.items() if STATE_FOLDER not in path.split("/")}
 
 
-def _write(stored: StoredObject, version: Version, file: File, target: str) -> str:
-    """Write a checked copy, never a link, at a path that is free. Returns its status."""
-    hasher = Hasher()
-    with open(stored.path_of(version, file), "rb", buffering=0) as source:
-        descriptor = os.open(target, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
-        try:
-            for chunk in chunks_of(source):
-                hasher.update(chunk)
-                disk.write_all(descriptor, chunk)
-            if hasher.content().sha256 != file.sha256:
-                raise DamageError(
-                    f"{file.path} in version {version.number} of {version.id} is damaged."
-                    f" {REPAIR_HINT}"
-                )
-            modified = times.to_nanoseconds(file.modified)
-            os.utime(descriptor, ns=(modified, modified))
-            return status_of(os.fstat(descriptor))
-        finally:
-            os.close(descriptor)
-
-
 def _changed_since(copy: WorkingCopy, path: str, seen: os.stat_result | None) -> bool:
     try:
         now = status_of(os.lstat(f"{copy.directory}/{path}"))
@@ -207,7 +184,7 @@ def _replace(
     staged, target = f"{copy.directory}/{STATE_FOLDER}/incoming", f"{copy.directory}/{path}"
     disk.remove(staged)
     try:
-        _write(stored, version, file, staged)
+        copy_out(stored, version, file, staged)
         _remove_empty_folders(target)
         if _changed_since(copy, path, seen):
             return False

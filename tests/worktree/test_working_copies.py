@@ -213,3 +213,29 @@ def test_a_checkout_of_damage_leaves_nothing(site, work):
     assert "audit --repair" in site.filestore("checkout", "papers", "out", expect=1).errors
     assert not (site.folder / "out").exists()
     assert "not empty" in site.filestore("checkout", "papers", work, expect=2).errors
+
+
+@pytest.fixture
+def many(site):
+    """Enough small files to be shared among the cores, and a large one."""
+    for number in range(600):
+        site.write(f"many/{number % 7}/{number}.txt", str(number).encode())
+    site.write("many/film", bytes(2**21))
+    site.filestore("import", "many", "many")
+    return site.folder / "many"
+
+
+def test_a_checkout_of_many_files_is_exact_and_unchanged(site, many):
+    site.filestore("checkout", "many", "out")
+    assert state_of(site.folder / "out") == state_of(many)
+    assert not changes(site.filestore("status", "out", "--json"))
+
+
+@pytest.mark.parametrize("damage", [flip_bit, os.unlink])
+@pytest.mark.parametrize("path", ["6/300.txt", "film"])
+def test_a_checkout_of_many_files_with_one_damaged_leaves_nothing(site, many, path, damage):
+    damage(site.directory("many") / "versions/1/data" / path)
+    errors = site.filestore("checkout", "many", "out", expect=1).errors
+    assert path in errors
+    assert "audit --repair" in errors
+    assert not (site.folder / "out").exists()
