@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from urllib.parse import urlsplit
@@ -34,6 +35,7 @@ class Settings:
     trusted_proxies: tuple[str, ...] = ()
     cors_origins: tuple[str, ...] = ()
     max_upload: int = DEFAULT_MAX_UPLOAD
+    notify: tuple[str, ...] = field(default=(), repr=False)
 
     def require_root(self) -> str:
         if not self.root:
@@ -91,7 +93,13 @@ def load_settings(
         trusted_proxies=several("TRUSTED_PROXIES"),
         cors_origins=several("CORS_ORIGINS"),
         max_upload=_upload_limit(text("REPOSITORY_FILESTORE_MAX_UPLOAD")),
+        notify=_urls(text("REPOSITORY_FILESTORE_NOTIFY")),
     )
+
+
+def _urls(value: str | None) -> tuple[str, ...]:
+    """An Apprise URL may hold commas, so only one that comes before a scheme parts two."""
+    return tuple(re.split(r"[\s,]+(?=[A-Za-z0-9]+://)", value.strip(", "))) if value else ()
 
 
 def _switch(value: str | None) -> bool:

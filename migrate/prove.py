@@ -7,8 +7,8 @@ from typing import BinaryIO
 from filestore.digests import check_promise, measure_on_disk
 from filestore.errors import DamageError
 from filestore.fedora.links import Link
-from filestore.preservation.copies import Supply
-from filestore.preservation.directory import DirectoryCopy
+from filestore.replicas.contract import Supply
+from filestore.replicas.directory import DirectoryCopy
 from filestore.store import notes
 from filestore.store.objects import REPAIR_HINT, StoredObject
 from filestore.store.root import Root

@@ -13,8 +13,8 @@ from typing import TypeVar
 from filestore import times
 from filestore.bag.record import json_bytes
 from filestore.errors import FilestoreError, NotFoundError
+from filestore.inventory.overview import MIGRATION_PROGRESS
 from filestore.parallel import Workers
-from filestore.preservation.overview import MIGRATION_PROGRESS
 from filestore.store.root import Root
 from filestore.store.staging import staging_in
 from filestore.text import printable

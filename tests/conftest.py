@@ -10,6 +10,8 @@ from devtools.fedora import missing_tools, run_fedora
 from devtools.processes import PROJECT
 from tests.sites import Site
 
+pytest_plugins = ["tests.copies"]
+
 settings.register_profile(
     "seeded",
     derandomize=True,

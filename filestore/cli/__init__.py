@@ -1,31 +1,29 @@
 """The `filestore` command. It parses and prints; the work is done elsewhere."""
 
+import os
+import re
 from importlib import import_module
+from keyword import iskeyword
 
 import click
 
-from filestore.cli.frame import group_options, run_program
-
-# Only the module of the command in hand is loaded, which keeps start-up short.
-_MODULES = {
-    "reading": ("url", "get", "ls", "log", "diff"),
-    "writing": ("init", "put", "rm", "revert", "metadata", "members"),
-    "preserving": ("audit", "replicate", "restore", "purge", "reindex", "dedupe", "events"),
-    "working": ("checkout", "status", "commit", "update"),
-    "exchanging": ("import", "export", "validate"),
-    "serving": ("serve",),
-}
-_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+from filestore.cli.console import group_options, run_program
 
 
 class _Commands(click.Group):
+    """The files in commands/. Only the one in hand is loaded, which keeps start-up short."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return sorted(_HOMES)
+        files = os.listdir(f"{os.path.dirname(__file__)}/commands")
+        return sorted(
+            name[:-3].rstrip("_") for name in files if re.fullmatch(r"[a-z]+_?\.py", name)
+        )
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in _HOMES:
+        if cmd_name not in self.list_commands(ctx):
             return None
-        members = vars(import_module(f"filestore.cli.{_HOMES[cmd_name]}")).values()
+        module = f"{cmd_name}_" if iskeyword(cmd_name) else cmd_name
+        members = vars(import_module(f"filestore.cli.commands.{module}")).values()
         return next(
             each for each in members if isinstance(each, click.Command) and each.name == cmd_name
         )

@@ -9,10 +9,10 @@ from filestore.digests import sha256_of
 from filestore.errors import ConflictError, DamageError, InputError, storage_errors
 from filestore.exchange.destination import copy_checked, new_directory
 from filestore.exchange.members import Placed, walk_work, work_in
-from filestore.preservation.check import check
-from filestore.preservation.directory import DirectoryCopy
-from filestore.preservation.findings import EXTRA_FILE, Known, Report
-from filestore.preservation.transfer import transfer
+from filestore.fixity.check import check
+from filestore.fixity.findings import EXTRA_FILE, Known, Report
+from filestore.replicas.directory import DirectoryCopy
+from filestore.replicas.transfer import transfer
 from filestore.store import disk
 from filestore.store.lookup import find, locate
 from filestore.store.objects import StoredObject

@@ -8,9 +8,9 @@ from werkzeug.wrappers import Response as BaseResponse
 
 from filestore.address import url_of
 from filestore.bag.record import Version, plain, with_role
+from filestore.inventory.events import events_of
+from filestore.inventory.index import STORE, index_path, read_index
 from filestore.names import ORIGINAL
-from filestore.preservation.events import events_of
-from filestore.preservation.index import STORE, index_path, read_index
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject
 from filestore.text import byte_size

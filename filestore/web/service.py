@@ -10,7 +10,7 @@ from filestore.bag import tags
 from filestore.bag.record import File, Version
 from filestore.config import Settings
 from filestore.errors import NotFoundError
-from filestore.preservation.overview import Overview, overview
+from filestore.inventory.overview import Overview, overview
 from filestore.store.lookup import root_of
 from filestore.store.objects import StoredObject, refuse_if_withdrawn
 

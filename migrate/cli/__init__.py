@@ -2,7 +2,7 @@
 
 import click
 
-from filestore.cli.frame import group_options, run_program
+from filestore.cli.console import group_options, run_program
 from migrate.cli import following, live, rescuing
 
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import click
 
-from filestore.cli.frame import Console, command, parallelism
+from filestore.cli.console import Console, command, parallelism
 from filestore.errors import InputError
 from filestore.fedora import layout
-from filestore.preservation.overview import MIGRATION_PROGRESS
+from filestore.inventory.overview import MIGRATION_PROGRESS
 from filestore.store import disk
 from filestore.text import byte_size, quantity
 from migrate.cli.leading import dry_run_option

@@ -9,7 +9,7 @@ from itertools import chain
 
 import click
 
-from filestore.cli.frame import Console, options, parallelism
+from filestore.cli.console import Console, options, parallelism
 from filestore.errors import InputError
 from filestore.parallel import Workers
 from filestore.store.root import Root

@@ -8,7 +8,7 @@ from functools import partial
 
 import click
 
-from filestore.cli.frame import Console, command
+from filestore.cli.console import Console, command
 from filestore.fedora.http import DEFAULT_TIMEOUT
 from filestore.parallel import Workers
 from filestore.text import cell

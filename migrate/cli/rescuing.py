@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from filestore.cli.frame import Console, command, options
+from filestore.cli.console import Console, command, options
 from filestore.parallel import Workers, cores
 from filestore.worktree.intake import refuse_overlap
 from migrate.cli.leading import dry_run_option, follow, leading, selected, selection

@@ -1,0 +1,51 @@
+import os
+import sys
+
+import click
+
+from filestore.cli.console import Console, command, role_option, version_option
+from filestore.digests import chunks_of
+from filestore.errors import (
+    storage_errors,
+)
+from filestore.store import disk
+from filestore.store.lookup import find_version
+
+
+@command("get")
+@click.argument("object_id", metavar="ID")
+@click.argument("path", required=False)
+@version_option
+@role_option
+@click.option("-o", "--output", metavar="FILE", default="-", help="Default: standard output.")
+def get(
+    console: Console,
+    object_id: str,
+    path: str | None,
+    number: int | None,
+    role: str | None,
+    output: str,
+) -> None:
+    """Copy a file out, checking its digest."""
+    stored, version = find_version(console.root, object_id, number)
+    with stored.open(version, version.file(path, role=role)) as stream:
+        if output == "-":
+            sys.stdout.buffer.writelines(chunks_of(stream))
+            return
+        target = os.path.realpath(output)
+        if target.startswith(os.path.realpath(console.root.path) + "/"):
+            raise click.UsageError(f"{output} is inside the store. Write it somewhere else.")
+        # A device or a pipe is written as it is. A file appears only when it is whole and checked.
+        in_place = os.path.exists(output) and not os.path.isfile(output)
+        partial = (
+            output if in_place else f"{os.path.dirname(target)}/.partial-{os.urandom(6).hex()}"
+        )
+        with storage_errors(f"write {output}"):
+            try:
+                with open(partial, "wb") as file:
+                    file.writelines(chunks_of(stream))
+                if not in_place:
+                    disk.publish(partial, target)
+            finally:
+                if not in_place:
+                    disk.remove(partial)

@@ -1,0 +1,51 @@
+import click
+
+from filestore.cli.console import NUMBER, Console, authorship, command, version_option
+from filestore.cli.versions import expect_option, open_store, say_version
+from filestore.errors import InputError
+from filestore.idlists import read_ids
+from filestore.store.lookup import locate
+
+
+@command("members")
+@click.argument("object_id", metavar="ID")
+@click.option("--set", "path", metavar="FILE", help="Replace them with the ids in this file.")
+@click.option("--add", multiple=True, metavar="ID", help="Add a member. May be repeated.")
+@click.option("--at", "position", type=NUMBER, metavar="N", help="Where to add; default: the end.")
+@click.option("--remove", multiple=True, metavar="ID", help="Take a member off. May be repeated.")
+@version_option
+@authorship
+@expect_option
+def members(
+    console: Console,
+    object_id: str,
+    path: str | None,
+    add: tuple[str, ...],
+    position: int | None,
+    remove: tuple[str, ...],
+    number: int | None,
+    message: str | None,
+    author: str | None,
+    expect: int | None,
+) -> None:
+    """Print or change the ordered list of a work's members."""
+    store = open_store(console)
+    if path is None and not add and not remove:
+        for member in store.version(object_id, number).members:
+            console.say({"id": member}, member)
+        return
+    head = locate(console.root, object_id).head()
+    ids = list(head.version.members if head else ())
+    if path is not None:
+        ids = list(read_ids("/dev/stdin" if path == "-" else path))
+    elif expect is None:
+        expect = head.version.number if head else 0
+    if absent := set(remove) - set(ids):
+        raise InputError(
+            f"{min(absent)} is not a member of {object_id}. `filestore members ID` lists them."
+        )
+    ids = [member for member in ids if member not in remove]
+    place = position - 1 if position else len(ids)
+    with store.change(object_id, author=author, message=message, expected_version=expect) as change:
+        change.set_members([*ids[:place], *add, *ids[place:]])
+    say_version(console, change.version)

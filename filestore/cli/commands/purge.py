@@ -1,0 +1,50 @@
+import os
+
+import click
+
+from filestore.cli.console import Console, authorship, command
+from filestore.cli.findings import opened_index
+from filestore.errors import ConfigurationError, NotFoundError
+from filestore.fixity.findings import Report
+from filestore.inventory.index import STORE, index_path, read_index
+from filestore.replicas.directory import DirectoryPlace
+from filestore.replicas.kinds import replica_at, require_replica_of
+from filestore.replicas.purge import purge as destroy
+from filestore.store.lookup import locate
+from filestore.text import quantity
+
+
+@command("purge")
+@click.argument("object_id", metavar="ID")
+@click.option("--replicas", is_flag=True, help="Destroy it in the replicas of the settings too.")
+@click.option("-y", "--yes", is_flag=True, help="Do not ask.")
+@authorship
+def purge(
+    console: Console,
+    object_id: str,
+    replicas: bool,
+    yes: bool,
+    message: str | None,
+    author: str | None,
+) -> None:
+    """Destroy every version of an object, for ever, and leave a tombstone."""
+    store_id, stored = console.root.identify(), locate(console.root, object_id)
+    with read_index(index_path(console.settings, console.root)) as index:
+        if not os.path.isdir(stored.directory) and not index.row(STORE, stored.address):
+            raise NotFoundError(
+                f"There is no object {object_id} in {console.root.path}. Check the id."
+            )
+    if replicas and not console.settings.replicas:
+        raise ConfigurationError("--replicas needs REPOSITORY_FILESTORE_REPLICAS. Set it.")
+    places = [replica_at(name, console.root) for name in console.settings.replicas if replicas]
+    for place in places:
+        require_replica_of(place, store_id)
+    where = f"here and in {quantity(len(places), 'replica')}" if places else "here"
+    if not yes:
+        question = f"Destroy {quantity(len(stored.numbers()), 'version')} of {object_id!r} {where}?"
+        click.confirm(f"{question} This cannot be undone.", abort=True, err=True)
+    destroy(DirectoryPlace(console.root), places, object_id, author, message)
+    with opened_index(console) as index:
+        for key in (STORE, *(place.name for place in places)):
+            index.saw(key, Report(stored.address, object_id, purged=True))
+    console.say({"id": object_id, "purged": True}, f"{object_id} was purged {where}.")

@@ -1,0 +1,47 @@
+from urllib.parse import urlsplit
+
+import click
+
+from filestore.cli.console import Console, command
+from filestore.errors import ConfigurationError
+
+
+@command("serve")
+@click.option("--host", default="127.0.0.1", show_default=True, help="The address to listen on.")
+@click.option(
+    "--port",
+    type=click.IntRange(1, 65535),
+    help="Default: that of a local REPOSITORY_FILESTORE_HOST, or 8000.",
+)
+@click.option(
+    "--workers", type=click.IntRange(1, 256), metavar="N", help="Default: one for each core."
+)
+@click.option("--public", is_flag=True, help="Listen beyond loopback with no access control.")
+@click.option("--access-log", is_flag=True, help="Log each request, without its credentials.")
+def serve(
+    console: Console,
+    host: str,
+    port: int | None,
+    workers: int | None,
+    public: bool,
+    access_log: bool,
+) -> None:
+    """Serve the store over HTTP, under gunicorn."""
+    from filestore.web import server
+
+    settings = console.settings
+    if not (server.is_loopback(host) or settings.secrets or public):
+        raise ConfigurationError(
+            f"On {host}, anyone who can guess an id could read that object. Set"
+            " REPOSITORY_FILESTORE_SECRET, or pass --public if every file is meant for everyone."
+        )
+    if console.root.is_awaited():
+        console.warn(
+            f"{console.root.path} holds no store yet; requests get 503 until the first write."
+            " Is the volume mounted?"
+        )
+    else:
+        console.root.identify()
+    named = urlsplit(settings.host)
+    port = port or (named.port if server.is_loopback(named.hostname or "") else None) or 8000
+    server.serve(settings, host, port, workers, access_log)

@@ -1,0 +1,71 @@
+"""What the commands that check or copy many objects share."""
+
+import csv
+import sys
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import asdict
+
+from filestore.cli.console import Console
+from filestore.fixity import findings
+from filestore.fixity.findings import Report
+from filestore.inventory.index import Index, index_path, open_index
+from filestore.parallel import Workers, cores
+from filestore.replicas import replicate as replication
+from filestore.replicas.contract import Place
+from filestore.replicas.directory import DirectoryPlace
+from filestore.text import byte_size, cell, quantity
+
+COLUMNS = ("id", "outcome", "code", "version", "path", "message")
+
+
+def opened_index(console: Console) -> AbstractContextManager[Index]:
+    return open_index(index_path(console.settings, console.root), console.root.identify())
+
+
+def workers_for(count: int | None, scheduler: str | None, places: Sequence[Place]) -> Workers:
+    # Small objects mostly wait for the disk, so a core can serve several workers.
+    # Buckets wait on the network, and their libraries do not survive a fork.
+    is_local = all(isinstance(place, DirectoryPlace) for place in places)
+    return Workers(count or (3 * cores() if is_local else 8), is_local, scheduler, groups=True)
+
+
+def say_findings(console: Console, report: Report, as_csv: bool = False) -> None:
+    marked = [(findings.REPAIRED, each) for each in report.repaired]
+    marked += [(report.outcome, each) for each in report.findings]
+    for outcome, finding in marked:
+        record = {"id": report.id, "outcome": outcome} | asdict(finding)
+        if as_csv:
+            csv.writer(sys.stdout).writerow([cell(record[name]) for name in COLUMNS])
+        else:
+            folder = f"versions/{finding.version}/" if finding.version else ""
+            where = (folder + (finding.path or "")).rstrip("/")
+            console.say(
+                record,
+                report.id,
+                outcome,
+                finding.code,
+                f"{where or 'The object'} {finding.message}",
+            )
+
+
+def say_transfers(
+    console: Console, verb: str, place: str, results: Iterable[replication.Transferred]
+) -> bool:
+    totals = dict.fromkeys(("objects", "versions", "bytes", "purged", "failed"), 0)
+    with console.progress(place) as advance:
+        for result in results:
+            say_findings(console, result.report)
+            totals["objects"] += 1
+            totals["versions"] += result.versions
+            totals["bytes"] += result.sent
+            totals["purged"] += result.report.purged
+            totals["failed"] += bool(result.report.findings)
+            advance()
+    console.say(
+        {"summary": {"replica": place, **totals}},
+        f"{place}: {verb} {quantity(totals['versions'], 'version')} ({byte_size(totals['bytes'])});"
+        f" {quantity(totals['objects'], 'object')} seen, {totals['purged']:,} purged,"
+        f" {totals['failed']:,} failed.",
+    )
+    return not totals["failed"]

@@ -1,0 +1,1 @@
+"""Fixity: checking objects against their checksums, and repairing them."""

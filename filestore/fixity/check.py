@@ -1,0 +1,196 @@
+"""The fixity check of one object. It only reads."""
+
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+
+from filestore.address import address_of
+from filestore.bag import tags
+from filestore.bag.tags import Bag
+from filestore.digests import Content, sha256_of
+from filestore.errors import FilestoreError
+from filestore.fixity import findings
+from filestore.fixity.findings import Known, Report
+from filestore.replicas.contract import Copy, Inspection
+from filestore.replicas.directory import DirectoryCopy
+from filestore.store import top
+from filestore.store.objects import BESIDE_THE_BAG, is_number
+
+_TAG_CODES = {
+    tags.MANIFEST: findings.MANIFEST_CHANGED,
+    tags.TAG_MANIFEST: findings.MANIFEST_CHANGED,
+    tags.RECORD: findings.RECORD_CHANGED,
+}
+
+
+def check(copy: Copy, known: Known) -> Report:
+    """Read every version, the chain between them and the top-level bag, while writers go on."""
+    report = Report.on(copy.address)
+    try:
+        if not copy.is_purged():
+            _Check(copy, known, report).run()
+    except (OSError, FilestoreError) as error:
+        report.add(findings.UNREADABLE, None, None, _cause(error))
+    with suppress(OSError, FilestoreError):
+        if copy.is_purged():
+            return Report(copy.address, report.id, purged=True)
+    return report
+
+
+def strays(copy: DirectoryCopy) -> list[str]:
+    """What lies in an object's directory, or its versions/, and is no part of any bag."""
+    directory = copy.stored.directory
+    found = sorted(set(os.listdir(directory)) - tags.ENTRIES - BESIDE_THE_BAG)
+    with suppress(FileNotFoundError):
+        names = os.listdir(f"{directory}/versions")
+        found += [f"versions/{name}" for name in names if not is_number(name)]
+    return found
+
+
+def belongs(bag: Bag, address: str, number: int) -> bool:
+    return bag.version.number == number and address_of(bag.version.id) == address
+
+
+def _cause(error: Exception) -> str:
+    return f"could not be read: {getattr(error, 'strerror', None) or error}"
+
+
+class _Check:
+    def __init__(self, copy: Copy, known: Known, report: Report) -> None:
+        self._copy, self._known, self._report = copy, known, report
+        self._seals: dict[int, str | None] = {}
+        self._sizes: dict[str, int] = {}
+        self._last: tuple[Bag, dict[str, str], Inspection] | None = None
+
+    def run(self) -> None:
+        copy = self._copy
+        self._new_versions()
+        if not isinstance(copy, DirectoryCopy):
+            self._history(0)
+            return
+        # The bulk was read without the lock. Under it, a commit is never half done.
+        with copy.root.keep_writers_out(copy.address):
+            self._new_versions()
+            has_top = self._last and not top.is_behind(copy.stored, self._last[0].tag_manifest)
+            self._history(0 if has_top else copy.stored.proved_top_number())
+            if self._last and self._last[0].version.number == self._report.newest:
+                self._top(copy, *self._last)
+
+    def _new_versions(self) -> None:
+        for number in self._copy.numbers():
+            if number not in self._seals:
+                self._seals[number] = None
+                try:
+                    self._version(number)
+                except (OSError, FilestoreError) as error:
+                    self._report.add(findings.UNREADABLE, number, None, _cause(error))
+
+    def _version(self, number: int) -> None:
+        report = self._report
+        bag = self._bag(number)
+        if not bag:
+            return
+        if not belongs(bag, report.address, number):
+            report.add(
+                findings.BROKEN_CHAIN, number, tags.RECORD, "is of another version or object"
+            )
+            return
+        contents = bag.contents()
+        inspection = self._copy.inspect(number, contents)
+        self._compare(number, bag, contents, inspection)
+        if contents[tags.MANIFEST] != sha256_of(tags.payload_manifest(bag.version)):
+            report.add(
+                findings.MANIFEST_CHANGED, number, tags.MANIFEST, "disagrees with the record"
+            )
+        report.id, self._seals[number] = bag.version.id, bag.seal
+        self._sizes.update((file.sha256, file.size) for file in bag.version.files)
+        report.size = sum(self._sizes.values())
+        before = self._seals.get(number - 1)
+        if before not in (None, bag.version.previous):
+            message = f"is not the version that version {number} was built on"
+            report.add(findings.BROKEN_CHAIN, number - 1, tags.TAG_MANIFEST, message)
+        if not self._last or number > self._last[0].version.number:
+            self._last = bag, contents, inspection
+
+    def _bag(self, number: int) -> Bag | None:
+        data = {}
+        for name in (tags.TAG_MANIFEST, tags.RECORD):
+            try:
+                data[name] = self._copy.read(number, name)
+            except FileNotFoundError:
+                self._report.add(findings.MISSING_FILE, number, name, "is missing")
+            except OSError as error:
+                self._report.add(findings.UNREADABLE, number, name, _cause(error))
+        if len(data) < 2:
+            return None
+        try:
+            return tags.unseal(data[tags.TAG_MANIFEST], data[tags.RECORD])
+        except ValueError as error:
+            name = tags.RECORD if str(error).startswith(tags.RECORD) else tags.TAG_MANIFEST
+            self._report.add(_TAG_CODES[name], number, name, f"was changed: {error}")
+            return None
+
+    def _compare(
+        self, number: int | None, bag: Bag, contents: Mapping[str, str], inspection: Inspection
+    ) -> None:
+        add = self._report.add
+        bad = inspection.bad_paths(contents)
+        sizes = {file.path: file.size for file in bag.version.files} if bad else {}
+        for path in bad:
+            found = inspection.measured[path]
+            if isinstance(found, FileNotFoundError):
+                add(findings.MISSING_FILE, number, path, "is missing")
+            elif not isinstance(found, Content):
+                add(findings.UNREADABLE, number, path, _cause(found))
+            elif found.size != sizes.get(path, found.size):
+                add(
+                    findings.SIZE_MISMATCH,
+                    number,
+                    path,
+                    f"has {found.size} bytes, not {sizes[path]}",
+                )
+            else:
+                tag_code = _TAG_CODES.get(path, findings.TAG_FILE_CHANGED)
+                code = findings.CHECKSUM_MISMATCH if path in sizes else tag_code
+                add(code, number, path, f"has sha256 {found.sha256}, not {contents[path]}")
+        for path in inspection.extra:
+            add(findings.EXTRA_FILE, number, path, "is in no manifest")
+
+    def _history(self, top_number: int) -> None:
+        report, known = self._report, self._known
+        present = max(self._seals, default=0)
+        report.newest = max(present, top_number, known.newest)
+        report.seal = self._seals.get(report.newest)
+        if not present:
+            report.add(findings.MISSING_OBJECT, None, None, "has no versions")
+            return
+        for number in sorted(
+            set(range(1, min(report.newest, present + 1000) + 1)) - self._seals.keys()
+        ):
+            code = findings.MISSING_VERSION if number < present else findings.MISSING_NEWEST_VERSION
+            report.add(code, number, None, "is missing")
+        seal = self._seals.get(known.newest)
+        if known.seal and seal not in (None, known.seal):
+            message = "is not the version that was seen before"
+            report.add(findings.BROKEN_CHAIN, known.newest, tags.TAG_MANIFEST, message)
+
+    def _top(
+        self, copy: DirectoryCopy, bag: Bag, contents: dict[str, str], newest: Inspection
+    ) -> None:
+        inspection = copy.inspect_entries(top.bag_entries(copy.stored.directory), contents)
+        seal = inspection.measured[tags.TAG_MANIFEST]
+        if (
+            isinstance(seal, Content)
+            and seal.sha256 != bag.seal
+            and seal.sha256 in self._seals.values()
+        ):
+            message = f"was not brought forward to version {bag.version.number}"
+            self._report.add(findings.STALE_TOP_LEVEL, None, None, message)
+        else:
+            # A hard link to a damaged file is the same damage, and is reported once.
+            for path, found in list(inspection.measured.items()):
+                if found is newest.measured.get(path):
+                    del inspection.measured[path]
+            self._compare(None, bag, contents, inspection)
+        for path in strays(copy):
+            self._report.add(findings.EXTRA_FILE, None, path, "is no part of the object")

@@ -1,0 +1,1 @@
+"""The inventory: what the store holds, and what is known of its safety."""

@@ -1,0 +1,67 @@
+"""An object and its events as PREMIS 3 XML."""
+
+import re
+from collections.abc import Sequence
+
+from lxml import etree
+
+from filestore.bag.record import File
+from filestore.inventory.events import Event
+from filestore.text import printable
+
+_PREMIS = "http://www.loc.gov/premis/v3"
+_XSI = "http://www.w3.org/2001/XMLSchema-instance"
+_SOFTWARE = "bagit-filestore"
+
+
+def premis_xml(object_id: str, files: Sequence[File], events: Sequence[Event]) -> bytes:
+    root = etree.Element(f"{{{_PREMIS}}}premis", nsmap={None: _PREMIS, "xsi": _XSI})  # type: ignore[dict-item]
+    root.set("version", "3.0")
+    _object(root, "representation", object_id)
+    for file in files:
+        _describe(_object(root, "file", f"{object_id}/{file.path}"), file)
+    for event in events:
+        element = _add(root, "event")
+        _identifier(element, "event", event.identifier)
+        _add(element, "eventType", event.type)
+        _add(element, "eventDateTime", event.time)
+        _add(_add(element, "eventDetailInformation"), "eventDetail", event.detail)
+        _add(_add(element, "eventOutcomeInformation"), "eventOutcome", event.outcome)
+        for agent in filter(None, (event.agent, _SOFTWARE)):
+            _identifier(element, "linkingAgent", agent)
+        _identifier(element, "linkingObject", object_id)
+    for agent in sorted({event.agent for event in events if event.agent} | {_SOFTWARE}):
+        element = _add(root, "agent")
+        _identifier(element, "agent", agent)
+        _add(element, "agentName", agent)
+    return etree.tostring(root, xml_declaration=True, encoding="UTF-8", pretty_print=True)
+
+
+def _add(parent: etree._Element, name: str, text: str | None = None) -> etree._Element:
+    element = etree.SubElement(parent, f"{{{_PREMIS}}}{name}")
+    if text is not None:
+        element.text = re.sub("[\ufffe\uffff]", "\ufffd", printable(text))
+    return element
+
+
+def _identifier(parent: etree._Element, kind: str, value: str) -> None:
+    element = _add(parent, f"{kind}Identifier")
+    _add(element, f"{kind}IdentifierType", "local")
+    _add(element, f"{kind}IdentifierValue", value)
+
+
+def _object(root: etree._Element, category: str, identifier: str) -> etree._Element:
+    element = _add(root, "object")
+    element.set(f"{{{_XSI}}}type", category)
+    _identifier(element, "object", identifier)
+    return element
+
+
+def _describe(element: etree._Element, file: File) -> None:
+    characteristics = _add(element, "objectCharacteristics")
+    fixity = _add(characteristics, "fixity")
+    _add(fixity, "messageDigestAlgorithm", "SHA-256")
+    _add(fixity, "messageDigest", file.sha256)
+    _add(characteristics, "size", str(file.size))
+    _add(_add(_add(characteristics, "format"), "formatDesignation"), "formatName", file.mime_type)
+    _add(element, "originalName", file.name)

@@ -1,1 +1,0 @@
-"""Fixity, replicas and repair."""

@@ -1,0 +1,1 @@
+"""Replicas: one contract, its directory and bucket forms, and copying between them."""
