@@ -1,0 +1,15 @@
+"""File names, which ActiveFedora percent-encodes before it gives them to Fedora."""
+
+import re
+from urllib.parse import unquote
+
+# An encoder leaves no space or foreign letter as it is, and escapes no ASCII letter or digit.
+_ENCODED = re.compile(r"(?:[!-$&-~]|%(?!3\d|[46][1-9A-F]|[57][\dA])[\dA-F]{2})*", re.ASCII)
+
+
+def true_name(filename: str) -> str:
+    """The name that the user gave. One that no encoder could have made is left as it is."""
+    try:
+        return unquote(filename, errors="strict") if _ENCODED.fullmatch(filename) else filename
+    except UnicodeDecodeError:
+        return filename

@@ -1,0 +1,66 @@
+"""A resource's path on a Fedora server."""
+
+from dataclasses import dataclass
+from itertools import takewhile
+from urllib.parse import quote, unquote, urlsplit
+
+
+@dataclass(frozen=True, order=True)
+class FedoraPath:
+    """Holds decoded names. `str()` encodes each exactly once, as a request needs it."""
+
+    names: tuple[str, ...] = ()
+
+    @classmethod
+    def listed(cls, uri: str) -> "FedoraPath":
+        """From a URI that Fedora gave, or that we recorded. There `;` is part of a name.
+
+        Fedora names resources by the Host header that it sees; only the path is ours to use.
+        """
+        return cls() / unquote(urlsplit(uri).path)
+
+    @classmethod
+    def requested(cls, target: str, plus_is_space: bool = False) -> "FedoraPath":
+        """What Fedora takes a request's raw path for. There `;` begins a parameter."""
+        steps = (step.partition(";")[0] for step in target.partition("?")[0].split("/"))
+        text = unquote("/".join(steps))
+        return cls() / (text.replace("+", " ") if plus_is_space else text)
+
+    def __str__(self) -> str:
+        return "".join("/" + quote(name, "!$&'()*+,=:@", errors="replace") for name in self.names)
+
+    def __truediv__(self, decoded: str) -> "FedoraPath":
+        return FedoraPath((*self.names, *filter(None, decoded.split("/"))))
+
+    @property
+    def name(self) -> str:
+        return self.names[-1] if self.names else ""
+
+    @property
+    def parent(self) -> "FedoraPath":
+        return FedoraPath(self.names[:-1])
+
+    @property
+    def root(self) -> "FedoraPath":
+        """Fedora's REST root."""
+        return FedoraPath(self.names[: self.names.index("rest") + 1 if "rest" in self.names else 0])
+
+    @property
+    def key(self) -> str:
+        """What stays the same of a path when Fedora moves to another host or context."""
+        return "/".join(self.names[len(self.root.names) :])
+
+    @property
+    def resource(self) -> "FedoraPath":
+        """The path without its `service`."""
+        return FedoraPath(tuple(takewhile(lambda name: not name.startswith("fcr:"), self.names)))
+
+    @property
+    def service(self) -> tuple[str, ...]:
+        """The names from the first `fcr:` on, such as ("fcr:versions", "version1")."""
+        return self.names[len(self.resource.names) :]
+
+    def is_inside(self, other: "FedoraPath") -> bool:
+        """Strictly below `other`, with no step that could lead out again."""
+        start, rest = self.names[: len(other.names)], self.names[len(other.names) :]
+        return start == other.names and bool(rest) and not {".", ".."} & {*rest}
