@@ -119,10 +119,10 @@ def measure_descriptor(descriptor: int, algorithms: Iterable[str] = ()) -> Conte
     while chunk := os.read(descriptor, CHUNK if hasher.size >= _FIRST_READ else _FIRST_READ):
         hasher.update(chunk)
         if hasher.size == _FIRST_READ and os.fstat(descriptor).st_size >= _KEPT_IN_CACHE:
-            from filestore import direct
+            from filestore import direct_io
 
-            if direct.is_worthwhile():
-                direct.read_blocks(descriptor, hasher.update)
+            if direct_io.is_worthwhile():
+                direct_io.read_blocks(descriptor, hasher.update)
         elif hasher.size - forgotten >= 2 * _KEPT_IN_CACHE:
             forget_cached(descriptor, forgotten, _KEPT_IN_CACHE)
             forgotten += _KEPT_IN_CACHE

@@ -6,7 +6,7 @@ import random
 
 import pytest
 
-from filestore import direct
+from filestore import direct_io
 from filestore.digests import measure_on_disk
 
 MIB, FIRST_READ = 2**20, 2**16
@@ -15,7 +15,7 @@ LARGE = 20 * MIB + FIRST_READ
 
 @pytest.fixture
 def film(tmp_path, monkeypatch):
-    monkeypatch.setattr(direct, "is_worthwhile", lambda: True)
+    monkeypatch.setattr(direct_io, "is_worthwhile", lambda: True)
 
     def make(size):
         body = random.Random(size).randbytes(size)
@@ -95,7 +95,7 @@ def test_without_huge_pages_a_large_file_leaves_the_cache_as_it_is_read(film, mo
         if advice == os.POSIX_FADV_DONTNEED and length:
             forgotten.append((start // MIB, (start + length) // MIB))
 
-    monkeypatch.setattr(direct, "is_worthwhile", lambda: False)
+    monkeypatch.setattr(direct_io, "is_worthwhile", lambda: False)
     monkeypatch.setattr(os, "posix_fadvise", note)
     assert measure_on_disk(path, ["sha1"]) == expected
     assert forgotten == [(0, 16), (16, 32), (32, 48)]

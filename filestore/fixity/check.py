@@ -13,7 +13,7 @@ from filestore.fixity import findings
 from filestore.fixity.findings import Known, Report
 from filestore.replicas.contract import Copy, Inspection
 from filestore.replicas.directory import DirectoryCopy
-from filestore.store import top
+from filestore.store import top_level
 from filestore.store.objects import BESIDE_THE_BAG, is_number
 
 _TAG_CODES = {
@@ -71,7 +71,9 @@ class _Check:
         # The bulk was read without the lock. Under it, a commit is never half done.
         with copy.root.keep_writers_out(copy.address):
             self._new_versions()
-            has_top = self._last and not top.is_behind(copy.stored, self._last[0].tag_manifest)
+            has_top = self._last and not top_level.is_behind(
+                copy.stored, self._last[0].tag_manifest
+            )
             self._history(0 if has_top else copy.stored.proved_top_number())
             if self._last and self._last[0].version.number == self._report.newest:
                 self._top(copy, *self._last)
@@ -177,7 +179,7 @@ class _Check:
     def _top(
         self, copy: DirectoryCopy, bag: Bag, contents: dict[str, str], newest: Inspection
     ) -> None:
-        inspection = copy.inspect_entries(top.bag_entries(copy.stored.directory), contents)
+        inspection = copy.inspect_entries(top_level.bag_entries(copy.stored.directory), contents)
         seal = inspection.measured[tags.TAG_MANIFEST]
         if (
             isinstance(seal, Content)

@@ -9,7 +9,7 @@ from filestore.digests import measure_on_disk
 from filestore.errors import FilestoreError
 from filestore.fixity import findings
 from filestore.fixity.findings import Report
-from filestore.store import disk, top
+from filestore.store import disk, top_level
 from filestore.store.lookup import at
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root
@@ -79,4 +79,4 @@ def _relink(staging: Staging, stored: StoredObject, links: list[tuple[str, list[
                 os.link(first, staged)
                 staging.move(staged, path)
     disk.sync({os.path.dirname(path) for _, paths in links for path in paths})
-    top.bring_forward(staging, stored, newest)
+    top_level.bring_forward(staging, stored, newest)

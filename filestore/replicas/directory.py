@@ -20,7 +20,7 @@ from filestore.digests import (
 from filestore.errors import ConfigurationError, DamageError, StorageError, storage_errors
 from filestore.parallel import Workers, cores
 from filestore.replicas.contract import Copy, Delivery, Inspection, Place, Supply
-from filestore.store import disk, notes, sharing, top
+from filestore.store import disk, notes, sharing, top_level
 from filestore.store.commit import publish_object, publish_versions
 from filestore.store.lookup import at
 from filestore.store.objects import QUARANTINE, TOMBSTONE, StoredObject
@@ -166,7 +166,7 @@ class DirectoryCopy(Copy):
             if not whole:
                 return delivery
             if not os.path.isdir(stored.directory):
-                top.mirror(staging, staged, whole[-1].version.number, whole[-1].contents())
+                top_level.mirror(staging, staged, whole[-1].version.number, whole[-1].contents())
             delivery.sent = fetcher.prove()
             with self.root.lock(self.address):
                 self._publish(staging, staged, [bag.version.number for bag in whole])
@@ -235,7 +235,7 @@ class DirectoryCopy(Copy):
     def settle(self) -> None:
         for number in self.numbers()[-1:]:
             newest = disk.read_file(f"{self.stored.bag_directory(number)}/{TAG_MANIFEST}")
-            if top.is_behind(self.stored, newest):
+            if top_level.is_behind(self.stored, newest):
                 with suppress(DamageError):  # a still newer version is missing: the top must stay
                     self.finish_top()
 
@@ -246,7 +246,7 @@ class DirectoryCopy(Copy):
             self.root.lock(self.address),
         ):
             self.stored.refuse_if_purged()
-            top.bring_forward(staging, self.stored, self.stored.newest_number())
+            top_level.bring_forward(staging, self.stored, self.stored.newest_number())
 
 
 class _Fetcher:

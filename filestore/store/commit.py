@@ -7,7 +7,7 @@ from filestore.bag import tags
 from filestore.bag.record import Version
 from filestore.bag.tags import Bag
 from filestore.errors import ConflictError, DamageError, storage_errors
-from filestore.store import disk, notes, sharing, top
+from filestore.store import disk, notes, sharing, top_level
 from filestore.store.edits import Edit, adds_nothing, apply
 from filestore.store.objects import REPAIR_HINT, StoredObject
 from filestore.store.root import Root
@@ -39,8 +39,8 @@ def commit(
         else:
             # An earlier call may have died before it synced, or before it finished the top.
             disk.sync([f"{stored.directory}/versions", os.path.dirname(stored.directory)])
-            if top.is_behind(stored, head.tag_manifest):
-                top.bring_forward(staging, stored, newest.number)
+            if top_level.is_behind(stored, head.tag_manifest):
+                top_level.bring_forward(staging, stored, newest.number)
         return newest
 
 
@@ -82,7 +82,7 @@ def publish_versions(
     for number in numbers:
         staging.move(f"{staged}/versions/{number}", stored.bag_directory(number))
         disk.sync([versions])
-    top.bring_forward(staging, stored, stored.newest_number())
+    top_level.bring_forward(staging, stored, stored.newest_number())
 
 
 class Draft:
@@ -164,4 +164,4 @@ class Draft:
             raise DamageError(f"{source} is missing. {REPAIR_HINT}") from None
 
     def finish_new_object(self) -> None:
-        top.mirror(self._staging, self.directory, self.numbers[-1], self._paths)
+        top_level.mirror(self._staging, self.directory, self.numbers[-1], self._paths)
