@@ -1,8 +1,9 @@
 """Every error that the library raises. Each carries a stable code and an exit status."""
 
 import errno
+import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 
 class FilestoreError(Exception):
@@ -67,13 +68,40 @@ class FedoraError(FilestoreError):
     code = "fedora-error"
 
 
+_NEXT_STEPS = {
+    errno.ENOSPC: "Free some space and repeat.",
+    errno.EFBIG: "Free some space, or lift the limit on a file's size, and repeat.",
+    errno.EDQUOT: "Free some space, or raise this user's quota of bytes or files, and repeat.",
+    errno.EIO: "The disk or its connection is failing. See the kernel's log, then audit.",
+    getattr(errno, "EUCLEAN", -1): "The filesystem is corrupt. Unmount and check it, then audit.",
+    errno.EROFS: "The volume is mounted read-only, perhaps after an error. See the kernel's log,"
+    " and mount it for writing.",
+    errno.ESTALE: "The file server has lost the file or the export. Mount the volume again.",
+    errno.ENOTCONN: "The volume's server or driver has gone. Mount the volume again.",
+    errno.ENOLCK: "The volume gives no locks. Over NFS, mount it as version 4.",
+    errno.EMFILE: "Raise the limit on open files, or use fewer workers.",
+    errno.ENOMEM: "The machine is out of memory. Use fewer workers.",
+    errno.ENAMETOOLONG: "Use a shorter path.",
+}
+
+
 def storage_error(error: OSError, doing: str) -> StorageError:
-    cause = error.strerror or str(error)
+    cause = error.strerror or str(error) or type(error).__name__
+    step = _NEXT_STEPS.get(error.errno or 0, "Check the path and its permissions.")
     if error.filename:
         cause += f" ({error.filename})"
-    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        return StorageError(f"Could not {doing}: {cause}. Free some space and repeat.", "disk-full")
-    return StorageError(f"Could not {doing}: {cause}. Check the path and its permissions.")
+        if error.errno == errno.ENOSPC and _lacks_inodes(str(error.filename2 or error.filename)):
+            step = "The volume has no inodes left. Remove files that are not needed, or grow it."
+    is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    return StorageError(f"Could not {doing}: {cause}. {step}", "disk-full" if is_full else None)
+
+
+def _lacks_inodes(path: str) -> bool:
+    for place in (path, os.path.dirname(path)):
+        with suppress(OSError):
+            volume = os.statvfs(place)
+            return bool(volume.f_files) and not volume.f_favail
+    return False
 
 
 @contextmanager

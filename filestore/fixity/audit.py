@@ -9,14 +9,14 @@ from functools import partial
 
 from filestore.address import address_of
 from filestore.errors import FilestoreError, NotFoundError
-from filestore.fixity import findings
+from filestore.fixity import findings, known_damage
 from filestore.fixity.check import check
 from filestore.fixity.findings import Known, Report
 from filestore.fixity.repair import repair
 from filestore.inventory.index import STORE, Index
 from filestore.parallel import Workers
 from filestore.replicas.contract import READ_FAILURES, Copy, Place
-from filestore.replicas.directory import DirectoryCopy
+from filestore.replicas.directory import DirectoryCopy, DirectoryPlace
 
 _LEAST_LISTING_SECONDS = 1
 
@@ -63,6 +63,8 @@ def audit(
         if report.findings:
             place.identify()  # a volume that goes away is an error, not a million lost objects
         index.checked(key, report)
+        if isinstance(place, DirectoryPlace):
+            known_damage.keep(place.root, report)
         yield report
     for folder in unreadable:
         report = Report(folder, folder)

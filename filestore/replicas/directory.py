@@ -134,14 +134,14 @@ class DirectoryCopy(Copy):
         return disk.read_file(f"{self.stored.directory}/{name}")
 
     def write_note(self, name: str, data: bytes | None) -> None:
-        with staging_in(self.root) as staging, self.root.lock(self.address):
+        with staging_in(self.root) as staging, staging.changing(self.stored):
             if data is None:
                 notes.remove_note(self.stored, name)
             else:
                 notes.write_note(staging, self.stored, name, data)
 
     def destroy(self, tombstone: bytes) -> None:
-        with staging_in(self.root) as staging, self.root.lock(self.address):
+        with staging_in(self.root) as staging, staging.changing(self.stored):
             notes.destroy(staging, self.stored, tombstone)
             disk.remove(sharing.cache_path(self.root, self.stored))
 
@@ -177,7 +177,7 @@ class DirectoryCopy(Copy):
         if not os.path.isdir(stored.directory):
             publish_object(staging, staged, stored)
         elif not self.is_purged():
-            disk.make_directories(f"{stored.directory}/versions", self.root.directory_mode)
+            self.root.make_directories(f"{stored.directory}/versions")
             absent = [
                 number for number in numbers if not os.path.lexists(stored.bag_directory(number))
             ]
@@ -204,21 +204,19 @@ class DirectoryCopy(Copy):
                     replacements[path] = staged
             fetcher.prove()
             shelf, inside = notes.stamp(), f"versions/{bag.version.number}"
-            with self.root.lock(self.address):
+            with staging.changing(stored):
                 stored.refuse_if_purged()
                 for path in damage.extra:
                     self.remove_stray(f"{inside}/{path}", shelf)
                     done[path] = "set aside"
                 if "data" in damage.measured:
-                    disk.make_directories(
-                        f"{stored.directory}/{inside}/data", self.root.directory_mode
-                    )
+                    self.root.make_directories(f"{stored.directory}/{inside}/data")
                     done["data"] = "made again"
                 for path, staged in replacements.items():
                     target = f"{stored.directory}/{inside}/{path}"
                     if os.path.lexists(target):
                         notes.set_aside(self.root, stored, f"{inside}/{path}", shelf)
-                    disk.make_directories(os.path.dirname(target), self.root.directory_mode)
+                    self.root.make_directories(os.path.dirname(target))
                     staging.move(staged, target)
                 directory = f"{stored.directory}/{inside}"
                 folders = [entry.path for _, entry in disk.walk(directory) if entry.is_dir()]

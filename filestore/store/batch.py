@@ -4,6 +4,7 @@ import os
 
 from filestore.errors import storage_errors
 from filestore.names import ORIGINAL
+from filestore.store import disk
 from filestore.store.change import Source, receive_file
 from filestore.store.commit import Draft, commit, make_way
 from filestore.store.edits import Edit
@@ -54,20 +55,22 @@ class Batch:
         self._waiting[object_id] = stored, draft.directory, edit
 
     def _flush(self) -> None:
-        root, parents = self._staging.root, set()
-        with storage_errors("write the batch"):
+        root, moved = self._staging.root, set()
+        addresses = [stored.address for stored, _, _ in self._waiting.values()]
+        with storage_errors("write the batch"), self._staging.announcing(addresses):
             self._staging.sync(
                 {path for stored, _, _ in self._waiting.values() for path in make_way(root, stored)}
             )
             for object_id, (stored, staged, edit) in self._waiting.items():
                 with root.lock(stored.address):
-                    is_new = not os.access(stored.directory, os.F_OK)
+                    stored.refresh()
+                    is_new = not disk.exists(stored.directory)
                     if is_new:
                         self._staging.move(staged, stored.directory)
-                        parents.add(os.path.dirname(stored.directory))
+                        moved |= disk.ends_of(staged, stored.directory)
                 if not is_new:
                     self._add_to_rival(object_id, stored, staged, edit)
-            self._staging.sync(parents)
+            self._staging.sync(moved)
         self._waiting.clear()
         self._staging.clear()
 

@@ -7,7 +7,7 @@ from filestore.bag import tags
 from filestore.bag.record import Version
 from filestore.bag.tags import Bag
 from filestore.errors import ConflictError, DamageError, storage_errors
-from filestore.store import disk, notes, sharing, top_level
+from filestore.store import disk, sharing, top_level
 from filestore.store.edits import Edit, adds_nothing, apply
 from filestore.store.objects import REPAIR_HINT, StoredObject
 from filestore.store.root import Root
@@ -38,7 +38,8 @@ def commit(
             publish_versions(staging, draft.directory, stored, draft.numbers)
         else:
             # An earlier call may have died before it synced, or before it finished the top.
-            disk.sync([f"{stored.directory}/versions", os.path.dirname(stored.directory)])
+            version = stored.bag_directory(newest.number)
+            disk.sync([*_arrival_of(staging.root, stored), os.path.dirname(version), version])
             if top_level.is_behind(stored, head.tag_manifest):
                 top_level.bring_forward(staging, stored, newest.number)
         return newest
@@ -60,29 +61,36 @@ def check_head(head: Bag | None, object_id: str, expected_version: int | None) -
 
 def make_way(root: Root, stored: StoredObject) -> list[str]:
     """Make the pair tree that leads to an object. Returns what must be synced before it arrives."""
-    disk.make_directories(os.path.dirname(stored.directory), root.directory_mode)
-    return notes.parents(root, stored)
+    root.make_directories(os.path.dirname(stored.directory))
+    return stored.parents()
 
 
 def publish_object(staging: Staging, staged: str, stored: StoredObject) -> None:
     """Make a new object appear, whole or not at all, and survive a power cut."""
     if os.path.isdir(stored.directory) and os.listdir(stored.directory):
         raise DamageError(f"{stored.id} has a directory but no versions. {REPAIR_HINT}")
-    staging.sync(make_way(staging.root, stored))
-    staging.move(staged, stored.directory)
-    disk.sync([os.path.dirname(stored.directory)])
+    with staging.announcing([stored.address]):
+        staging.sync(make_way(staging.root, stored))
+        staging.move(staged, stored.directory)
+        disk.sync(disk.ends_of(staged, stored.directory))
+
+
+def _arrival_of(root: Root, stored: StoredObject) -> set[str]:
+    """What the object's creator had yet to sync, if it died early."""
+    return disk.ends_of(f"{root.staging}/", stored.directory)
 
 
 def publish_versions(
     staging: Staging, staged: str, stored: StoredObject, numbers: Sequence[int]
 ) -> None:
     """Add staged versions to an object that exists, and bring its top-level bag forward."""
-    staging.sync([os.path.dirname(stored.directory)])  # the object's creator may have died early
-    versions = f"{stored.directory}/versions"
-    for number in numbers:
-        staging.move(f"{staged}/versions/{number}", stored.bag_directory(number))
-        disk.sync([versions])
-    top_level.bring_forward(staging, stored, stored.newest_number())
+    with staging.announcing([stored.address]):
+        staging.sync(_arrival_of(staging.root, stored))
+        for number in numbers:
+            ends = f"{staged}/versions/{number}", stored.bag_directory(number)
+            staging.move(*ends)
+            disk.sync(disk.ends_of(*ends))
+        top_level.bring_forward(staging, stored, stored.newest_number())
 
 
 class Draft:

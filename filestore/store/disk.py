@@ -6,16 +6,44 @@ import re
 import shutil
 import sys
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
-READ_ONLY = 0o444
 # Beyond so many paths, one sync of the filesystem is cheaper: on a quiet machine, and on any.
 _SEVERAL, _MANY = 4, 64
 _EXT4_XFS_BTRFS = (0xEF53, 0x58465342, 0x9123683E)
+# With NFS, tmpfs, ZFS, F2FS, CephFS, Lustre and GPFS. FUSE and SMB mounts may make theirs up.
+_TRUE_INODES = {0x6969, 0x01021994, 0x2FC12FC1, 0xF2F52010, 0xC36400, 0xBD00BD0, 0x47504653}
 _NO_LINK = {errno.EPERM, errno.EMLINK, errno.EXDEV, errno.ENOTSUP, errno.ENOSYS, errno.EACCES}
 _SYNC_FILE_RANGE_WRITE = 2
+
+
+class Access(NamedTuple):
+    """The modes of what is made in a store, and its owner and group unless they are ours."""
+
+    directory_mode: int = 0o755
+    file_mode: int = 0o444
+    owner: tuple[int, int] | None = None
+
+    @classmethod
+    def below(cls, directory: str) -> "Access":
+        """A directory that a group may write passes that on, so that several users can deposit."""
+        status = os.stat(directory)
+        # Under fs.protected_hardlinks, only one who may write another's file may link to it.
+        file_mode = 0o464 if status.st_mode & 0o2020 == 0o2020 else 0o444
+        is_lent = os.geteuid() == 0 and status.st_uid != 0
+        owner = (status.st_uid, status.st_gid) if is_lent else None
+        return cls(0o755 | status.st_mode & 0o2020, file_mode, owner)
+
+    def grant(self, target: str | int, mode: int) -> None:
+        """Whatever the umask. What root makes goes to the store's owner, who must use it."""
+        if self.owner:
+            os.chown(target, *self.owner)
+        os.chmod(target, mode)
+
+
+PLAIN = Access()
 
 
 @cache
@@ -43,11 +71,29 @@ def read_file(path: str) -> bytes:
         os.close(descriptor)
 
 
-def create(path: str) -> int:
-    """Open a new file that all can read and none can write, whatever the umask."""
-    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, READ_ONLY)
+def refresh(directory: str) -> bool:
+    """Have an NFS client forget which names it saw there, as opening does. False if it cannot."""
     try:
-        os.fchmod(descriptor, READ_ONLY)
+        os.close(os.open(directory, os.O_RDONLY | os.O_DIRECTORY))
+    except OSError:
+        return False
+    return True
+
+
+def exists(path: str) -> bool:
+    """Unlike `os.path.exists`, it raises if it cannot tell."""
+    try:
+        os.lstat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    return True
+
+
+def create(path: str, access: Access) -> int:
+    """Open a new file that all can read and its owner cannot write."""
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, access.file_mode)
+    try:
+        access.grant(descriptor, access.file_mode)
     except OSError:
         os.close(descriptor)
         raise
@@ -70,23 +116,24 @@ def sync_open_file(descriptor: int) -> None:
     os.fsync(descriptor)
 
 
-def make_directory(path: str, mode: int) -> None:
-    os.mkdir(path, mode)
-    os.chmod(path, mode)
+def make_directory(path: str, access: Access) -> None:
+    os.mkdir(path, access.directory_mode)
+    access.grant(path, access.directory_mode)
 
 
-def make_directories(path: str, mode: int) -> None:
+def make_directories(path: str, access: Access) -> None:
     """Make `path` and what it lacks of its parents. Others may be doing the same."""
     try:
-        make_directory(path, mode)
+        make_directory(path, access)
     except FileExistsError:
         pass
     except FileNotFoundError:
-        make_directories(os.path.dirname(path), mode)
-        make_directories(path, mode)
+        make_directories(os.path.dirname(path), access)
+        with suppress(FileExistsError):
+            make_directory(path, access)
 
 
-def link_or_copy(source: str, target: str) -> bool:
+def link_or_copy(source: str, target: str, access: Access = PLAIN) -> bool:
     """Give `source` a second name. False means that it had to be copied, and needs a sync."""
     try:
         os.link(source, target)
@@ -94,7 +141,7 @@ def link_or_copy(source: str, target: str) -> bool:
         if error.errno not in _NO_LINK:
             raise
         shutil.copyfile(source, target)
-        os.chmod(target, READ_ONLY)
+        access.grant(target, access.file_mode)
         return False
     return True
 
@@ -114,12 +161,28 @@ def watching(directory: str) -> Iterator[int | None]:
 
 
 def _syncs_whole(descriptor: int) -> bool:
-    if not (library := _linux()):
+    return bool(_linux()) and _filesystem_type(descriptor) in _EXT4_XFS_BTRFS
+
+
+def keeps_inodes(directory: str) -> bool:
+    """Whether two names there that show one inode number are sure to be one file."""
+    try:
+        descriptor = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
+    except OSError:
         return False
+    try:
+        return _filesystem_type(descriptor) in {*_EXT4_XFS_BTRFS, *_TRUE_INODES}
+    finally:
+        os.close(descriptor)
+
+
+def _filesystem_type(descriptor: int) -> int | None:
+    if sys.platform != "linux":
+        return None
     import ctypes
 
     status = (ctypes.c_ulong * 32)()
-    return not library.fstatfs(descriptor, status) and status[0] in _EXT4_XFS_BTRFS
+    return None if (_linux() or ctypes.CDLL(None)).fstatfs(descriptor, status) else int(status[0])
 
 
 def _little_is_unwritten() -> bool:
@@ -156,15 +219,23 @@ def _sync_filesystem(descriptor: int) -> None:
 
 
 def rename(source: str, target: str) -> None:
-    """Atomic, but not durable until the target's directory is synced."""
+    """Atomic, but not durable until `ends_of` it are synced."""
     os.rename(source, target)
+
+
+def ends_of(source: str, target: str) -> set[str]:
+    """What to sync after a directory was renamed.
+
+    Without a journal, fsck keeps whichever name it finds first, and believes the directory's `..`.
+    """
+    return {os.path.dirname(source), os.path.dirname(target), target}
 
 
 def publish(staged: str, target: str) -> None:
     """Make the file `staged` appear at `target`, whole or not at all, and survive a power cut."""
     sync([staged])
     rename(staged, target)
-    sync([os.path.dirname(target) or "."])
+    sync({os.path.dirname(staged) or ".", os.path.dirname(target) or "."})
 
 
 def remove(path: str) -> None:

@@ -13,15 +13,23 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 if sys.platform == "darwin":
-    _TRY, _WAIT = 90, 91
+    _TRY, _WAIT, _ASK = 90, 91, 92
 
-    def _range(kind: int, offset: int) -> bytes:
-        return struct.pack("qqihh", offset, 1, 0, kind, os.SEEK_SET)
+    def _range(kind: int, offset: int, length: int = 1) -> bytes:
+        return struct.pack("qqihh", offset, length, 0, kind, os.SEEK_SET)
+
+    def _kind_and_offset(answer: bytes) -> tuple[int, int]:
+        offset, _, _, kind, _ = struct.unpack("qqihh", answer)
+        return kind, offset
 else:
-    _TRY, _WAIT = 37, 38
+    _TRY, _WAIT, _ASK = 37, 38, 36
 
-    def _range(kind: int, offset: int) -> bytes:
-        return struct.pack("hhqqi4x", kind, os.SEEK_SET, offset, 1, 0)
+    def _range(kind: int, offset: int, length: int = 1) -> bytes:
+        return struct.pack("hhqqi4x", kind, os.SEEK_SET, offset, length, 0)
+
+    def _kind_and_offset(answer: bytes) -> tuple[int, int]:
+        kind, _, offset, _, _ = struct.unpack("hhqqi4x", answer)
+        return kind, offset
 
 
 @contextmanager
@@ -29,6 +37,17 @@ def hold(lock_file: str, name: str, *, wait: bool = True, shared: bool = False) 
     """Hold the lock called `name`. Yields False if it is taken and `wait` is off."""
     offset = int.from_bytes(hashlib.sha256(name.encode(errors="replace")).digest()[:7], "big")
     descriptor = os.open(lock_file, os.O_RDONLY if shared else os.O_RDWR)
+    try:
+        with hold_byte(descriptor, offset, wait=wait, shared=shared) as held:
+            yield held
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def hold_byte(
+    descriptor: int, offset: int, *, wait: bool = True, shared: bool = False
+) -> Iterator[bool]:
     try:
         try:
             kind = fcntl.F_RDLCK if shared else fcntl.F_WRLCK
@@ -41,7 +60,19 @@ def hold(lock_file: str, name: str, *, wait: bool = True, shared: bool = False) 
         yield held
     finally:
         # Closing is not enough: a child forked meanwhile shares the description.
-        try:
-            fcntl.fcntl(descriptor, _TRY, _range(fcntl.F_UNLCK, offset))
-        finally:
-            os.close(descriptor)
+        fcntl.fcntl(descriptor, _TRY, _range(fcntl.F_UNLCK, offset))
+
+
+def held_bytes(descriptor: int, end: int) -> set[int]:
+    """The offsets below `end` that others hold, other than shared."""
+    held, spans = set(), [(0, end)]
+    while spans:
+        start, stop = spans.pop()
+        if start < stop:
+            answer = fcntl.fcntl(descriptor, _ASK, _range(fcntl.F_RDLCK, start, stop - start))
+            kind, offset = _kind_and_offset(answer)
+            if kind != fcntl.F_UNLCK:
+                offset = max(offset, start)
+                held.add(offset)
+                spans += [(start, offset), (offset + 1, stop)]
+    return held

@@ -2,6 +2,7 @@
 
 import os
 import re
+import stat
 
 from filestore import times
 from filestore.bag.record import json_bytes
@@ -16,20 +17,18 @@ def stamp() -> str:
     return f"{re.sub('[-:]', '', times.now()[:19])}Z-{os.urandom(4).hex()}"
 
 
-def parents(root: Root, stored: StoredObject) -> list[str]:
-    """The directories whose entries lead to an object."""
-    pieces = stored.address.split("/")
-    return ["/".join([root.path, *pieces[:depth]]) for depth in range(len(pieces))]
-
-
 def write_note(staging: Staging, stored: StoredObject, name: str, data: bytes) -> None:
     target = f"{stored.directory}/{name}"
-    disk.make_directories(os.path.dirname(target), staging.root.directory_mode)
-    staging.publish_file(target, data)
-    disk.sync([stored.directory, *parents(staging.root, stored)])
+    with staging.announcing([stored.address]):
+        staged = staging.write(staging.new_path(), data)
+        staging.sync()
+        staging.root.make_directories(os.path.dirname(target))
+        staging.move(staged, target)
+        staging.sync({os.path.dirname(target), stored.directory, *stored.parents()})
 
 
 def remove_note(stored: StoredObject, name: str) -> None:
+    """The caller enters it in the change log, unless the note was only for its own use."""
     disk.remove(f"{stored.directory}/{name}")
     disk.sync([stored.directory])
 
@@ -46,11 +45,13 @@ def set_aside(root: Root, stored: StoredObject, path: str, shelf: str) -> None:
     A file stays where it is too, so that readers never find it missing.
     """
     source, target = f"{stored.directory}/{path}", f"{stored.directory}/{QUARANTINE}/{shelf}/{path}"
-    disk.make_directories(os.path.dirname(target), root.directory_mode)
+    root.make_directories(os.path.dirname(target))
     try:
         os.link(source, target, follow_symlinks=False)
     except OSError:
         disk.rename(source, target)
+        is_folder = stat.S_ISDIR(os.lstat(target).st_mode)
+        disk.sync(disk.ends_of(source, target) if is_folder else [os.path.dirname(source)])
     steps = os.path.dirname(target).removeprefix(stored.directory).split("/")
     disk.sync([stored.directory + "/".join(steps[: end + 1]) for end in range(len(steps))])
 

@@ -13,7 +13,7 @@ from filestore.bag.record import File, Version
 from filestore.bag.tags import Bag
 from filestore.digests import CheckedReader
 from filestore.errors import DamageError, GoneError, NotFoundError, storage_error, storage_errors
-from filestore.store import disk
+from filestore.store import damage_marks, disk
 
 TOMBSTONE = "tombstone.json"
 JOURNAL = "relinking.json"
@@ -42,6 +42,7 @@ class StoredObject:
     def __init__(self, directory: str, address: str) -> None:
         self.directory = directory
         self.address = address
+        self.root_path = directory.removesuffix(address).removesuffix("/")
         self._parsed: tuple[tuple[bytes, bytes], Bag] | None = None
 
     @property
@@ -55,6 +56,20 @@ class StoredObject:
 
     def bag_directory(self, number: int) -> str:
         return f"{self.directory}/versions/{number}"
+
+    def refresh(self) -> None:
+        """See what other NFS clients have done. Ours may remember that a name was absent."""
+        if not disk.refresh(self.directory):
+            for folder in self.parents():
+                if not disk.refresh(folder):
+                    return
+            disk.refresh(self.directory)
+        disk.refresh(f"{self.directory}/versions")
+
+    def parents(self) -> list[str]:
+        """The directories whose entries lead to the object, from the root down."""
+        pieces = self.address.split("/")
+        return ["/".join([self.root_path, *pieces[:depth]]) for depth in range(len(pieces))]
 
     def numbers(self) -> list[int]:
         try:
@@ -78,10 +93,14 @@ class StoredObject:
 
     def newest_number(self) -> int:
         """The current version's number, or 0. The time does not grow with the history."""
+        self.refresh()
         number = self.top_number()
         if number and os.path.isdir(self.bag_directory(number)):
-            while os.access(self.bag_directory(number + 1), os.F_OK):
-                number += 1
+            try:
+                while disk.exists(self.bag_directory(number + 1)):
+                    number += 1
+            except OSError as error:
+                raise storage_error(error, f"read {self.id}") from error
             return number
         # The top is read first: it never runs ahead of versions/, even while others write.
         reached = self.proved_top_number()
@@ -93,6 +112,10 @@ class StoredObject:
 
     def is_purged(self) -> bool:
         return os.access(f"{self.directory}/{TOMBSTONE}", os.F_OK)
+
+    def purge_is_unfinished(self) -> bool:
+        """Whether it has a tombstone and more, as a replica has until it is told to purge."""
+        return self.is_purged() and os.listdir(self.directory) != [TOMBSTONE]
 
     def refuse_if_purged(self) -> None:
         if self.is_purged():
@@ -134,8 +157,8 @@ class StoredObject:
 
     def head(self) -> Bag | None:
         """The newest version, withdrawn or not."""
-        self.refuse_if_purged()
         number = self.newest_number()
+        self.refuse_if_purged()
         return self.bag(number) if number else None
 
     def history(self) -> Iterator[Version]:
@@ -146,9 +169,34 @@ class StoredObject:
     def path_of(self, version: Version, file: File) -> str:
         return f"{self.bag_directory(version.number)}/{file.path}"
 
+    def is_known_damaged(self, version: Version, file: File) -> bool:
+        """Whether an audit found this file damaged. For a sound object it costs one lookup."""
+        mark = damage_marks.read(self.root_path, self.address)
+        if not mark:
+            return False
+        if not mark.time:
+            return True
+        number = min(version.number, mark.newest)
+        if {file.path, "*"}.isdisjoint(mark.files.get(str(number), ())):
+            return False
+        # A version made since the audit has either a link to the bad file, or new bytes.
+        paths = f"{self.bag_directory(number)}/{file.path}", self.path_of(version, file)
+        return number == version.number or (
+            all(map(disk.exists, paths)) and os.path.samefile(*paths)
+        )
+
+    def refuse_if_known_damaged(self, version: Version, file: File) -> None:
+        with storage_errors(f"read what is known of damage to {version.id}"):
+            if self.is_known_damaged(version, file):
+                raise DamageError(
+                    f"{file.path} in version {version.number} of {version.id} was found damaged"
+                    f" by an audit. {REPAIR_HINT}"
+                )
+
     def open(self, version: Version, file: File) -> BinaryIO:
         """Open a payload file. Reading it to the end checks its digest."""
         what = f"{file.path} in version {version.number} of {version.id}"
+        self.refuse_if_known_damaged(version, file)
         with storage_errors(f"read {what}"):
             raw = open_recorded(self.path_of(version, file), what)
         if os.fstat(raw.fileno()).st_size != file.size:

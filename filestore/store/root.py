@@ -1,10 +1,12 @@
 """The root directory: recognising a store, creating one, and walking its objects."""
 
+import errno
 import json
 import os
 import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
 
 from filestore.address import walk_addresses
 from filestore.errors import ConfigurationError, storage_errors
@@ -38,16 +40,18 @@ def parse_marker(data: bytes, where: str) -> str:
 
 
 class Root:
-    """A store's directory. Nothing is touched until a method is called."""
+    """A store's directory. Once it has seen a store there, it takes no other and makes none."""
 
     def __init__(self, path: str, expected_id: str | None = None) -> None:
         self.path = os.path.abspath(path)
         self.expected_id = expected_id
         self.private = f"{self.path}/.filestore"
         self.staging = f"{self.private}/staging"
-        self.directory_mode = 0o755
+        self.access = disk.PLAIN
         self._lock_file = f"{self.private}/locks"
         self._writable = False
+        self._was_there = os.path.exists(f"{self.path}/{MARKER}")
+        self._seen_id = expected_id
         self.swept_at: float | None = None
 
     def identify(self) -> str:
@@ -64,12 +68,17 @@ class Root:
                     f"{self.path} is not a filestore: it has no {MARKER}. Is the volume mounted?",
                     "no-store",
                 ) from None
-        if self.expected_id not in (None, store_id):
+        if self._seen_id not in (None, store_id):
             raise ConfigurationError(
-                f"{self.path} holds the store {store_id}, not {self.expected_id}."
+                f"{self.path} holds the store {store_id}, not {self._seen_id}."
                 " Is the right volume mounted, and is REPOSITORY_FILESTORE_ID right?"
             )
+        self._seen_id, self._was_there = store_id, True
         return store_id
+
+    @cached_property
+    def keeps_inodes(self) -> bool:
+        return disk.keeps_inodes(self.path)
 
     def overlaps(self, directory: str) -> bool:
         ours, theirs = os.path.realpath(self.path), os.path.realpath(directory)
@@ -89,18 +98,17 @@ class Root:
 
     def is_awaited(self) -> bool:
         """Whether there is no store yet, and the first write would create one."""
-        return self.expected_id is None and self.is_blank()
+        return self.expected_id is None and not self._was_there and self.is_blank()
 
     def open_for_writing(self, new_id: str | None = None) -> None:
         """Make sure of the store, and create it if that is allowed. `new_id` names a copy."""
         if self._writable:
-            # A store that we have seen is never created again: its volume has gone.
+            self.identify()
             if not os.path.isdir(self.staging):
-                self.identify()
                 self._make_private()
             return
         with storage_errors(f"prepare {self.path} for writing"):
-            if self.is_awaited() or (new_id and self.is_blank()):
+            if self.is_awaited() or (new_id and not self._was_there and self.is_blank()):
                 self._create(new_id)
             self.identify()
             self._make_private()
@@ -109,13 +117,14 @@ class Root:
     def _create(self, new_id: str | None) -> None:
         import uuid
 
-        disk.make_directories(self.path, 0o755)
+        disk.make_directories(self.path, disk.PLAIN)
         if os.stat(self.path).st_mode & 0o011 == 0:
             # Made by hand under a tight umask: the web server's user could not enter.
             os.chmod(self.path, 0o755)
         self._make_private()
         with self.lock("create"):
-            if os.path.exists(f"{self.path}/{MARKER}"):
+            disk.refresh(self.path)
+            if disk.exists(f"{self.path}/{MARKER}"):
                 return
             readme = disk.read_file(f"{os.path.dirname(__file__)}/README.txt")
             marker = marker_bytes(new_id or str(uuid.uuid4()))
@@ -123,28 +132,56 @@ class Root:
                 staged = f"{self.private}/{name}"
                 with open(staged, "wb") as file:
                     file.write(data)
-                os.chmod(staged, 0o644)
+                self.access.grant(staged, 0o644)
                 disk.publish(staged, f"{self.path}/{name}")
             disk.sync([os.path.dirname(self.path)])
 
     def _make_private(self) -> None:
-        # A root that a group may write passes that on, so that several users can deposit.
-        self.directory_mode = 0o755 | os.stat(self.path).st_mode & 0o2020
-        disk.make_directories(self.staging, self.directory_mode)
+        self.access = disk.Access.below(self.path)
+        self.make_directories(self.staging)
+        self.create_shared_file(self._lock_file)
+
+    @property
+    def directory_mode(self) -> disk.Access:
+        return self.access
+
+    def make_directories(self, path: str) -> None:
+        """Make a folder in the store, for all who write it. The store is open for writing."""
+        disk.make_directories(path, self.access)
+
+    def create_shared_file(self, path: str) -> None:
+        """Make an empty file that all who write the store may change, unless it is there."""
         try:
-            os.close(os.open(self._lock_file, os.O_CREAT | os.O_EXCL))
+            os.close(os.open(path, os.O_CREAT | os.O_EXCL, 0o644))
         except FileExistsError:
             return
-        os.chmod(self._lock_file, self.directory_mode & 0o664)
+        access = disk.Access.below(self.path)
+        access.grant(path, access.directory_mode & 0o664)
 
-    def lock(self, name: str, *, wait: bool = True) -> AbstractContextManager[bool]:
-        return locks.hold(self._lock_file, name, wait=wait)
+    def check_health(self) -> None:
+        """Raise, with the true cause, if the store is not there or its volume takes no writes."""
+        self.identify()
+        with storage_errors("write to the store"):
+            os.listdir(self.path)
+            volume = os.statvfs(self.path)
+            if volume.f_flag & os.ST_RDONLY:
+                raise OSError(errno.EROFS, os.strerror(errno.EROFS), self.path)
+            if (volume.f_files and not volume.f_favail) or (
+                volume.f_blocks and not volume.f_bavail
+            ):
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), self.path)
+
+    def lock(
+        self, name: str, *, wait: bool = True, shared: bool = False
+    ) -> AbstractContextManager[bool]:
+        """Needs the lock file, which `open_for_writing` makes."""
+        return locks.hold(self._lock_file, name, wait=wait, shared=shared)
 
     def keep_writers_out(self, name: str) -> AbstractContextManager[bool]:
         """A shared lock, which a user who may only read can take too."""
-        if not os.path.exists(self._lock_file):
+        if not disk.exists(self._lock_file):
             return nullcontext(True)
-        return locks.hold(self._lock_file, name, shared=True)
+        return self.lock(name, shared=True)
 
     def addresses(
         self, unreadable: list[str] | None = None, start: str = "", since: str = ""

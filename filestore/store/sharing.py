@@ -24,12 +24,12 @@ def find_intact(
     """
     found: dict[str, str] = {}
     missing = set(wanted)
-    refused: set[int] = set()
+    refused: set[int | str] = set()
     for number in _versions_to_search(root, stored, newest, missing) if missing else ():
         for digest, path in _listed(stored, number, missing):
             place = f"{stored.bag_directory(number)}/{path}"
             with suppress(OSError):
-                inode = os.stat(place).st_ino
+                inode = os.stat(place).st_ino if root.keeps_inodes else place
                 if digest in missing and inode not in refused:
                     if measure_on_disk(place).sha256 == digest:
                         found[digest] = place
@@ -88,7 +88,8 @@ def _summary(root: Root, stored: StoredObject, newest: int) -> bytes:
         summary = disk.read_file(path)
     except FileNotFoundError:
         summary = b""
-        disk.make_directories(os.path.dirname(path), root.directory_mode)
+        root.make_directories(os.path.dirname(path))
+        root.create_shared_file(path)
     mark = summary.rfind(b"\n= ")
     covered = int(summary[mark + 3 :].partition(b"\n")[0]) if mark >= 0 else 0
     addition = []

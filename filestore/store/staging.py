@@ -2,13 +2,14 @@
 
 import os
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import chain, count
 
 from filestore.digests import CHUNK, Content, Hasher, Readable, check_promise, chunks_of
 from filestore.errors import storage_errors
-from filestore.store import disk
+from filestore.store import change_log, disk
+from filestore.store.objects import StoredObject
 from filestore.store.root import Root
 
 _SWEEP_SECONDS = 600
@@ -32,7 +33,7 @@ class Staging:
         return path
 
     def make_directory(self, path: str) -> str:
-        disk.make_directory(path, self.root.directory_mode)
+        disk.make_directory(path, self.root.access)
         self._unsynced[path] = None
         return path
 
@@ -46,7 +47,7 @@ class Staging:
             self.make_directory(f"{base}/{folder}")
 
     def write(self, path: str, data: bytes) -> str:
-        descriptor = disk.create(path)
+        descriptor = disk.create(path, self.root.access)
         try:
             disk.write_all(descriptor, data)
         finally:
@@ -55,7 +56,7 @@ class Staging:
         return path
 
     def link(self, source: str, target: str) -> None:
-        if not disk.link_or_copy(source, target):
+        if not disk.link_or_copy(source, target, self.root.access):
             self._unsynced[target] = None
 
     def move(self, source: str, target: str) -> None:
@@ -70,6 +71,21 @@ class Staging:
         """Make all that was staged durable, and any further paths in the store."""
         disk.sync([*self._unsynced, *also], self._watch)
         self._unsynced.clear()
+
+    @contextmanager
+    def announcing(self, addresses: Collection[str]) -> Iterator[None]:
+        """Enter these objects in the change log. Inside, `sync` first, and then change them."""
+        with change_log.recording(self.root, addresses):
+            self._unsynced[change_log.path_of(self.root)] = None
+            yield
+
+    @contextmanager
+    def changing(self, stored: StoredObject) -> Iterator[None]:
+        """Hold an object's lock, with the change that is to come safely in the change log."""
+        with self.root.lock(stored.address), self.announcing([stored.address]):
+            stored.refresh()
+            self.sync()
+            yield
 
     def publish_file(self, target: str, data: bytes) -> None:
         """Write one small file durably, whole or not at all."""
@@ -97,7 +113,7 @@ class Staging:
         return content
 
     def _write_stream(self, path: str, chunks: Iterator[bytes], hasher: Hasher) -> None:
-        descriptor = disk.create(path)
+        descriptor = disk.create(path, self.root.access)
         try:
             for chunk in chunks:
                 if hasher.size >= 2 * CHUNK:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 
 from filestore.bag import tags
 from filestore.store import disk, notes
@@ -37,11 +38,14 @@ def bring_forward(staging: Staging, stored: StoredObject, number: int) -> None:
     aside, since it may be the last good copy.
     """
     wanted, present = bag_entries(stored.bag_directory(number)), bag_entries(stored.directory)
-    before, shelf = stored.bag_directory(stored.top_number() or number), notes.stamp()
+    # After a crash, the top's files may be of any version from the one that it last was whole.
+    near, shelf = range(_last_whole(stored, number), number + 1), notes.stamp()
     touched = {stored.directory}
-    stale = [path for path, entry in present.items() if not _mirrors(entry, wanted.get(path))]
+    by_inode = staging.root.keeps_inodes
+    stale = [path for path in present if not _mirrors(present[path], wanted.get(path), by_inode)]
     for path in stale:
-        if _is_last_copy(present[path], f"{before}/{path}"):
+        holders = (f"{stored.bag_directory(each)}/{path}" for each in near)
+        if _is_last_copy(present[path], holders, by_inode):
             notes.set_aside(staging.root, stored, path, shelf)
     for path in reversed(stale):
         if path not in wanted or _is_folder(wanted[path]) or _is_folder(present[path]):
@@ -71,6 +75,16 @@ def bring_forward(staging: Staging, stored: StoredObject, number: int) -> None:
         disk.sync([stored.directory])
 
 
+def _last_whole(stored: StoredObject, number: int) -> int:
+    """The version whose tag manifest the top has. If that is not to be found, the first."""
+    for each in range(number, 1, -1):
+        with suppress(OSError):
+            theirs = disk.read_file(f"{stored.bag_directory(each)}/{tags.TAG_MANIFEST}")
+            if not is_behind(stored, theirs):
+                return each
+    return 1
+
+
 def is_behind(stored: StoredObject, tag_manifest: bytes) -> bool:
     try:
         return disk.read_file(f"{stored.directory}/{tags.TAG_MANIFEST}") != tag_manifest
@@ -82,19 +96,23 @@ def _is_folder(entry: os.DirEntry[str]) -> bool:
     return entry.is_dir(follow_symlinks=False)
 
 
-def _mirrors(entry: os.DirEntry[str], wanted: os.DirEntry[str] | None) -> bool:
+def _mirrors(entry: os.DirEntry[str], wanted: os.DirEntry[str] | None, by_inode: bool) -> bool:
     if wanted is None:
         return False
-    return _is_folder(wanted) if _is_folder(entry) else entry.inode() == wanted.inode()
+    return _is_folder(wanted) if _is_folder(entry) else by_inode and entry.inode() == wanted.inode()
 
 
-def _is_last_copy(entry: os.DirEntry[str], counterpart: str) -> bool:
-    if not entry.is_file(follow_symlinks=False) or entry.stat().st_nlink > 1:
+def _is_last_copy(entry: os.DirEntry[str], counterparts: Iterable[str], by_inode: bool) -> bool:
+    """A count of links would prove nothing: the others may be in staging, or long gone on NFS."""
+    if not entry.is_file(follow_symlinks=False):
         return False
-    import filecmp
+    for counterpart in counterparts:
+        with suppress(OSError):
+            if by_inode and os.lstat(counterpart).st_ino == entry.inode():
+                return False
+            import filecmp
 
-    try:
-        filecmp.clear_cache()  # it goes by size and time, which damage leaves alone
-        return not filecmp.cmp(entry.path, counterpart, shallow=False)
-    except OSError:
-        return True
+            filecmp.clear_cache()  # it goes by size and time, which damage leaves alone
+            if filecmp.cmp(entry.path, counterpart, shallow=False):
+                return False
+    return True

@@ -1,0 +1,55 @@
+"""Keeping each damaged object's mark in step with its last check."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import asdict
+
+from filestore import times
+from filestore.bag.record import json_bytes
+from filestore.errors import storage_errors
+from filestore.fixity import findings
+from filestore.fixity.findings import Finding, Report
+from filestore.store import damage_marks, disk
+from filestore.store.damage_marks import Mark
+from filestore.store.root import Root
+from filestore.store.staging import staging_in
+
+_MOST_FINDINGS = 100
+_OF_ONE_FILE = {findings.CHECKSUM_MISMATCH, findings.SIZE_MISMATCH, findings.MISSING_FILE}
+
+
+def keep(root: Root, report: Report) -> None:
+    """Mark the object if it is damaged. Only a check that could read all of it clears a mark."""
+    path = damage_marks.path_of(root.path, report.address)
+    with storage_errors(f"record the state of {report.id}"):
+        if report.outcome == findings.DAMAGED:
+            mark = _mark_for(report, damage_marks.read(root.path, report.address))
+            with staging_in(root) as staging:
+                root.make_directories(os.path.dirname(path))
+                staging.publish_file(path, json_bytes(asdict(mark)) + b"\n")
+                disk.sync([root.private])
+        elif not report.findings and disk.exists(path):
+            disk.remove(path)
+            disk.sync([os.path.dirname(path)])
+
+
+def _mark_for(report: Report, earlier: Mark | None) -> Mark:
+    is_partial = any(each.code == findings.UNREADABLE for each in report.findings)
+    files = earlier.files if earlier and is_partial else {}
+    for finding in report.findings:
+        if finding.version and finding.code == findings.BROKEN_CHAIN:
+            files.setdefault(str(finding.version), []).append("*")
+        elif finding.version and finding.path and finding.code in _OF_ONE_FILE:
+            files.setdefault(str(finding.version), []).append(finding.path)
+    files = {number: sorted(set(paths)) for number, paths in files.items()}
+    listed = [asdict(each) for each in report.findings[:_MOST_FINDINGS]]
+    return Mark(report.id, times.now(), report.newest, files, listed)
+
+
+def reports(root: Root) -> Iterator[Report]:
+    """What the marks say, with no index and no reading of payload."""
+    for address in damage_marks.addresses(root.path):
+        if mark := damage_marks.read(root.path, address):
+            found = [Finding(**each) for each in mark.findings]
+            unknown = Finding(findings.UNREADABLE, None, None, "has a mark that cannot be read")
+            yield Report(address, mark.id, mark.newest, findings=found or [unknown])

@@ -1,0 +1,54 @@
+"""Marks that an audit leaves on damaged objects, so that no one is sent their bad files.
+
+Each is a JSON file in `.filestore/damaged/`, named like the object's own directory.
+"""
+
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from filestore.address import address_of_name, is_address
+from filestore.errors import storage_errors
+from filestore.store import disk
+
+FOLDER = ".filestore/damaged"
+
+
+@dataclass(frozen=True)
+class Mark:
+    """What the last check of an object found. `findings` holds the fields of each finding."""
+
+    id: str
+    time: str = ""
+    #: The newest version that was checked.
+    newest: int = 0
+    #: The paths that are not as recorded, by version; "*" stands for a whole version.
+    files: dict[str, list[str]] = field(default_factory=dict)
+    findings: list[dict[str, Any]] = field(default_factory=list)
+
+
+def path_of(root_path: str, address: str) -> str:
+    return f"{root_path}/{FOLDER}/{address.rpartition('/')[2]}"
+
+
+def read(root_path: str, address: str) -> Mark | None:
+    """A mark that is itself damaged has no `time`, and then no file is taken to be good."""
+    try:
+        return Mark(**json.loads(disk.read_file(path_of(root_path, address))))
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except (ValueError, TypeError):
+        return Mark(address.rpartition("/")[2])
+
+
+def addresses(root_path: str) -> Iterator[str]:
+    """Every object that has a mark."""
+    with storage_errors("list the objects that are known to be damaged"):
+        try:
+            scan = os.scandir(f"{root_path}/{FOLDER}")
+        except FileNotFoundError:
+            return
+        with scan:
+            yield from filter(is_address, (address_of_name(entry.name) for entry in scan))
