@@ -11,7 +11,7 @@ from devtools.processes import PROJECT, serving
 PROGRAM = shutil.which("nginx", path=f"{os.environ.get('PATH', '')}:/usr/sbin")
 
 
-def shipped_site(name: str, folder: Path, store: Path, port: int, app_port: int) -> str:
+def shipped_site(name: str | Path, folder: Path, store: Path, port: int, app_port: int) -> str:
     """The shipped file, changed only where its comments tell an administrator to change it."""
     site = (PROJECT / "config" / name).read_text()
     for old, new in {
