@@ -7,7 +7,7 @@ wsgi_app = "filestore.web:create_app()"
 # Beyond loopback, set REPOSITORY_FILESTORE_SECRET first: gunicorn will not remind you.
 bind = "127.0.0.1:8000"
 workers = cores()
-worker_class = "gthread"
+worker_class = "filestore.web.worker.Worker"
 threads = THREADS
 limit_request_line = 8190
 accesslog = "-"

@@ -3,29 +3,30 @@
 import base64
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import lru_cache
-from typing import Any, BinaryIO
+from typing import Any
 from urllib.parse import quote
 
 from flask import Response, request
 from werkzeug.exceptions import NotFound
 from werkzeug.http import http_date, parse_date, parse_etags
-from werkzeug.wsgi import wrap_file
+from werkzeug.wsgi import ClosingIterator, wrap_file
 
 from filestore import times
 from filestore.address import split_location
 from filestore.bag.record import File, given_parts
-from filestore.digests import CHUNK, sha256_of
+from filestore.digests import CHUNK, CheckedReader, sha256_of
 from filestore.errors import DamageError
 from filestore.names import UNKNOWN_TYPE, is_mime_type
 from filestore.store.lookup import at
 from filestore.web.service import Service
+from filestore.web.streaming import broken_off_on_error, pieces_of
 
 #: nginx's internal location for the store's root, and the header by which it offers to serve.
 ACCEL_LOCATION = "/_stored/"
 _ACCEL_OFFER = "HTTP_X_FILESTORE_ACCEL"
-# A file up to this size is hashed before it is sent. A larger one goes by sendfile.
+# A file up to this size is hashed before it is sent. A larger one is hashed on its way.
 _CHECKED_SIZE = 256 * 1024
 _RANGE = re.compile(r"bytes=\s*([0-9]{0,30})-([0-9]{0,30})\s*", re.IGNORECASE)
 Headers = list[tuple[str, str]]
@@ -42,6 +43,7 @@ def download(service: Service, location: str) -> Response:
     file = files.get(path)
     if not file:
         raise NotFound("That version has no such file.")
+    stored.refuse_if_known_damaged(version, file)
     environ = request.environ
     modified, described = _described(
         file.sha256, given_parts(file)[-1], file.mime_type, version.created
@@ -78,7 +80,7 @@ def _described(sha256: str, name: str, mime_type: str, created: str) -> tuple[in
     modified = times.to_nanoseconds(created) // 10**9
     headers = [
         ("Content-Type", mime_type if is_mime_type(mime_type) else UNKNOWN_TYPE),
-        ("Content-Disposition", _disposition(name)),
+        ("Content-Disposition", disposition(name)),
         ("ETag", f'"{sha256}"'),
         ("Last-Modified", http_date(modified)),
         ("Repr-Digest", f"sha-256=:{base64.b64encode(bytes.fromhex(sha256)).decode()}:"),
@@ -90,7 +92,7 @@ def _described(sha256: str, name: str, mime_type: str, created: str) -> tuple[in
     return modified, headers
 
 
-def _disposition(name: str) -> str:
+def disposition(name: str) -> str:
     name = name[-1000:]  # longer, and proxies refuse the header
     plain = re.sub(r'[^ -~]|["\\%/]', "_", name)
     if not name:
@@ -160,24 +162,15 @@ def _body(environ: Environ, path: str, file: File, part: range, location: str) -
             return ()
         stream = open(path, "rb", buffering=0)  # noqa: SIM115
         stream.seek(part.start)
-        return (
-            wrap_file(environ, stream, CHUNK)
-            if part.stop == file.size
-            else _Part(stream, len(part))
-        )
+        if part.start and part.stop == file.size:
+            return wrap_file(environ, stream, CHUNK)
+        # A part has no digest to go by, so the reader only checks the whole.
+        is_whole = len(part) == file.size
+        digests = {"sha256": file.sha256}
+        source = CheckedReader(stream, file.size, digests, location) if is_whole else stream
+        return ClosingIterator(broken_off_on_error(pieces_of(source, len(part))), stream.close)
     with open(path, "rb", buffering=0) as small:
         data = small.read(file.size + 1)
     if sha256_of(data) != file.sha256:
         raise DamageError(f"{location} does not match its recorded digest.")
     return [data[part.start : part.stop]]
-
-
-class _Part:
-    def __init__(self, stream: BinaryIO, length: int) -> None:
-        self._stream, self._length = stream, length
-        self.close = stream.close
-
-    def __iter__(self) -> Iterator[bytes]:
-        while self._length and (chunk := self._stream.read(min(CHUNK, self._length))):
-            self._length -= len(chunk)
-            yield chunk

@@ -1,26 +1,57 @@
 """Health, identity and Prometheus metrics."""
 
+import errno
+import logging
+import os
 import shutil
+import time
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 
 from flask import Response, jsonify
 
-from filestore.errors import FilestoreError
+from filestore.errors import FilestoreError, storage_errors
+from filestore.store import disk
+from filestore.store.root import Root
+from filestore.store.staging import staging_in
+from filestore.text import printable
 from filestore.web.service import Service
+
+log = logging.getLogger("filestore")
 
 
 def health(service: Service) -> tuple[Response, int]:
-    """Open to all, so it says nothing about the store but whether it is there."""
+    """Open to all, so it names a cause and no path. The log has the rest."""
     try:
-        service.root.identify()
-    except FilestoreError:
-        return jsonify(status="unavailable"), 503
+        service.identify()
+        service.root.check_health()
+        _write_to_disk(service.root, int(time.monotonic()))
+    except FilestoreError as error:
+        log.error("Unhealthy: %s", printable(str(error)))
+        return jsonify(status="unavailable", cause=_cause_of(error)), 503
     return jsonify(status="ok"), 200
+
+
+@lru_cache(8)
+def _write_to_disk(root: Root, second: int) -> None:
+    """The cache answers reads for a failing disk, so only a sync tells. One a second is enough."""
+    if os.access(root.staging, os.W_OK):
+        with storage_errors("write to the store"), staging_in(root) as staging:
+            disk.sync([staging.write(staging.new_path(), b"?")])
+
+
+def _cause_of(error: FilestoreError) -> str:
+    if not isinstance(error.__cause__, OSError):
+        return "no-store"
+    if error.code == "disk-full":
+        return error.code
+    causes = {errno.EROFS: "read-only", errno.EACCES: "no-permission"}
+    return causes.get(error.__cause__.errno or 0, "disk-failing")
 
 
 def identity(service: Service) -> Response:
     """How a migration makes sure that this host serves its store."""
-    return jsonify(id=service.root.identify())
+    return jsonify(id=service.identify())
 
 
 def metrics(service: Service) -> Response:

@@ -8,8 +8,8 @@ from werkzeug.http import HTTP_STATUS_CODES
 
 from filestore import errors
 from filestore.text import printable
-from filestore.web.lingering import linger_after
 from filestore.web.pages import page, wants_html
+from filestore.web.refused_uploads import linger_after
 
 log = logging.getLogger("filestore")
 _UPLOAD_STATUS = {

@@ -1,20 +1,21 @@
-"""Running the app under gunicorn."""
+"""Running an app under gunicorn."""
 
+import resource
 import socket
+from contextlib import suppress
 from ipaddress import ip_address
 
 from flask import Flask
 from gunicorn.app.base import BaseApplication
 
-from filestore.config import Settings
 from filestore.errors import ConfigurationError
 from filestore.parallel import cores
-from filestore.web.routes import build_app
+from filestore.web.worker import STALL_SECONDS, Worker
 
 # No query string, user name or referrer: any of them can hold a credential.
 ACCESS_LOG_FORMAT = '%(h)s %(t)s "%(m)s %(U)s" %(s)s %(B)s %(M)sms'
-# A slow download occupies a thread, and nothing else.
-THREADS = 32
+# A slow client occupies a thread, and nothing else. Threads are only started as they are needed.
+THREADS = 500
 
 
 def is_loopback(host: str) -> bool:
@@ -24,8 +25,16 @@ def is_loopback(host: str) -> bool:
         return False
 
 
-def serve(settings: Settings, host: str, port: int, workers: int | None, access_log: bool) -> None:
-    app, host = build_app(settings), host.strip("[]")
+def serve(
+    app: Flask,
+    host: str,
+    port: int,
+    workers: int | None,
+    access_log: bool,
+    stall_seconds: float = STALL_SECONDS,
+) -> None:
+    """Serve until a signal comes. A client that stays silent for `stall_seconds` is dropped."""
+    host = host.strip("[]")
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         socket.create_server((host, port), family=family).close()
@@ -37,7 +46,7 @@ def serve(settings: Settings, host: str, port: int, workers: int | None, access_
     options = {
         "bind": f"[{host}]:{port}" if ":" in host else f"{host}:{port}",
         "workers": workers or cores(),
-        "worker_class": "gthread",
+        "worker_class": Worker,
         "threads": THREADS,
         "graceful_timeout": 10,
         "limit_request_line": 8190,
@@ -54,4 +63,9 @@ def serve(settings: Settings, host: str, port: int, workers: int | None, access_
         def load(self) -> Flask:
             return app
 
+    Worker.stall_seconds = stall_seconds
+    # Each transfer holds a socket and a file, and the usual limit is 1,024 of them.
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 2**16)), hard))
     Server().run()

@@ -1,7 +1,9 @@
 """What the routes share: the settings, the store, and finding the file that a URL means."""
 
+import mmap
 import os
 import time
+from contextlib import suppress
 from functools import cached_property, lru_cache
 from urllib.parse import quote, unquote, urlsplit
 
@@ -9,7 +11,7 @@ from filestore.adapter import Adapter, adapter_for
 from filestore.bag import tags
 from filestore.bag.record import File, Version
 from filestore.config import Settings
-from filestore.errors import NotFoundError
+from filestore.errors import FilestoreError, NotFoundError
 from filestore.inventory.overview import Overview, overview
 from filestore.store.lookup import root_of
 from filestore.store.objects import StoredObject, refuse_if_withdrawn
@@ -31,7 +33,23 @@ class Service:
         self.files_path = unquote(urlsplit(settings.host).path)
         self._small, self._large = lru_cache(4096)(_load), lru_cache(8)(_load)
         self._overview: tuple[float, Overview] | None = None
-        self._identified = False
+        # Shared with every worker that is forked from here: what one has seen, all have.
+        self._has_seen_store = mmap.mmap(-1, 1)
+        with suppress(FilestoreError):
+            self.identify()
+
+    def identify(self) -> str:
+        store_id = self.root.identify()
+        self._has_seen_store[0] = True
+        return store_id
+
+    def refuse_if_unmounted(self) -> None:
+        """Once there was a store, an empty directory is a missing volume and no place to start."""
+        try:
+            self.identify()
+        except FilestoreError:
+            if self._has_seen_store[0]:
+                raise
 
     @cached_property
     def adapter(self) -> Adapter:
@@ -39,10 +57,10 @@ class Service:
 
     def version(self, stored: StoredObject, number: int | None) -> Indexed:
         """A version that may be served, and its files by path. Withdrawal is checked each time."""
-        if not self._identified:
-            self._identified = bool(self.root.identify())
-        stored.refuse_if_purged()
+        if not self._has_seen_store[0]:
+            self.identify()
         newest = stored.newest_number()
+        stored.refuse_if_purged()
         if not newest:
             self.root.identify()
             raise NotFoundError("There is no such object. Check the id.")

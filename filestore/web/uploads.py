@@ -28,6 +28,7 @@ def deposit(service: Service, object_id: str, author: str | None) -> Response:
         raise UnsupportedMediaType(
             "Send the file's own bytes as the body, not a form or an encoding of them."
         )
+    service.refuse_if_unmounted()
     role = request.args.get("role", ORIGINAL)
     body = _Body(
         request.stream, service.settings.max_upload, request.content_length, _promised_digests()
@@ -45,6 +46,8 @@ def deposit(service: Service, object_id: str, author: str | None) -> Response:
         message=request.args.get("message"),
         expected_version=_expected_version(service, object_id, role),
     )
+    with suppress(FilestoreError):  # with external files off, there may be no store
+        service.identify()
     response = jsonify(asdict(stored))
     response.status_code = 201
     response.headers.update({"Location": stored.url, "ETag": f'"{stored.sha256}"'})

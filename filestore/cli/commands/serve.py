@@ -18,6 +18,12 @@ from filestore.errors import ConfigurationError
 )
 @click.option("--public", is_flag=True, help="Listen beyond loopback with no access control.")
 @click.option("--access-log", is_flag=True, help="Log each request, without its credentials.")
+@click.option(
+    "--timeout",
+    type=click.FloatRange(1, 86400),
+    metavar="SECONDS",
+    help="Drop a client that is silent for this long. Default: 30.",
+)
 def serve(
     console: Console,
     host: str,
@@ -25,9 +31,12 @@ def serve(
     workers: int | None,
     public: bool,
     access_log: bool,
+    timeout: float | None,
 ) -> None:
     """Serve the store over HTTP, under gunicorn."""
     from filestore.web import server
+    from filestore.web.routes import build_app
+    from filestore.web.worker import STALL_SECONDS
 
     settings = console.settings
     if not (server.is_loopback(host) or settings.secrets or public):
@@ -44,4 +53,4 @@ def serve(
         console.root.identify()
     named = urlsplit(settings.host)
     port = port or (named.port if server.is_loopback(named.hostname or "") else None) or 8000
-    server.serve(settings, host, port, workers, access_log)
+    server.serve(build_app(settings), host, port, workers, access_log, timeout or STALL_SECONDS)
