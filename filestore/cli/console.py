@@ -6,18 +6,22 @@ import io
 import json
 import os
 import sys
-import time
+from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, TypeVar
+from contextlib import AbstractContextManager, contextmanager, suppress
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from filestore.cli.progress import progress
 from filestore.config import Settings, load_settings
-from filestore.errors import FilestoreError, storage_error
+from filestore.errors import FilestoreError, InputError, storage_error
 from filestore.store.lookup import root_of
 from filestore.store.root import Root
 from filestore.text import printable
+
+if TYPE_CHECKING:
+    from filestore.inventory.index import Index
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -27,6 +31,10 @@ class Console:
 
     def __init__(self, env_file: str | None, as_json: bool) -> None:
         self._env_file, self.as_json = env_file, as_json
+        # The start and the end of what was said, for a notice.
+        self._first: list[str] = []
+        self._last: deque[str] = deque(maxlen=5)
+        self._line_count = 0
 
     @functools.cached_property
     def settings(self) -> Settings:
@@ -38,44 +46,54 @@ class Console:
 
     def say(self, record: object, *columns: object) -> None:
         """One result: the record as a JSON line, or else the columns, if any, as a line of text."""
+        text = "\t".join(printable(str(column)) for column in columns)
         if self.as_json:
             print(json.dumps(record))
         elif columns:
-            print("\t".join(printable(str(column)) for column in columns))
+            print(text)
+        if columns or (isinstance(record, dict) and "code" in record):
+            self._keep(text or json.dumps(record))
 
     def warn(self, message: str) -> None:
         print(printable(message), file=sys.stderr)
+        self._keep(printable(message))
+
+    def _keep(self, line: str) -> None:
+        self._line_count += 1
+        (self._first if len(self._first) < 30 else self._last).append(line[:500])
+
+    def notify(self, *further: str) -> None:
+        """Send what was said since the last notice to those who want to hear of trouble."""
+        left_out = self._line_count - len(self._first) - len(self._last)
+        gap = [f"... and {left_out:,} more lines ..."] if left_out else []
+        lines = [*self._first, *gap, *self._last, *map(printable, further)]
+        if self.settings.notify:
+            from filestore.inventory import notices
+
+            sys.stdout.flush()
+            subject = f"{click.get_current_context().command_path} met trouble"
+            body = "\n".join([f"Store: {self.settings.root}", "", *lines])
+            for failure in notices.send(self.settings.notify, subject, body):
+                self.warn(f"A notice was not sent: {failure}")
+        self._first, self._line_count = [], 0
+        self._last.clear()
 
     @contextmanager
-    def progress(self, description: str, total: int | None = None) -> Iterator[Callable[[], None]]:
-        """A bar, if someone is watching. Yields the function that counts one more."""
-        if not sys.stderr.isatty():
-            yield lambda: None
-            return
-        from rich import console, progress
+    def index(self) -> Iterator["Index"]:
+        """The index, for writing. Each check that it is told of goes into the fixity history."""
+        from filestore.inventory.index import index_path, open_index
 
-        bar = progress.Progress(
-            progress.TextColumn("{task.description}", markup=False),
-            progress.BarColumn(),
-            progress.MofNCompleteColumn(),
-            progress.TimeElapsedColumn(),
-            console=console.Console(stderr=True, soft_wrap=True, highlight=False),
-            auto_refresh=False,  # no thread, so that workers can be forked
-            transient=True,
-            redirect_stdout=sys.stdout.isatty(),
-        )
-        with bar:
-            task, drawn = bar.add_task(description, total=total), 0.0
+        path = index_path(self.settings, self.root)
+        with open_index(path, self.root.identify(), self.root) as index:
+            yield index
+        if index.unrecorded:
+            self.warn(f"These checks are in the index, but not in the history. {index.unrecorded}")
 
-            def advance() -> None:
-                nonlocal drawn
-                bar.advance(task)
-                if time.monotonic() - drawn > 0.1:
-                    bar.refresh()
-                    drawn = time.monotonic()
-
-            bar.refresh()
-            yield advance
+    def progress(
+        self, description: str, total: int | None = None
+    ) -> AbstractContextManager[Callable[[], None]]:
+        """Shows the count, the rate and the time left. Yields the function that counts one more."""
+        return progress(description, total)
 
 
 def current_user() -> str | None:
@@ -129,17 +147,33 @@ parallelism = options(
 )
 
 
-def command(name: str) -> Callable[[Callable[..., bool | None]], click.Command]:
-    """A command whose function is given a Console first, and returns False if it met failures."""
+def command(
+    name: str, *, notify: bool = False
+) -> Callable[[Callable[..., bool | None]], click.Command]:
+    """A command whose function is given a Console first, and returns False after failures.
+
+    With `notify`, failures and errors also go out as a notice.
+    """
 
     def decorate(function: Callable[..., bool | None]) -> click.Command:
         @functools.wraps(function)
         def call(**arguments: object) -> None:
             context = click.get_current_context()
             console = Console(context.meta.get("env_file"), bool(context.meta.get("json")))
-            succeeded = function(console, **arguments)
+            is_noticed = notify and not arguments.get("dry_run")
+            try:
+                succeeded = function(console, **arguments)
+            except Exception as error:
+                # Someone who mistypes an argument, or closes a pipe, is there to see it.
+                is_seen = (InputError, click.ClickException, click.Abort, BrokenPipeError)
+                if is_noticed and not isinstance(error, is_seen):
+                    with suppress(FilestoreError, OSError):  # the first error is the one to show
+                        console.notify(f"Error: {error}")
+                raise
             sys.stdout.flush()
             if succeeded is False:
+                if is_noticed:
+                    console.notify()
                 context.exit(1)
 
         return click.command(name)(_common(call))

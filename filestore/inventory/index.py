@@ -10,8 +10,9 @@ from dataclasses import astuple
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
+from filestore import times
 from filestore.config import Settings
-from filestore.errors import ConfigurationError, storage_errors
+from filestore.errors import ConfigurationError, FilestoreError, storage_errors
 from filestore.fixity.findings import (
     DAMAGED,
     OK,
@@ -22,15 +23,21 @@ from filestore.fixity.findings import (
     Known,
     Report,
 )
+from filestore.inventory import records
+from filestore.store import disk
 from filestore.store.root import Root
 
 STORE = ""
+#: In the history: all that was known of this place before no longer holds.
+FORGOTTEN = "forgotten"
+#: So many findings are kept of one check.
+MOST_FINDINGS = 100
 _PAGE = 500
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS facts (name TEXT PRIMARY KEY, value TEXT) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS objects (
     place TEXT, address TEXT, id TEXT, newest INTEGER, seal TEXT, size INTEGER,
-    checked REAL NOT NULL DEFAULT 0, outcome TEXT, findings TEXT,
+    checked REAL NOT NULL DEFAULT 0, outcome TEXT, findings TEXT, verified INTEGER,
     PRIMARY KEY (place, address)
 ) WITHOUT ROWID;
 CREATE INDEX IF NOT EXISTS by_age ON objects (place, checked, address);
@@ -43,9 +50,11 @@ ON CONFLICT DO UPDATE SET
         ELSE coalesce(seal, excluded.seal) END,
     newest = max(newest, excluded.newest), size = max(size, excluded.size)
 """
-_CHECKED = (
-    "UPDATE objects SET checked = ?, outcome = ?, findings = ? WHERE place = ? AND address = ?"
-)
+# `verified` is the newest version that the check took in.
+_CHECKED = """
+UPDATE objects SET checked = ?, outcome = ?, findings = ?, verified = ?
+WHERE place = ? AND address = ?
+"""
 
 
 class Row(NamedTuple):
@@ -77,8 +86,11 @@ def index_path(settings: Settings, root: Root) -> str:
 class Index:
     """Writes are gathered and made in short transactions, so that other commands can share it."""
 
-    def __init__(self, connection: sqlite3.Connection) -> None:
-        self._connection = connection
+    def __init__(self, connection: sqlite3.Connection, history: Root | None = None) -> None:
+        self._connection, self._history = connection, history
+        self._records: list[records.Record] = []
+        #: Why the fixity history could not be written, if so. An auditor may only have read access.
+        self.unrecorded: FilestoreError | None = None
         self._waiting: list[tuple[str, tuple[Any, ...]]] = []
         self._flushed = time.monotonic()
 
@@ -91,6 +103,12 @@ class Index:
             self.flush()
 
     def flush(self) -> None:
+        if self._history and self._records:
+            try:
+                records.append(self._history, records.FIXITY, self._records)
+            except FilestoreError as error:
+                self.unrecorded = error
+        self._records.clear()
         with self._connection:
             for sql, values in self._waiting:
                 self._connection.execute(sql, values)
@@ -122,22 +140,34 @@ class Index:
         seal = None if report.findings else report.seal
         self._write(_SEEN, place, report.address, report.id, report.newest, seal, report.size)
         if report.purged:
-            self._write(_CHECKED, time.time(), PURGED, None, place, report.address)
+            self._write(_CHECKED, time.time(), PURGED, None, 0, place, report.address)
 
     def checked(self, place: str, report: Report) -> None:
+        now = time.time_ns() // 1000
+        found = [astuple(each) for each in report.findings[:MOST_FINDINGS]]
+        record: records.Record = {
+            "time": times.from_nanoseconds(now * 1000),
+            "place": place,
+            "address": report.address,
+            "id": report.id,
+            "version": report.newest,
+            "seal": report.seal,
+            "size": report.size,
+            "outcome": report.outcome,
+        }
+        mended = [astuple(each) for each in report.repaired[:MOST_FINDINGS]]
+        record |= {name: each for name, each in (("findings", found), ("repaired", mended)) if each}
+        self._records.append(record)
         self.saw(place, report)
-        found = (
-            json.dumps([astuple(each) for each in report.findings[:100]])
-            if report.findings
-            else None
-        )
         outcome = OK if report.outcome == REPAIRED else report.outcome
-        self._write(_CHECKED, time.time(), outcome, found, place, report.address)
+        details = json.dumps(found) if found else None
+        self._write(_CHECKED, now / 1e6, outcome, details, report.newest, place, report.address)
 
     def forget(self, place: str, address: str) -> None:
         self._write("DELETE FROM objects WHERE place = ? AND address = ?", place, address)
 
     def forget_place(self, place: str) -> None:
+        self._records.append({"time": times.now(), "place": place, "outcome": FORGOTTEN})
         self._write("DELETE FROM objects WHERE place = ?", place)
         self.flush()
 
@@ -168,31 +198,19 @@ class Index:
 
 
 @contextmanager
-def open_index(path: str, store_id: str) -> Iterator[Index]:
-    with storage_errors("make a place for the index; REPOSITORY_FILESTORE_INDEX sets one"):
-        os.makedirs(os.path.dirname(path), exist_ok=True)
-        if not os.path.exists(path):
-            os.close(os.open(path, os.O_CREAT))
-            os.chmod(path, 0o644)  # the web server's user reads it, whatever our umask
+def index_errors(path: str) -> Iterator[None]:
+    """Turn SQLite's errors into ours."""
     try:
-        with closing(sqlite3.connect(path, timeout=120)) as connection:
-            connection.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
-            index = Index(connection)
-            if index.fact("store") is None:
-                index.set_fact("store", store_id)
-            if index.fact("store") != store_id:
-                raise ConfigurationError(
-                    f"{path} is the index of another store."
-                    " Set REPOSITORY_FILESTORE_INDEX to another file."
-                )
-            try:
-                yield index
-            finally:
-                index.flush()
+        yield
     except sqlite3.OperationalError as error:
+        advice = (
+            "Wait for the program that holds it, or end that program."
+            if "locked" in str(error)
+            else "Set REPOSITORY_FILESTORE_INDEX to a file that you may write, on a local disk"
+            " with room."
+        )
         raise ConfigurationError(
-            f"The index {path} cannot be used: {error}. Set REPOSITORY_FILESTORE_INDEX to a file"
-            " that you may write, on a local disk with room."
+            f"The index {path} cannot be used: {error}. {advice}", "index-unavailable"
         ) from error
     except sqlite3.DatabaseError as error:
         raise ConfigurationError(
@@ -200,18 +218,58 @@ def open_index(path: str, store_id: str) -> Iterator[Index]:
         ) from error
 
 
+def create_file(path: str) -> None:
+    """Whoever may write its folder may write the index, and all may read it, whatever the umask."""
+    folder = os.path.dirname(path)
+    with storage_errors("make a place for the index; REPOSITORY_FILESTORE_INDEX sets one"):
+        os.makedirs(folder, exist_ok=True)
+        if not os.path.exists(path):
+            os.close(os.open(path, os.O_CREAT))
+            access = disk.Access.below(folder)
+            access.grant(path, access.directory_mode & 0o664)
+
+
+def prepare(connection: sqlite3.Connection, path: str, store_id: str) -> None:
+    """Make the tables, or bring those of an earlier release up to date."""
+    connection.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
+    index = Index(connection)
+    lacks_column = "SELECT count(*) = 0 FROM pragma_table_info('objects') WHERE name = 'verified'"
+    if index.query(lacks_column)[0][0]:
+        with connection:
+            connection.execute("BEGIN IMMEDIATE")
+            if index.query(lacks_column)[0][0]:
+                connection.execute("ALTER TABLE objects ADD COLUMN verified INTEGER")
+    if index.fact("store") is None:
+        index.set_fact("store", store_id)
+    if index.fact("store") != store_id:
+        raise ConfigurationError(
+            f"{path} is the index of another store. Set REPOSITORY_FILESTORE_INDEX to another file."
+        )
+
+
+@contextmanager
+def open_index(path: str, store_id: str, history: Root | None = None) -> Iterator[Index]:
+    """The index, for writing. Checks also go into the fixity history of `history`."""
+    create_file(path)
+    with index_errors(path), closing(sqlite3.connect(path, timeout=120)) as connection:
+        prepare(connection, path, store_id)
+        index = Index(connection, history)
+        try:
+            yield index
+        finally:
+            index.flush()
+
+
 @contextmanager
 def read_index(path: str) -> Iterator[Index]:
-    """The index as it stands. One that is absent or unusable reads as empty."""
-    try:
-        connection = sqlite3.connect(f"file:{quote(path)}?mode=ro", uri=True, timeout=10)
+    """The index as it stands. One that was never made is empty; one that is unusable raises."""
+    with index_errors(path):
         try:
-            connection.execute("SELECT 1 FROM objects LIMIT 1").fetchall()
-        except sqlite3.Error:
-            connection.close()
-            raise
-    except sqlite3.Error:
-        connection = sqlite3.connect(":memory:")
-        connection.executescript(_SCHEMA)
-    with closing(connection):
-        yield Index(connection)
+            is_made = os.path.getsize(path) > 0
+        except FileNotFoundError:
+            is_made = False
+        uri = f"file:{quote(path)}?mode=ro" if is_made else ":memory:"
+        with closing(sqlite3.connect(uri, uri=True, timeout=10)) as connection:
+            if not is_made:
+                connection.executescript(_SCHEMA)
+            yield Index(connection)
