@@ -9,6 +9,7 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import requests
 
@@ -101,6 +102,22 @@ def file_server(
         command, f"http://127.0.0.1:{port}/health", folder / f"serve-{port}.log", settings
     ) as process:
         yield process
+
+
+@contextmanager
+def gateway(
+    folder: Path, settings: Mapping[str, object], port: int, *options: object
+) -> Iterator[subprocess.Popen[bytes]]:
+    """In front of the settings' FEDORA_URL. `through` gives that URL by way of it."""
+    command = [*FILESTORE, "gateway", "--port", port, *options]
+    with serving(
+        command, f"http://127.0.0.1:{port}/", folder / f"gateway-{port}.log", settings
+    ) as process:
+        yield process
+
+
+def through(port: int, url: str) -> str:
+    return urlsplit(url)._replace(netloc=f"127.0.0.1:{port}").geturl()
 
 
 @contextmanager
