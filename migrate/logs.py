@@ -15,7 +15,7 @@ from filestore.idlists import read_ids
 from filestore.store import disk
 from filestore.store.root import Root
 from filestore.text import printable, read_lines
-from migrate.model import STEPS, Outcome
+from migrate.outcomes import STEPS, Outcome
 
 #: In place of an id: the run stopped before it had seen every object.
 EVERYTHING = "*"

@@ -13,22 +13,24 @@ from typing import TypeVar
 from filestore import times
 from filestore.bag.record import json_bytes
 from filestore.errors import FilestoreError, NotFoundError
+from filestore.fedora.paths import FedoraPath
+from filestore.fedora.server import Fedora
 from filestore.inventory.overview import MIGRATION_PROGRESS
+from filestore.linking.journal import unfinished
 from filestore.parallel import Workers
 from filestore.store.root import Root
 from filestore.store.staging import staging_in
 from filestore.text import printable
-from migrate import model
-from migrate.journal import unfinished
-from migrate.live import Job
+from migrate.attempts import FEDORA_FAULTS
 from migrate.logs import EVERYTHING, Logs
-from migrate.model import Failure, Outcome, SourceObject
-from migrate.survey import Target, visit, walk
+from migrate.outcomes import EMPTY, FAILED, STRAY, Failure, Outcome
+from migrate.sources.contract import SourceObject
+from migrate.walk import Target, visit, walk
 
 Item = TypeVar("Item")
 #: Held, shared, by every run, so that `status` can tell a run from a dead one's traces.
 RUNNING = "migration"
-UNCOUNTED = (model.EMPTY, model.STRAY)
+UNCOUNTED = (EMPTY, STRAY)
 
 
 @dataclass
@@ -80,19 +82,12 @@ class Run:
         self.versions += outcome.versions
         self.size += outcome.size
         if outcome.is_fatal and outcome.failure:
-            is_fedora = outcome.failure.code in (
-                "timeout",
-                "connection-broke",
-                "fedora-error",
-                "unreachable",
-            )
-            self.stopped = (
-                self.stopped or ("Fedora is down. " if is_fedora else "") + outcome.failure.message
-            )
+            is_down = "Fedora is down. " if outcome.failure.code in FEDORA_FAULTS else ""
+            self.stopped = self.stopped or is_down + outcome.failure.message
         if self.logs:
-            if outcome.result == model.STRAY:
+            if outcome.result == STRAY:
                 self.logs.say(outcome.id, *outcome.notes[0])
-            elif outcome.result == model.EMPTY and not outcome.notes:
+            elif outcome.result == EMPTY and not outcome.notes:
                 self.logs.settle(outcome.id, True)
             else:
                 self.logs.record(outcome)
@@ -107,7 +102,7 @@ class Run:
             what = "every object" if object_id == EVERYTHING else "this"
             message = f"The run stopped before it came to {what}."
             self.logs.record(
-                Outcome(object_id, model.FAILED, failure=Failure("walk", "not-attempted", message))
+                Outcome(object_id, FAILED, failure=Failure("walk", "not-attempted", message))
             )
 
     def save(self, state: str) -> None:
@@ -153,16 +148,14 @@ class Run:
 
 def through_fedora(
     run: Run,
-    job: Job,
+    fedora: Fedora,
     work: Callable[[Target], Outcome],
     ids: Iterable[str] | None,
     with_containers: bool = False,
 ) -> Iterator[Outcome]:
     """Visit the given objects, or all; first those left half done, last the nested ones."""
-    fedora = job.fedora
-    first: set[str] = set()
-    if ids is None and run.logs and not job.copy_only:
-        first = {path for path in unfinished(run.root) if path.startswith(f"{fedora.base}/")}
+    half_done = unfinished(run.root) if ids is None and run.logs else ()
+    first = {path for path in half_done if path.is_inside(fedora.base)}
 
     def wanted(found: Iterable[Target | Outcome]) -> Iterator[Target | Outcome]:
         for each in found:
@@ -174,9 +167,7 @@ def through_fedora(
     named = iter(ids or ())
     rounds: list[Iterable[Target | Outcome]] = [
         [Target(path) for path in sorted(first)],
-        wanted(walk(fedora, fedora.base))
-        if ids is None
-        else (Target(each, is_path=False) for each in named),
+        wanted(walk(fedora, fedora.base)) if ids is None else (Target(each) for each in named),
     ]
     with ExitStack() as spools:
         for targets in rounds:
@@ -186,9 +177,8 @@ def through_fedora(
                 yield outcome
             if nested.tell() and not run.stopped:
                 nested.seek(0)
-                rounds.append(
-                    wanted(found for line in nested for found in visit(fedora, line.rstrip("\n")))
-                )
+                paths = map(FedoraPath.listed, nested)
+                rounds.append(wanted(found for path in paths for found in visit(fedora, path)))
     if run.stopped and not run.is_interrupted:
         run.leave_for_retry([EVERYTHING] if ids is None else named)
 

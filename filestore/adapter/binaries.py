@@ -1,7 +1,6 @@
 """The steps in Fedora that both of the adapter's Fedora modes take."""
 
 import io
-import os
 from collections.abc import Mapping
 from typing import BinaryIO
 
@@ -11,7 +10,9 @@ from filestore.digests import CheckedReader
 from filestore.errors import FedoraError, NotFoundError
 from filestore.fedora import layout
 from filestore.fedora.connect import connect
-from filestore.fedora.server import Fedora, Resource, State
+from filestore.fedora.paths import FedoraPath
+from filestore.fedora.server import Fedora
+from filestore.fedora.states import Resource, State
 from filestore.store.root import Root
 
 
@@ -50,25 +51,20 @@ class Binaries:
                 return resources[path], states[path]
         return None
 
-    def new_path(self, object_id: str, role: str) -> str:
+    def new_path(self, object_id: str, role: str) -> FedoraPath:
         """A fixed name, so that a repeated call finds what an interrupted one made."""
         home = layout.home_of(self.fedora.base, object_id)
         self.fedora.make_file_set(home)
-        return f"{home}/files/{role}"
+        return home / "files" / role
 
-    def protect(self, current: State) -> None:
-        """Snapshot bytes that no snapshot holds, since a PUT would be the end of them."""
-        if not self.fedora.has_labels:
-            return
-        newest = self.fedora.snapshots(current.path)[-1:]
-        if not (newest and self.fedora.describe(current.path, newest[0]).holds_the_same(current)):
-            # Sufia hides labels that hold `auto`. A label may not end in a bare number.
-            self.fedora.snapshot(current.path, f"auto-{os.urandom(4).hex()}-before-deposit")
-
-    def mark_role(self, path: str, role: str, before: State | None) -> None:
+    def mark_role(self, path: FedoraPath, role: str, before: State | None) -> None:
         """Give a binary of our making its role's RDF type, unless it had that `before`."""
         wanted = layout.ROLE_TYPES.get(role)
-        if wanted and path.endswith(f"/files/{role}") and not (before and wanted in before.types):
+        if (
+            wanted
+            and path.names[-2:] == ("files", role)
+            and not (before and wanted in before.types)
+        ):
             self.fedora.add_type(path, wanted)
 
     def read(self, state: State) -> BinaryIO:
@@ -82,13 +78,10 @@ class Binaries:
         raw = self.fedora.download(state)
         return io.BufferedReader(CheckedReader(raw, state.size, dict(state.digests), what))
 
-    def url(self, state: State) -> str:
-        return self.fedora.http.origin + state.path
-
     def listed(
         self, object_id: str, number: int, state: State, sha256: str | None = None
     ) -> Stored:
-        url, size, created = self.url(state), state.size or 0, state.date or ""
+        url, size, created = self.fedora.url(state.path), state.size or 0, state.date or ""
         return Stored(
             object_id, number, url, sha256, size, state.filename, state.mime_type, created
         )

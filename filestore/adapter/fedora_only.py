@@ -9,7 +9,8 @@ from filestore.adapter.interface import Adapter, Stored, Upload, check_expected,
 from filestore.config import Settings
 from filestore.digests import Content, Hasher, Readable, check_promise, chunks_of
 from filestore.errors import ConflictError
-from filestore.fedora.server import Snapshot, State
+from filestore.fedora.paths import FedoraPath
+from filestore.fedora.states import Snapshot, State
 from filestore.names import ORIGINAL, check_mime_type, check_role, guess_mime_type
 from filestore.store.change import opened
 
@@ -22,7 +23,7 @@ class FedoraAdapter(Adapter):
         # is noticed afterwards.
         self._turns = [threading.Lock() for _ in range(64)]
 
-    def _numbered(self, path: str) -> dict[int, Snapshot]:
+    def _numbered(self, path: FedoraPath) -> dict[int, Snapshot]:
         return self._binaries.fedora.numbered(path, lambda url: 0)
 
     def _deposit(self, object_id: str, upload: Upload) -> Stored:
@@ -36,11 +37,11 @@ class FedoraAdapter(Adapter):
             number = max(numbered, default=0)
             check_expected(object_id, number, upload.expected_version)
             if before:
-                binaries.protect(before)
+                binaries.fedora.protect(before)
                 if before.filename == name and not before.external_url:
                     mime_type = mime_type or before.mime_type
             path = before.path if before else binaries.new_path(object_id, role)
-            hasher = Hasher(["sha1" if binaries.fedora.has_labels else "sha512"])
+            hasher = Hasher([binaries.fedora.digest_algorithm])
             binaries.fedora.put_bytes(
                 path,
                 _checked(stream, hasher, upload),
@@ -81,7 +82,7 @@ class FedoraAdapter(Adapter):
         ]
 
     def _current_url(self, object_id: str, role: str) -> str:
-        return self._binaries.url(self._current(object_id, role))
+        return self._binaries.fedora.url(self._current(object_id, role).path)
 
     def delete(
         self, object_id: str, *, author: str | None = None, message: str | None = None

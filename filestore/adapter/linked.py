@@ -13,8 +13,9 @@ from filestore.adapter.binaries import Binaries
 from filestore.adapter.interface import Stored, Upload, no_such_version
 from filestore.config import Settings
 from filestore.errors import FedoraError, FilestoreError
-from filestore.fedora.links import Link, fedora_lock, follow, known_roles
-from filestore.fedora.server import Resource, Snapshot, State
+from filestore.fedora.paths import FedoraPath
+from filestore.fedora.states import Resource, Snapshot, State
+from filestore.linking.links import Link, fedora_lock, follow, known_roles
 from filestore.names import ORIGINAL
 from filestore.store import notes
 from filestore.store.lookup import locate
@@ -66,7 +67,7 @@ class LinkedAdapter(BagAdapter):
         since = takewhile(lambda each: each[0].number > registered, changes(stored, version, role))
         missing = [each for each in since if each == entry or not each[1].origin]
         if current and not follow(stored, current.external_url):
-            binaries.protect(current)
+            binaries.fedora.protect(current)
         path = current.path if current else binaries.new_path(version.id, role)
         etag, number = resource.etag if resource else None, max(numbered, default=0)
         for each, its_file in reversed(missing):
@@ -87,7 +88,7 @@ class LinkedAdapter(BagAdapter):
         head = stored.head()
         return self._binaries.find(object_id, role, known_roles(head.version if head else None))
 
-    def _numbered(self, stored: StoredObject, path: str) -> dict[int, Snapshot]:
+    def _numbered(self, stored: StoredObject, path: FedoraPath) -> dict[int, Snapshot]:
         def claim(url: str) -> int | None:
             link = follow(stored, url)
             return (None if link.file.origin else link.version) if link else 0
@@ -146,7 +147,7 @@ class LinkedAdapter(BagAdapter):
     def _current_url(self, object_id: str, role: str) -> str:
         stored, state = self._in_fedora(object_id, role)
         if state and not follow(stored, state.external_url):
-            return self._binaries.url(state)
+            return self._binaries.fedora.url(state.path)
         return super()._current_url(object_id, role)
 
     def delete(

@@ -15,6 +15,7 @@ from urllib3 import BaseHTTPResponse, HTTPConnectionPool, PoolManager, ProxyMana
 from urllib3.util import Retry, Timeout, make_headers
 
 from filestore.errors import ConflictError, FedoraError, GoneError, NotFoundError
+from filestore.fedora.paths import FedoraPath
 
 DEFAULT_TIMEOUT = 30.0
 Turn = Callable[[], AbstractContextManager[object]]
@@ -63,7 +64,7 @@ class Http:
     def request(
         self,
         method: str,
-        path: str,
+        path: FedoraPath | str,
         headers: Mapping[str, str] | None = None,
         body: bytes | Iterable[bytes] | None = None,
         *,
@@ -72,13 +73,13 @@ class Http:
         patience: float = 1,
     ) -> BaseHTTPResponse:
         """Raises unless the status is 2xx, 307 or in `allow`."""
-        url, pool = self.origin + path, self._pool()
+        url, pool = f"{self.origin}{path}", self._pool()
         with _failures(f"{method} {url}"), ExitStack() as held:
             if method not in _READS:
                 body, patience = self._in_turn(body, held), max(patience, _WRITE_PATIENCE)
             response = pool.urlopen(
                 method,
-                url if isinstance(pool, ProxyManager) else path,
+                url if isinstance(pool, ProxyManager) else str(path) or "/",
                 body=body,
                 headers={**self._headers, **(headers or {})},
                 retries=_RETRY,
@@ -106,7 +107,7 @@ class Http:
         return chunks()
 
     def download(
-        self, path: str, headers: Mapping[str, str] | None = None, patience: float = 1
+        self, path: FedoraPath, headers: Mapping[str, str] | None = None, patience: float = 1
     ) -> BinaryIO:
         response = self.request("GET", path, headers, stream=True, patience=patience)
         download = _Download(response, f"GET {self.origin}{path}")

@@ -6,9 +6,9 @@ The object follows from the path alone, so a live migration, a backup and an old
 import re
 from collections.abc import Collection, Iterator, Mapping
 from itertools import count
-from urllib.parse import quote, unquote
 
 from filestore.address import DEPTH, address_of, address_of_name, id_at, is_address
+from filestore.fedora.paths import FedoraPath
 from filestore.names import ORIGINAL
 
 ROLE_TYPES = {
@@ -25,20 +25,9 @@ _SUFIA_6 = {
 _MINTED = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
-def split_at_root(path: str) -> tuple[str, str]:
-    """The path of Fedora's REST root, and what follows it."""
-    match = re.match(r"(.*?/rest)(?:/|$)(.*)", path, re.DOTALL)
-    return (match[1], match[2]) if match else ("", path.lstrip("/"))
-
-
-def key_of(path: str) -> str:
-    """What stays the same of a path when Fedora moves to another host or context."""
-    return unquote(split_at_root(path)[1])
-
-
-def home_of(base: str, object_id: str) -> str:
+def home_of(base: FedoraPath, object_id: str) -> FedoraPath:
     """Where the FileSet with this id lies."""
-    return f"{base}/{quote(address_of_name(_name_in_fedora(object_id)), safe='/=,')}"
+    return base / address_of_name(_name_in_fedora(object_id))
 
 
 def _name_in_fedora(object_id: str) -> str:
@@ -47,80 +36,68 @@ def _name_in_fedora(object_id: str) -> str:
     return re.sub(r"[:#%\[\]{}]", lambda match: f"^{ord(match[0]):02x}", name)
 
 
-def pairtree_id(path: str) -> str | None:
+def pairtree_id(path: FedoraPath) -> str | None:
     """The id, if `path` ends in a pair-tree address such as ht/72/2h/86/ht722h861h."""
-    pieces = [unquote(piece) for piece in path.split("/")[-DEPTH:]]
-    if len(pieces) < DEPTH or any("/" in piece for piece in pieces):
+    if not is_address("/".join(path.names[-DEPTH:]).replace(".", ",")):
         return None
-    if not is_address("/".join(pieces).replace(".", ",")):
-        return None
-    name, spelled = pieces[-1], id_at(pieces[-1])
+    name, spelled = path.name, id_at(path.name)
     return spelled if spelled and spelled.strip() and _name_in_fedora(spelled) == name else name
 
 
-def owner_of(binary: str) -> str:
-    """The path of the resource that a binary belongs to: its FileSet, or else itself."""
-    pieces = binary.split("/")
-    root = split_at_root(binary)[0]
-    parents = ["/".join(pieces[:end]) for end in range(len(pieces) - 1, root.count("/") + 1, -1)]
+def owner_of(binary: FedoraPath) -> FedoraPath:
+    """The resource that a binary belongs to: its FileSet, or else itself."""
+    ends = range(len(binary.names) - 1, len(binary.root.names), -1)
+    parents = [FedoraPath(binary.names[:end]) for end in ends]
     if pairtree_id(binary):
         # Fedora 4 gives a pair tree to what is POSTed, even inside a FileSet's `files`.
         parents = parents[DEPTH - 1 :]
-        return parents[1] if len(parents) > 1 and parents[0].endswith("/files") else binary
-    is_in_files = len(parents) > 1 and pieces[-2] == "files"
+        return parents[1] if len(parents) > 1 and parents[0].name == "files" else binary
+    is_in_files = len(parents) > 1 and parents[0].name == "files"
     if parents and pairtree_id(parents[0]):
         return parents[0]
-    if is_in_files and (pairtree_id(parents[1]) or _MINTED.fullmatch(pieces[-1])):
+    if is_in_files and (pairtree_id(parents[1]) or _MINTED.fullmatch(binary.name)):
         return parents[1]
-    return parents[0] if parents and pieces[-1] in _SUFIA_6 else binary
+    return parents[0] if parents and binary.name in _SUFIA_6 else binary
 
 
-def id_of(owner: str) -> str:
+def id_of(owner: FedoraPath) -> str:
     """A FileSet's own id; for anything else, its path below the REST root."""
-    return pairtree_id(owner) or key_of(owner)
+    return pairtree_id(owner) or owner.key
 
 
 def assign_roles(
-    owner: str, types: Mapping[str, Collection[str]], known: Mapping[str, str]
-) -> dict[str, str]:
-    """A distinct role for each binary's path. Those in `known`, by key, keep the one they have."""
-    roles = {path: known[key_of(path)] for path in types if key_of(path) in known}
-    wished = {path: _natural_role(owner, path, types[path]) for path in sorted(types)}
-    if len(wished) == 1:
-        wished = {path: role or ORIGINAL for path, role in wished.items()}
-    for path, wish in wished.items():
-        if path not in roles:
-            wish = wish or _role_from_name(path)
-            roles[path] = next(role for role in _variants(wish) if role not in roles.values())
+    owner: FedoraPath, types: Mapping[FedoraPath, Collection[str]], known: Mapping[str, str]
+) -> dict[FedoraPath, str]:
+    """A distinct role for each binary. Those in `known`, by key, keep the one they have."""
+    roles = {path: known[path.key] for path in types if path.key in known}
+    for path in sorted(types.keys() - roles.keys()):
+        wish = natural_role(owner, path, types[path])
+        wish = wish or (ORIGINAL if len(types) == 1 else role_from_name(path))
+        roles[path] = next(role for role in variants(wish) if role not in roles.values())
     return roles
 
 
-def _natural_role(owner: str, path: str, types: Collection[str]) -> str | None:
+def natural_role(owner: FedoraPath, path: FedoraPath, types: Collection[str]) -> str | None:
+    """The role that a binary's RDF types or its place declare, if they declare one."""
     if path == owner:
         return ORIGINAL
-    name = path.rpartition("/")[2]
     for role, uri in ROLE_TYPES.items():
         if uri in types:
             return role
-    if path == f"{owner}/{name}" and name in _SUFIA_6:
-        return _SUFIA_6[name]
+    if path.parent == owner and path.name in _SUFIA_6:
+        return _SUFIA_6[path.name]
     for uri in sorted(types):
         if uri.startswith("http://pcdm.org/use#"):
-            return _role_from_name(
-                re.sub(r"(?<=[a-z])(?=[A-Z])", "_", uri.partition("#")[2]).lower()
-            )
-    return (
-        _role_from_name(path)
-        if path == f"{owner}/files/{name}" and not _MINTED.fullmatch(name)
-        else None
-    )
+            words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", uri.partition("#")[2]).lower()
+            return role_from_name(FedoraPath.listed(words))
+    is_named_by_hand = path.parent == owner / "files" and not _MINTED.fullmatch(path.name)
+    return role_from_name(path) if is_named_by_hand else None
 
 
-def _role_from_name(path: str) -> str:
-    name = re.sub(r"[^A-Za-z0-9_.-]+", "_", unquote(path.rpartition("/")[2]))
-    return name.lstrip("_.-")[:90] or "file"
+def role_from_name(path: FedoraPath) -> str:
+    return re.sub(r"[^A-Za-z0-9_.-]+", "_", path.name).lstrip("_.-")[:90] or "file"
 
 
-def _variants(role: str) -> Iterator[str]:
+def variants(role: str) -> Iterator[str]:
     yield role
     yield from (f"{role}-{number}" for number in count(2))

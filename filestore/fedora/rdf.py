@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import IO
-from urllib.parse import urlsplit
 
 import pyoxigraph
 
@@ -42,10 +41,12 @@ def first(properties: Properties, *predicates: str) -> str | None:
     return next((value for each in predicates for value in properties.get(each, ())), None)
 
 
-def path_of(uri: str) -> str:
-    """Fedora names resources by the Host header that it sees; only the path is ours to use."""
-    return urlsplit(uri).path.rstrip("/")
-
-
 def literal(text: str) -> str:
     return str(pyoxigraph.Literal(text.encode(errors="replace").decode()))
+
+
+def replacing(predicate: str, text: str) -> str:
+    """The SPARQL update that gives a resource this one value for `predicate`."""
+    old = f"<> <{predicate}> ?old"
+    new = f"<> <{predicate}> {literal(text)}"
+    return f"DELETE {{ {old} }} INSERT {{ {new} }} WHERE {{ OPTIONAL {{ {old} }} }}"

@@ -5,114 +5,51 @@ import shutil
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import BinaryIO
-from urllib.parse import quote
+from typing import BinaryIO, ClassVar
 
 from filestore.digests import CHUNK
-from filestore.errors import FedoraError, GoneError, NotFoundError
+from filestore.errors import ConfigurationError, FedoraError, GoneError, NotFoundError
 from filestore.fedora import layout, rdf
 from filestore.fedora.http import Http
-from filestore.fedora.rdf import EBUCORE, FEDORA, LDP, PREMIS
-from filestore.names import UNKNOWN_TYPE
+from filestore.fedora.paths import FedoraPath
+from filestore.fedora.rdf import EBUCORE, LDP
+from filestore.fedora.states import Resource, Snapshot, State
 
-_DIGEST = re.compile(r"urn:(md5|sha-?1|sha-?256|sha-?512):([0-9a-f]+)", re.IGNORECASE)
 _FILE_SET = (
     "<> a <http://pcdm.org/works#FileSet> ;"
     ' <info:fedora/fedora-system:def/model#hasModel> "FileSet" .'
 )
 
 
-@dataclass(frozen=True)
-class Snapshot:
-    label: str
-    path: str
-    date: str
-
-
-@dataclass(frozen=True)
-class State:
-    """A binary as it is now (no label), or as one snapshot holds it."""
-
-    path: str
-    label: str | None
-    date: str | None
-    filename: str
-    mime_type: str
-    size: int | None
-    digests: Mapping[str, str]
-    external_url: str | None
-    types: frozenset[str]
-    description: bytes
-
-    def holds_the_same(self, other: "State") -> bool:
-        """Whether two states are provably alike in content, name and type."""
-        return bool(self.digests or self.external_url) and (
-            (self.digests, self.external_url, self.filename, self.mime_type)
-            == (other.digests, other.external_url, other.filename, other.mime_type)
-        )
-
-
-@dataclass(frozen=True)
-class Resource:
-    """What a HEAD tells."""
-
-    path: str
-    is_binary: bool
-    etag: str | None
-    redirect: str | None
-
-
-def parse_digests(urns: Iterable[str]) -> dict[str, str]:
-    matches = filter(None, map(_DIGEST.fullmatch, urns))
-    return {match[1].lower().replace("-", ""): match[2].lower() for match in matches}
-
-
-def parse_state(path: str, description: bytes, snapshot: Snapshot | None) -> State:
-    subjects = rdf.by_subject(description)
-    # Hash URIs are subjects too; the binary is the one that has a binary's properties.
-    properties = max(
-        (each for subject, each in subjects.items() if "#" not in subject),
-        key=lambda each: (f"{PREMIS}hasSize" in each, len(each)),
-        default={},
-    )
-    size = rdf.first(properties, f"{PREMIS}hasSize")
-    urns = properties.get(f"{PREMIS}hasMessageDigest") or properties.get(f"{FEDORA}digest", [])
-    return State(
-        path=snapshot.path if snapshot else path,
-        label=snapshot.label if snapshot else None,
-        date=snapshot.date if snapshot else rdf.first(properties, f"{FEDORA}lastModified"),
-        filename=rdf.first(properties, f"{EBUCORE}filename", f"{PREMIS}hasOriginalName") or "",
-        mime_type=rdf.first(properties, f"{EBUCORE}hasMimeType", f"{FEDORA}mimeType")
-        or UNKNOWN_TYPE,
-        size=int(size) if size and size.isdecimal() else None,
-        digests=parse_digests(urns),
-        external_url=None,
-        types=frozenset(properties.get(rdf.TYPE, ())),
-        description=description,
-    )
-
-
 class Fedora(ABC):
     """A Fedora server, and `base`, the container that holds the application's objects."""
 
-    #: Whether snapshots have labels of our choosing, and can be deleted and made again.
-    has_labels: bool
+    name: ClassVar[str]
+    #: The digest that it computes for every binary, by hashlib's name.
+    digest_algorithm = "sha1"
     #: Whether a steady flow of simultaneous writes harms the server, even to unrelated binaries.
     needs_single_writer = False
+    _plus_is_space = True
+    #: What a direct container's own triples must say of its kind.
+    _direct_container = ""
 
-    def __init__(self, http: Http, base: str) -> None:
+    def __init__(self, http: Http, base: FedoraPath) -> None:
         self.http, self.base = http, base
 
+    @staticmethod
     @abstractmethod
-    def snapshots(self, path: str) -> list[Snapshot]:
+    def recognises(headers: Mapping[str, str]) -> bool:
+        """Whether a container that answers a HEAD with these headers speaks this dialect."""
+
+    @abstractmethod
+    def snapshots(self, path: FedoraPath) -> list[Snapshot]:
         """Oldest first."""
 
     @abstractmethod
-    def describe(self, path: str, snapshot: Snapshot | None = None) -> State: ...
+    def describe(self, path: FedoraPath, snapshot: Snapshot | None = None) -> State: ...
 
     @abstractmethod
-    def numbered(self, path: str, claim: Callable[[str], int | None]) -> dict[int, Snapshot]:
+    def numbered(self, path: FedoraPath, claim: Callable[[str], int | None]) -> dict[int, Snapshot]:
         """The snapshots that an application sees as versions 1, 2, ...
 
         Where they have no labels, `claim` gives the number that an external URL would like,
@@ -120,12 +57,34 @@ class Fedora(ABC):
         """
 
     @abstractmethod
-    def _external_headers(self, url: str, mime_type: str) -> dict[str, str]: ...
+    def external_headers(self, url: str, mime_type: str) -> dict[str, str]: ...
 
-    def _before_put(self, path: str) -> None:  # noqa: B027
-        """A dialect's chance to protect the state that is about to be replaced."""
+    @abstractmethod
+    def snapshot(self, path: FedoraPath, label: str) -> None:
+        """See that a snapshot holds the current state; under `label`, where there are labels."""
 
-    def look(self, path: str) -> Resource:
+    @abstractmethod
+    def protect(self, current: State) -> None:
+        """Snapshot bytes that no snapshot holds, since a PUT would be the end of them."""
+
+    def frozen_binaries(self, container: FedoraPath) -> Iterator[FedoraPath]:
+        """The bytes that the container's own snapshots hold, which relinking does not reach."""
+        return iter(())
+
+    def back_up(self, directory: str) -> None:
+        """Write a backup into a directory on the server's own machine."""
+        raise ConfigurationError(
+            f"{self.name} has no fcr:backup. Copy its ocfl-root yourself, and drop --backup."
+        )
+
+    def requested(self, target: str) -> FedoraPath:
+        """The path that this server takes a request's raw target for."""
+        return FedoraPath.requested(target, self._plus_is_space)
+
+    def url(self, path: FedoraPath) -> str:
+        return f"{self.http.origin}{path}"
+
+    def look(self, path: FedoraPath) -> Resource:
         reply = self.http.request("HEAD", path)
         is_binary = f"<{LDP}NonRDFSource>" in reply.headers.get("Link", "")
         redirect = reply.headers.get("Location") if reply.status == 307 else None
@@ -133,16 +92,15 @@ class Fedora(ABC):
 
     def find(self, object_id: str) -> Resource:
         """The resource that an object's id stands for: a FileSet, or a path below the root."""
+        path = self.base.root / object_id
         try:
             return self.look(layout.home_of(self.base, object_id))
         except NotFoundError as error:
-            path = f"{layout.split_at_root(self.base)[0]}/{quote(object_id, safe='/:')}"
-            is_inside = path.startswith(f"{self.base}/") and not {".", ".."} & {*path.split("/")}
-            if isinstance(error, GoneError) or not is_inside:
+            if isinstance(error, GoneError) or not path.is_inside(self.base):
                 raise
         return self.look(path)
 
-    def children(self, container: str, patience: float = 1) -> Iterator[str]:
+    def children(self, container: FedoraPath, patience: float = 1) -> Iterator[FedoraPath]:
         """The list may name every object of a repository, so it is spooled and streamed."""
         with tempfile.SpooledTemporaryFile(CHUNK) as spool:
             with self.http.download(container, rdf.N_TRIPLES, patience) as listing:
@@ -150,24 +108,20 @@ class Fedora(ABC):
             spool.seek(0)
             for _, predicate, value in rdf.triples(spool):
                 if predicate == f"{LDP}contains":
-                    yield rdf.path_of(value)
+                    yield FedoraPath.listed(value)
 
-    def contents(self, owner: Resource) -> tuple[list[Resource], list[str]]:
+    def contents(self, owner: Resource) -> tuple[list[Resource], list[FedoraPath]]:
         """The binaries that belong to `owner`, and the paths inside it that belong elsewhere."""
         if owner.is_binary:
             return [owner], []
         binaries, others = [], []
-        paths = list(self.children(owner.path))
-        files = f"{owner.path}/files"
+        paths, files = list(self.children(owner.path)), owner.path / "files"
         for path in paths:
-            if path != files and layout.owner_of(path) != owner.path:
-                others.append(path)
-            elif (resource := self.look(path)).is_binary:
-                if layout.owner_of(path) == owner.path:
-                    binaries.append(resource)
-                else:
-                    others.append(path)
-            elif path == files:
+            is_its_own = layout.owner_of(path) == owner.path
+            resource = self.look(path) if is_its_own or path == files else None
+            if resource and resource.is_binary and is_its_own:
+                binaries.append(resource)
+            elif resource and not resource.is_binary and path == files:
                 paths += self.children(files)
             else:
                 others.append(path)
@@ -178,20 +132,20 @@ class Fedora(ABC):
         return self.http.download(state.path)
 
     def put_external(
-        self, path: str, url: str, filename: str, mime_type: str, etag: str | None
+        self, path: FedoraPath, url: str, filename: str, mime_type: str, etag: str | None
     ) -> str | None:
         """Make a binary redirect to `url`, unless it has changed since `etag`. Gives its ETag."""
-        return self._put(path, b"", filename, self._external_headers(url, mime_type), etag)
+        return self._put(path, b"", filename, self.external_headers(url, mime_type), etag)
 
     def put_bytes(
-        self, path: str, chunks: Iterable[bytes], filename: str, mime_type: str, etag: str | None
+        self, path: FedoraPath, body: Iterable[bytes], name: str, mime_type: str, etag: str | None
     ) -> str | None:
         headers = {"Content-Type": mime_type, "Link": f'<{LDP}NonRDFSource>; rel="type"'}
-        return self._put(path, chunks, filename, headers, etag)
+        return self._put(path, body, name, headers, etag)
 
     def _put(
         self,
-        path: str,
+        path: FedoraPath,
         body: bytes | Iterable[bytes],
         filename: str,
         headers: dict[str, str],
@@ -208,54 +162,50 @@ class Fedora(ABC):
             self.rename(path, filename)
         return reply.headers.get("ETag")
 
+    def _before_put(self, path: FedoraPath) -> None:  # noqa: B027
+        """A dialect's chance to protect the state that is about to be replaced."""
+
     def _disposition(self, filename: str) -> tuple[str, bool]:
         """The header that names a file, and whether Fedora will store the name exactly."""
         plain = re.sub(r'[^ -~]|["\\]', "_", filename).strip()[:1000]
         return f'attachment; filename="{plain}"', plain == filename
 
-    def rename(self, path: str, filename: str) -> None:
-        name = f"<{EBUCORE}filename>"
-        self._update(
-            path,
-            f"DELETE {{ <> {name} ?old }} INSERT {{ <> {name} {rdf.literal(filename)} }}"
-            f" WHERE {{ OPTIONAL {{ <> {name} ?old }} }}",
-        )
+    def rename(self, path: FedoraPath, filename: str) -> None:
+        self.update(path, rdf.replacing(f"{EBUCORE}filename", filename))
 
-    def add_type(self, path: str, uri: str) -> None:
+    def add_type(self, path: FedoraPath, uri: str) -> None:
         sparql = f"INSERT DATA {{ <> a <{uri}> }}"
         try:
-            self._update(path, sparql)
+            self.update(path, sparql)
         except FedoraError as error:
             if error.code != "fedora-refused":
                 raise
-            self._update(path, sparql)  # Fedora 4 refuses all but one of a type's first users
+            self.update(path, sparql)  # Fedora 4 refuses all but one of a type's first users
 
-    def _update(self, path: str, sparql: str) -> None:
+    def update(self, path: FedoraPath, sparql: str) -> None:
+        """Change a binary's description."""
         headers = {"Content-Type": "application/sparql-update"}
-        self.http.request("PATCH", f"{path}/fcr:metadata", headers, sparql.encode())
+        self.http.request("PATCH", path / "fcr:metadata", headers, sparql.encode())
 
-    def snapshot(self, path: str, label: str) -> None:
-        """Only where snapshots have labels; elsewhere every write has made one already."""
-        if self.has_labels:
-            self.http.request("POST", f"{path}/fcr:versions", {"Slug": label})
+    def delete_snapshot(self, snapshot: FedoraPath) -> bool:
+        """False if Fedora keeps it, because the current state descends from it."""
+        return self.http.request("DELETE", snapshot, allow=(400,)).status < 300
 
-    def make_file_set(self, path: str) -> None:
+    def make_file_set(self, path: FedoraPath) -> None:
         """Make a FileSet and its `files` as Sufia 7 does, as far as they are missing."""
         files = (
-            f"<> <{LDP}membershipResource> <{self.http.origin}{path}> ;"
-            f" <{LDP}hasMemberRelation> <http://pcdm.org/models#hasFile> ."
+            f"<> <{LDP}membershipResource> <{self.url(path)}> ;"
+            f" <{LDP}hasMemberRelation> <http://pcdm.org/models#hasFile> . {self._direct_container}"
         )
-        # Fedora 4 reads the kind of container from the body; 6 from the header, and refuses both.
-        files += f" <> a <{LDP}DirectContainer> ." if self.has_labels else ""
         direct = {"Link": f'<{LDP}DirectContainer>; rel="type"'}
-        steps = [(self.base, "", None), (path, _FILE_SET, None), (f"{path}/files", files, direct)]
+        steps = [(self.base, "", None), (path, _FILE_SET, None), (path / "files", files, direct)]
         for container, turtle, model in steps:
             status = self.http.request("HEAD", container, allow=(404, 410)).status
             if status == 410 and container != self.base:
-                self.http.request("DELETE", f"{container}/fcr:tombstone")
+                self.http.request("DELETE", container / "fcr:tombstone")
             if status in (404, 410):
                 headers = {"Content-Type": "text/turtle", **(model or {})}
                 self.http.request("PUT", container, headers, turtle.encode())
 
-    def delete(self, path: str) -> None:
+    def delete(self, path: FedoraPath) -> None:
         self.http.request("DELETE", path, allow=(404, 410))

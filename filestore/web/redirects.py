@@ -1,14 +1,13 @@
 """The 307s: for an object's id, and for the URLs that Fedora used to answer."""
 
-from urllib.parse import quote, urlsplit
-
 from flask import Response, request
 from werkzeug.exceptions import BadRequest, NotFound
 
 from filestore.address import url_of
 from filestore.bag.record import File, Version
 from filestore.fedora import layout
-from filestore.fedora.links import Link
+from filestore.fedora.paths import FedoraPath
+from filestore.linking.links import Link, label_of, origin_key
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject, is_number
 from filestore.web.service import Service
@@ -29,23 +28,19 @@ def external(service: Service, object_id: str) -> Response:
 
 def old_link(service: Service, path: str) -> Response:
     """Answered from the bags alone, so that it outlives Fedora."""
-    binary, _, label = path.removesuffix("/fcr:content").partition("/fcr:versions/")
-    binary = f"/rest/{quote(binary.rstrip('/'))}"
+    name, _, label = path.removesuffix("/fcr:content").partition("/fcr:versions/")
+    binary = FedoraPath() / "rest" / name
     owner = layout.owner_of(binary)
     stored = locate(service.root, layout.id_of(owner))
     head, _ = service.version(stored, None)
-    role = binary.removeprefix(f"{owner}/files/")  # the adapter names a binary after its role
+    # The adapter names a binary after its role.
+    role = binary.name if binary.parent == owner / "files" else str(binary)
     labelled = None
     for version in stored.history():
         for file in version.files:
-            origin = file.origin or {}
-            if layout.key_of(urlsplit(origin.get("uri", "")).path) == layout.key_of(binary):
+            if origin_key(file) == binary.key:
                 role = file.role or role
-                if (
-                    label
-                    and origin.get("label") == label
-                    and (not labelled or labelled.file != file)
-                ):
+                if label and label_of(file) == label and (not labelled or labelled.file != file):
                     labelled = Link(version.number, file)
     if not label:
         return _redirect(service, stored, head, head.file(role=role))

@@ -13,15 +13,20 @@ from typing import Any, BinaryIO, cast
 from urllib.parse import SplitResult, quote, urlsplit
 
 from filestore import times
+from filestore.config import Settings
 from filestore.errors import FilestoreError, InputError
 from filestore.fedora import layout, rdf
-from filestore.fedora.four import external_url_in
-from filestore.fedora.server import Snapshot, State, parse_state
+from filestore.fedora.four import Fedora4, external_url_in
+from filestore.fedora.paths import FedoraPath
+from filestore.fedora.states import Snapshot, State, parse_state, state_path
+from filestore.linking.matching import match
+from filestore.linking.survey import Binary
 from filestore.store.objects import StoredObject
-from migrate.model import Outcome, Step, damaged_record
+from migrate.outcomes import Note, Outcome
 from migrate.sources import recognise
+from migrate.sources.contract import PlannedVersion, damaged_record
+from migrate.sources.fedora_states import plan_versions
 from migrate.sources.modeshape import JCR, Documents, Node, jcr
-from migrate.timeline import Binary, Timeline
 
 _TYPED = "\x18^^\x18"
 _NOT_IN_IRI = r'[\x00-\x20<>"{}|^`\\]'
@@ -34,26 +39,24 @@ _MALFORMED = (KeyError, TypeError, ValueError, AttributeError)
 class BackedUpObject:
     directory: str
     server: str
-    owner: str
+    owner: FedoraPath
     binaries: list[Binary] = field(default_factory=list)
     #: Each state's `data` property, by its path: the bytes themselves, or their SHA-1.
-    data: dict[str, dict[str, Any]] = field(default_factory=dict)
+    data: dict[FedoraPath, dict[str, Any]] = field(default_factory=dict)
     error: FilestoreError | None = None
 
     @property
     def id(self) -> str:
         return layout.id_of(self.owner)
 
-    def survey(self, stored: StoredObject, outcome: Outcome) -> list[Step]:
-        timeline = Timeline(stored, self.owner, self.binaries)
-        lacking = timeline.match()
-        for binary in self.binaries:
-            for state in binary.foreign:
-                outcome.note(
-                    "external",
-                    f"{state.path} points to {state.external_url}, which was not fetched",
-                )
-        return timeline.steps(lacking, self.server, "Fedora 4", self._open)
+    def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], list[Note]]:
+        binaries = match(stored, self.owner, self.binaries).binaries
+        notes = [
+            ("external", f"{state.path} points to {state.external_url}, which was not fetched")
+            for binary in binaries
+            for state in binary.foreign
+        ]
+        return plan_versions(stored, binaries, self.server, Fedora4.name, self._open), notes
 
     def _open(self, state: State) -> BinaryIO:
         data = self.data[state.path]
@@ -70,12 +73,12 @@ class BackedUpObject:
         )
 
 
-def read_backup(directory: str, fedora_url: str | None) -> Iterator[BackedUpObject | Outcome]:
-    """Every object, or with `fedora_url` those inside that container."""
+def read(directory: str, settings: Settings) -> Iterator[BackedUpObject | Outcome]:
+    """Every object, or with FEDORA_URL those inside that container."""
     recognise.require_directory(directory)
     if recognise.kind_at(directory) != recognise.BACKUP:
         raise recognise.wrong_kind(directory, recognise.BACKUP)
-    return _objects(os.path.abspath(directory), urlsplit(fedora_url or "/rest"))
+    return _objects(os.path.abspath(directory), urlsplit(settings.fedora_url or "/rest"))
 
 
 def _objects(directory: str, url: SplitResult) -> Iterator[BackedUpObject | Outcome]:
@@ -86,13 +89,13 @@ def _objects(directory: str, url: SplitResult) -> Iterator[BackedUpObject | Outc
             yield Outcome(os.path.basename(path), step="walk").fail(
                 damaged_record(f"{path} cannot be read to its end ({why})")
             )
-        walker = _Walker(documents, directory, server, url.path)
+        walker = _Walker(documents, directory, server, base := FedoraPath.listed(url.path))
         if not documents.roots():
             yield Outcome("backup", step="walk").fail(
                 damaged_record(f"{directory} has no root node")
             )
         for key in documents.roots():
-            yield from walker.visit(key, layout.split_at_root(url.path)[0] or "/rest")
+            yield from walker.visit(key, base.root if base.root.names else base.root / "rest")
         if not walker.found_base and not documents.broken:
             raise InputError(
                 f"The backup holds nothing at {url.path}."
@@ -101,22 +104,18 @@ def _objects(directory: str, url: SplitResult) -> Iterator[BackedUpObject | Outc
 
 
 class _Walker:
-    def __init__(self, documents: Documents, directory: str, server: str, base: str) -> None:
-        self._documents, self._directory, self._server, self._base = (
-            documents,
-            directory,
-            server,
-            base,
-        )
-        self._open: dict[str, BackedUpObject] = {}
+    def __init__(self, documents: Documents, directory: str, server: str, base: FedoraPath) -> None:
+        self._documents, self._directory = documents, directory
+        self._server, self._base = server, base
+        self._open: dict[FedoraPath, BackedUpObject] = {}
         self.found_base = False
 
-    def _object(self, owner: str) -> BackedUpObject:
+    def _object(self, owner: FedoraPath) -> BackedUpObject:
         return self._open.setdefault(owner, BackedUpObject(self._directory, self._server, owner))
 
-    def visit(self, key: str, path: str) -> Iterator[BackedUpObject | Outcome]:
+    def visit(self, key: str, path: FedoraPath) -> Iterator[BackedUpObject | Outcome]:
         """An object is complete, and is given out, when the walk leaves its owner."""
-        if not (f"{path}/".startswith(f"{self._base}/") or self._base.startswith(f"{path}/")):
+        if not (path == self._base or path.is_inside(self._base) or self._base.is_inside(path)):
             return
         self.found_base |= path == self._base
         try:
@@ -127,7 +126,7 @@ class _Walker:
             else:
                 for name, child in self._documents.children(node):
                     if name not in ("jcr:system", "#"):
-                        yield from self.visit(child, f"{path}/{quote(name, safe=':=+,')}")
+                        yield from self.visit(child, path / name)
         except (FilestoreError, *_MALFORMED) as error:
             ours = (
                 error
@@ -138,7 +137,7 @@ class _Walker:
         if finished := self._open.pop(path, None):
             yield Outcome(finished.id).fail(finished.error) if finished.error else finished
 
-    def _binary(self, node: Node, path: str, owner: BackedUpObject) -> Binary:
+    def _binary(self, node: Node, path: FedoraPath, owner: BackedUpObject) -> Binary:
         documents, snapshots = self._documents, []
         if history := jcr(node, "versionHistory"):
             labels = documents.child(documents.node(history["$ref"]), "jcr:versionLabels")
@@ -148,7 +147,7 @@ class _Walker:
                     date = times.from_nanoseconds(
                         times.to_nanoseconds(jcr(version, "created")["$date"])
                     )
-                    snapshot = Snapshot(label, f"{path}/fcr:versions/{quote(label, safe='')}", date)
+                    snapshot = Snapshot(label, state_path(path, label), date)
                     snapshots.append(
                         self._state(
                             documents.child(version, "jcr:frozenNode"), path, snapshot, owner
@@ -158,7 +157,7 @@ class _Walker:
         return Binary(path, snapshots, self._state(node, path, None, owner))
 
     def _state(
-        self, file: Node, path: str, snapshot: Snapshot | None, owner: BackedUpObject
+        self, file: Node, path: FedoraPath, snapshot: Snapshot | None, owner: BackedUpObject
     ) -> State:
         content = self._documents.child(file, "jcr:content")
         subject = f"{self._server or 'info:fedora'}{snapshot.path if snapshot else path}"
@@ -197,7 +196,7 @@ def _description(subject: str, *nodes: Node) -> bytes:
 
 
 def _iri(text: str) -> str:
-    return f"<{re.sub(_NOT_IN_IRI, lambda match: quote(match[0]), text)}>"
+    return f"<{re.sub(_NOT_IN_IRI, lambda found: quote(found[0]), text)}>"
 
 
 def _term(value: Any) -> str:

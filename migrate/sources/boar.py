@@ -13,14 +13,16 @@ from functools import partial
 from typing import Any
 
 from filestore import times
+from filestore.config import Settings
 from filestore.digests import CHUNK
 from filestore.errors import ConflictError, FilestoreError
 from filestore.names import check_path
 from filestore.store import disk
 from filestore.store.edits import Edit
 from filestore.store.objects import StoredObject
-from migrate.model import Outcome, Piece, Step, costing_one_object, damaged_record, open_chunks
+from migrate.outcomes import Note, Outcome, costing_one_object
 from migrate.sources import recognise
+from migrate.sources.contract import Piece, PlannedVersion, damaged_record, open_chunks
 
 Tree = dict[str, dict[str, Any]]
 _MALFORMED = (KeyError, TypeError, ValueError, AttributeError)
@@ -120,13 +122,13 @@ class Session:
     repository: Repository
     snapshots: list[int]
 
-    def survey(self, stored: StoredObject, outcome: Outcome) -> list[Step]:
+    def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], list[Note]]:
         held = {
             each.source["snapshot"]: each.source["fingerprint"]
             for each in stored.history()
             if each.source.get("system") == "Boar"
         }
-        steps: list[Step] = []
+        steps: list[PlannedVersion] = []
         known: tuple[int | None, Tree] = None, {}
         for number in self.snapshots:
             try:
@@ -144,9 +146,9 @@ class Session:
                     "id-in-use",
                 )
             known = number, tree
-        return steps
+        return steps, []
 
-    def _step(self, number: int, session: Any, before: Tree, tree: Tree) -> Step:
+    def _step(self, number: int, session: Any, before: Tree, tree: Tree) -> PlannedVersion:
         client = session["client_data"]
         created = _date(client)
         source = {"system": "Boar", "snapshot": number, "fingerprint": session.get("fingerprint")}
@@ -161,7 +163,7 @@ class Session:
             f"source/{name}": disk.read_file(f"{folder}/{name}")
             for name in ("session.json", "bloblist.json")
         }
-        step = Step(edit)
+        step = PlannedVersion(edit)
         for name, entry in tree.items():
             if entry != before.get(name):
                 md5 = entry["md5sum"]
@@ -202,7 +204,7 @@ def _date(client: Any) -> str | None:
         return None
 
 
-def read_boar(directory: str) -> Iterator[Session | Outcome]:
+def read(directory: str, settings: Settings) -> Iterator[Session | Outcome]:
     recognise.require_directory(directory)
     if recognise.kind_at(directory) != recognise.BOAR:
         raise recognise.wrong_kind(directory, recognise.BOAR)

@@ -13,23 +13,16 @@ from typing import Any, BinaryIO
 from urllib.parse import unquote
 
 from filestore import times
+from filestore.config import Settings
 from filestore.digests import measure, measure_on_disk
 from filestore.errors import FilestoreError
 from filestore.names import check_path, is_mime_type
 from filestore.store.edits import Edit
 from filestore.store.objects import StoredObject
 from filestore.text import printable
-from migrate import model
-from migrate.model import (
-    Opener,
-    Outcome,
-    Piece,
-    Step,
-    costing_one_object,
-    damaged_record,
-    open_chunks,
-)
+from migrate.outcomes import STRAY, Note, Outcome, costing_one_object
 from migrate.sources import recognise
+from migrate.sources.contract import Opener, Piece, PlannedVersion, damaged_record, open_chunks
 from migrate.sources.foxml_files import (
     DatastreamVersion,
     DigitalObject,
@@ -53,13 +46,13 @@ class FoxmlObject:
     #: The file of each managed version that is not inside the FOXML, by its position.
     files: dict[int, str]
 
-    def survey(self, stored: StoredObject, outcome: Outcome) -> list[Step]:
+    def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], list[Note]]:
         held, last_foxml = set(), None
         for version in stored.history():
             held |= {_identity(file.origin) for file in version.files if file.origin}
             held |= {_identity(origin) for origin in version.source.get("external", ())}
             last_foxml = version.tag_files.get(_KEPT_AS, last_foxml)
-        steps: dict[tuple[int, int], Step] = {}
+        steps: dict[tuple[int, int], PlannedVersion] = {}
         repeats: Counter[tuple[str, int]] = Counter()
         external = {}
         dated = sorted(enumerate(self.record.versions), key=lambda item: self._order(item[1]))
@@ -92,10 +85,10 @@ class FoxmlObject:
         for step in ordered:
             step.large_tag_files[_KEPT_AS] = opener
             step.edit.metadata = metadata | ({"external": external} if external else {})
-        return ordered
+        return ordered, []
 
-    def _step(self, created: str | None) -> Step:
-        return Step(
+    def _step(self, created: str | None) -> PlannedVersion:
+        return PlannedVersion(
             Edit(source={"system": "Fedora 3"}, message="Migrated from FOXML", created=created)
         )
 
@@ -207,7 +200,9 @@ def _pid_in(path: str) -> str | None:
     return plain if re.search(r"foxml.*\.xml$", plain) else None
 
 
-def read_foxml(directory: str, datastreams: str | None) -> Iterator[FoxmlObject | Outcome]:
+def read(
+    directory: str, settings: Settings, datastreams: str | None
+) -> Iterator[FoxmlObject | Outcome]:
     for tree in filter(None, (directory, datastreams)):
         recognise.require_directory(tree)
     if recognise.kind_at(directory):
@@ -245,7 +240,7 @@ def _objects(directory: str, datastreams: str | None) -> Iterator[FoxmlObject | 
             yield outcome if outcome.failure else item
         for reference, path in table.execute("SELECT reference, path FROM content WHERE NOT used"):
             note = "orphan", f"No object refers to {os.fsdecode(path)}, so it was not copied"
-            yield Outcome(reference.partition("+")[0], model.STRAY, notes=[note])
+            yield Outcome(reference.partition("+")[0], STRAY, notes=[note])
 
 
 def _files_below(folder: str, unlisted: list[OSError]) -> Iterator[str]:

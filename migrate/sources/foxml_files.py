@@ -19,7 +19,7 @@ from xml.sax.saxutils import quoteattr
 from lxml import etree
 
 from filestore.digests import CHUNK
-from migrate.model import damaged_record
+from migrate.sources.contract import damaged_record
 
 _FOXML = "info:fedora/fedora-system:def/foxml#"
 _ROOT = re.compile(r"<(?:[\w.-]+:)?digitalObject\s[^>]*?\bPID\s*=\s*[\"']([^\"']+)[\"']")

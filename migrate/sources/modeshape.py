@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Iterator
 from typing import Any
 
-from migrate.model import damaged_record
+from migrate.sources.contract import damaged_record
 
 JCR = "http://www.jcp.org/jcr/1.0"
 Node = dict[str, Any]

@@ -7,7 +7,7 @@ import pytest
 
 from devtools.processes import MIGRATE
 from tests.disks import validate_store
-from tests.migrate.test_live import id_of, is_content, states_of
+from tests.migrate.test_procedures import id_of, is_content, states_of
 from tests.proxy import READS, behind_proxy
 from tests.sites import wait_until
 from tests.witness import assert_external, assert_in_fedora, assert_stored

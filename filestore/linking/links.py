@@ -1,12 +1,12 @@
 """Between a URL that Fedora holds and the stored file that it means."""
 
 from typing import NamedTuple
-from urllib.parse import unquote, urlsplit
+from urllib.parse import unquote
 
 from filestore.address import split_location, url_of
 from filestore.bag.record import File, Version
 from filestore.errors import NotFoundError
-from filestore.fedora.layout import key_of
+from filestore.fedora.paths import FedoraPath
 from filestore.store.objects import StoredObject
 
 
@@ -18,6 +18,9 @@ class Link(NamedTuple):
 
     def url(self, host: str, stored: StoredObject) -> str:
         return url_of(host, stored.address, self.file.path, self.version)
+
+    def on_disk(self, stored: StoredObject) -> str:
+        return f"{stored.bag_directory(self.version)}/{self.file.path}"
 
 
 def follow(stored: StoredObject, url: str | None) -> Link | None:
@@ -33,14 +36,21 @@ def follow(stored: StoredObject, url: str | None) -> Link | None:
     return next((Link(place[1], file) for file in files if file.path == place[2]), None)
 
 
+def origin_key(file: File) -> str | None:
+    """The key of the binary in Fedora that this file is a state of."""
+    uri = (file.origin or {}).get("uri")
+    return FedoraPath.listed(uri).key if uri else None
+
+
+def label_of(file: File) -> str | None:
+    """The snapshot that this file was copied from."""
+    return (file.origin or {}).get("label")
+
+
 def known_roles(version: Version | None) -> dict[str, str]:
-    """The role that a migration gave to each binary, by the key of its path in Fedora."""
+    """The role that each binary was given, by the key of its path in Fedora."""
     files = version.files if version else ()
-    return {
-        key_of(urlsplit(file.origin["uri"]).path): file.role
-        for file in files
-        if file.role and file.origin and "uri" in file.origin
-    }
+    return {key: file.role for file in files if file.role and (key := origin_key(file))}
 
 
 def fedora_lock(stored: StoredObject) -> str:

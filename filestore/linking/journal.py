@@ -7,25 +7,12 @@ from typing import NamedTuple
 
 from filestore.bag.record import json_bytes
 from filestore.digests import sha256_of
+from filestore.fedora.paths import FedoraPath
+from filestore.linking.plans import Goal, Plan
 from filestore.store import disk, notes
 from filestore.store.objects import JOURNAL, StoredObject
 from filestore.store.root import Root
 from filestore.store.staging import staging_in
-from migrate.timeline import Binary
-
-
-class Goal(NamedTuple):
-    """A state that Fedora must hold: one version's file, under this name. No version: as it is."""
-
-    label: str | None
-    version: int | None
-    filename: str
-
-
-class Plan(NamedTuple):
-    role: str
-    snapshots: list[Goal]
-    current: Goal
 
 
 class Journal(NamedTuple):
@@ -33,24 +20,6 @@ class Journal(NamedTuple):
 
     is_rollback: bool
     plans: Mapping[str, Plan]
-
-
-def plan_for(binary: Binary, earlier: Plan | None, with_snapshots: bool) -> Plan:
-    """What Fedora holds now; or, after an interruption, what it held and what was added since."""
-    *snapshots, current = (
-        Goal(
-            state.label,
-            link.version if (link := binary.links.get(state.label)) else None,
-            state.filename,
-        )
-        for state in binary.states
-    )
-    if earlier:
-        labels = {goal.label for goal in earlier.snapshots}
-        snapshots = [*earlier.snapshots, *(goal for goal in snapshots if goal.label not in labels)]
-        if current.version in {goal.version for goal in (*earlier.snapshots, earlier.current)}:
-            current = earlier.current
-    return Plan(binary.role, snapshots if with_snapshots else [], current)
 
 
 def read_journal(stored: StoredObject) -> Journal | None:
@@ -70,7 +39,7 @@ def _marker(root: Root, stored: StoredObject) -> str:
     return f"{root.private}/relinking/{sha256_of(stored.address.encode())}"
 
 
-def write_journal(root: Root, stored: StoredObject, owner: str, journal: Journal) -> None:
+def write_journal(root: Root, stored: StoredObject, owner: FedoraPath, journal: Journal) -> None:
     binaries = {
         key: {
             "role": plan.role,
@@ -83,7 +52,7 @@ def write_journal(root: Root, stored: StoredObject, owner: str, journal: Journal
         # The marker only lets the next run find this object without a search.
         disk.make_directories(os.path.dirname(_marker(root, stored)), root.directory_mode)
         with open(_marker(root, stored), "w", encoding="utf-8") as marker:
-            marker.write(owner)
+            marker.write(str(owner))
         record = {"rollback": journal.is_rollback, "binaries": binaries}
         notes.write_note(staging, stored, JOURNAL, json_bytes(record) + b"\n")
 
@@ -94,10 +63,10 @@ def close_journal(root: Root, stored: StoredObject) -> None:
     disk.remove(_marker(root, stored))
 
 
-def unfinished(root: Root) -> Iterator[str]:
+def unfinished(root: Root) -> Iterator[FedoraPath]:
     """The Fedora paths of the objects that a run left half relinked, or is relinking now."""
     folder = f"{root.private}/relinking"
     for name in os.listdir(folder) if os.path.isdir(folder) else ():
         with suppress(OSError, ValueError):
             if owner := disk.read_file(f"{folder}/{name}").decode():
-                yield owner
+                yield FedoraPath.listed(owner)

@@ -4,7 +4,7 @@ import pytest
 
 from devtools.old_stores import write_snapshot
 from tests.disks import flip_bit, read
-from tests.migrate.test_foxml import rescue_twice
+from tests.migrate.sources.test_foxml import rescue_twice
 
 
 @pytest.mark.parametrize("name", ["format-1", "format-5"])

@@ -1,37 +1,24 @@
-"""What the commands that go through many objects share: options, progress and the summary."""
+"""Leading a run, and printing its progress and its summary."""
 
 import os
 import shlex
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from itertools import chain
+from functools import partial
 
-import click
-
-from filestore.cli.console import Console, options, parallelism
-from filestore.errors import InputError
+from filestore.cli.console import Console
 from filestore.parallel import Workers
 from filestore.store.root import Root
 from filestore.text import byte_size, quantity
-from migrate import model
-from migrate.logs import EVERYTHING, ids_in, open_logs
-from migrate.model import Outcome
-from migrate.run import RUNNING, UNCOUNTED, Run
+from migrate.attempts import Procedure, attempt
+from migrate.cli.options import Selection
+from migrate.job import Job
+from migrate.logs import open_logs
+from migrate.outcomes import EMPTY, FAILED, PENDING, UNCHANGED, Outcome
+from migrate.run import RUNNING, UNCOUNTED, Run, through_fedora
 
-selection = options(
-    click.argument("ids", metavar="[ID]...", nargs=-1),
-    click.option(
-        "--ids",
-        "id_file",
-        metavar="FILE",
-        help="Take ids or URLs from a list, a spreadsheet or an error log.",
-    ),
-    parallelism,
-)
-dry_run_option = click.option(
-    "--dry-run", is_flag=True, help="Count what there is to do, and write nothing."
-)
+_WORKERS = 8
 # What a bag's tag files and folders take, measured on ext4.
 _VERSION_OVERHEAD = 52 * 1024
 _NOTES = {
@@ -42,18 +29,21 @@ _NOTES = {
 }
 
 
-def selected(ids: Sequence[str], id_file: str | None) -> Iterable[str] | None:
-    """None stands for every object."""
-    if id_file is None:
-        return ids or None
-    if os.path.isfile(id_file):
-        # Read through once, so that a bad line stops us before any work is done.
-        count = sum(1 for _ in ids_in(id_file))
-        if EVERYTHING in ids_in(id_file):
-            return None
-        if not count and not ids:
-            raise InputError(f"{id_file} names no object. Put one id on each line.")
-    return chain(ids, ids_in(id_file))
+def report_on_fedora(
+    console: Console,
+    words: Sequence[str],
+    job: Job,
+    procedure: Procedure,
+    chosen: Selection,
+    writes: bool,
+    also: Callable[[Outcome], None] | None = None,
+) -> bool:
+    """Take the chosen objects of a live Fedora through a procedure."""
+    workers = Workers(chosen.workers or _WORKERS, scheduler=chosen.scheduler)
+    with leading(console, words, job.root, workers, writes) as run:
+        work = partial(attempt, procedure, job)
+        outcomes = through_fedora(run, job.fedora, work, chosen.ids, words[0] == "verify")
+        return follow(console, run, outcomes, chosen.ids is None, also)
 
 
 @contextmanager
@@ -108,11 +98,11 @@ def follow(
         for code, text in _NOTES.items()
         if run.notes[code]
     ]
-    lacks_room = bool(run.counts[model.PENDING]) and needed > free
-    if run.counts[model.PENDING] and needed:
+    lacks_room = bool(run.counts[PENDING]) and needed > free
+    if run.counts[PENDING] and needed:
         verdict = ", which is too little" if lacks_room else ""
         lines.append(f"That needs about {byte_size(needed)}; {byte_size(free)} is free{verdict}.")
-    if run.counts[model.FAILED] and run.logs:
+    if run.counts[FAILED] and run.logs:
         lines.append(
             f"The failures are in {console.settings.migration_error_log}."
             " Mend their causes, then run `filestore-migrate retry`."
@@ -121,11 +111,11 @@ def follow(
         console.say(None, line)
     if run.stopped:
         console.warn(f"Error: The run stopped early. {run.stopped} Run it again to go on.")
-    return not (run.counts[model.FAILED] or run.stopped or lacks_room)
+    return not (run.counts[FAILED] or run.stopped or lacks_room)
 
 
 def _say(console: Console, outcome: Outcome) -> None:
-    if outcome.result == model.EMPTY and not outcome.notes:
+    if outcome.result == EMPTY and not outcome.notes:
         return
     if console.as_json:
         notes = [{"code": code, "message": message} for code, message in outcome.notes]
@@ -142,22 +132,22 @@ def _say(console: Console, outcome: Outcome) -> None:
         if code != "bytes-remain" or outcome.rows:
             console.say(None, outcome.id, code, message)
     if outcome.failure:
-        console.say(None, outcome.id, model.FAILED, outcome.failure.code, outcome.failure.message)
+        console.say(None, outcome.id, FAILED, outcome.failure.code, outcome.failure.message)
 
 
 def _summary(run: Run) -> str:
     counts = {
         result: count for result, count in sorted(run.counts.items()) if result not in UNCOUNTED
     }
-    counts.setdefault(model.FAILED, 0)
+    counts.setdefault(FAILED, 0)
     total = sum(counts.values())
     text = f"{quantity(total, 'object')}: " + ", ".join(
         f"{count:,} {result}" for result, count in counts.items()
     )
     if run.versions:
-        verb = "to copy" if run.counts[model.PENDING] else "copied"
+        verb = "to copy" if run.counts[PENDING] else "copied"
         return f"{text}. {quantity(run.versions, 'version')} and {byte_size(run.size)} {verb}."
-    if run.counts[model.UNCHANGED] == total > 0 and not run.stopped:
+    if run.counts[UNCHANGED] == total > 0 and not run.stopped:
         return f"{text}. Nothing to do: everything is already done, and nothing was changed."
     return f"{text}."
 

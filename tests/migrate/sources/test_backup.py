@@ -8,8 +8,8 @@ import requests
 
 from devtools.processes import free_port
 from filestore import Store
-from tests.migrate.test_foxml import rescue_twice
-from tests.migrate.test_live import downloads
+from tests.migrate.sources.test_foxml import rescue_twice
+from tests.migrate.test_procedures import downloads
 from tests.proxy import behind_proxy
 from tests.sites import Site
 from tests.witness import assert_external, assert_stored

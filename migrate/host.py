@@ -1,18 +1,15 @@
-"""Confirm: that our host serves the store, and that Fedora answers as planned."""
+"""Asking our own web server whether it serves the store, before Fedora is pointed at it."""
 
 import json
 import re
 
 from filestore.config import Settings
-from filestore.errors import ConfigurationError, ConflictError, FilestoreError
+from filestore.errors import ConfigurationError, FilestoreError
 from filestore.fedora.http import Http
-from filestore.fedora.links import Link
+from filestore.linking.links import Link
 from filestore.signing import sign
 from filestore.store.objects import StoredObject
 from filestore.store.root import MARKER
-from migrate.prove import read_back
-from migrate.relink import Relinker, snapshot_path
-from migrate.timeline import PLACEHOLDER
 
 _ANY = range(400, 500)
 
@@ -66,30 +63,3 @@ class Host:
             raise FilestoreError(
                 f"{url} answers {answer}. Check the web server, then retry.", "not-served"
             )
-
-
-def confirm(relinker: Relinker) -> None:
-    """Each label, in its order, and the current state must answer with what the plan says."""
-    fedora, path, plan = relinker.fedora, relinker.binary.path, relinker.plan
-    if plan.snapshots or any(state.label == PLACEHOLDER for state in relinker.binary.snapshots):
-        labels = [snapshot.label for snapshot in fedora.snapshots(path)]
-        if labels != [goal.label for goal in plan.snapshots]:
-            raise ConflictError(
-                f"{path} has the snapshots {labels}, not the planned ones. Retry.", "changed"
-            )
-    for goal in (*plan.snapshots, plan.current):
-        place = snapshot_path(path, goal.label)
-        if goal.version is None:
-            continue
-        if fedora.look(place).redirect != relinker.url(goal):
-            raise ConflictError(
-                f"{place} does not answer as planned; someone wrote to it. Retry.", "changed"
-            )
-        if not relinker.host:
-            state = fedora.describe(place)
-            try:
-                read_back(relinker.stored, relinker.link(goal), state.digests)
-            except FilestoreError as error:
-                raise ConflictError(
-                    f"{place} does not hold the bytes that were sent. Retry.", "changed"
-                ) from error

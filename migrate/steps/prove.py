@@ -1,17 +1,21 @@
 """Prove: read files back from the disk, and compare them with the source's digests."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import BinaryIO
 
 from filestore.digests import check_promise, measure_on_disk
 from filestore.errors import DamageError
-from filestore.fedora.links import Link
+from filestore.linking.links import Link
+from filestore.linking.plans import Task
 from filestore.replicas.contract import Supply
 from filestore.replicas.directory import DirectoryCopy
 from filestore.store import notes
 from filestore.store.objects import REPAIR_HINT, StoredObject
 from filestore.store.root import Root
+from migrate.job import LiveObject
+from migrate.outcomes import step
 
 
 def links_since(stored: StoredObject, number: int) -> Iterable[Link]:
@@ -28,9 +32,7 @@ def read_back(stored: StoredObject, link: Link, promised: Mapping[str, str]) -> 
     """The digests of the bytes on the disk, past the page cache. Raises unless as promised."""
     expected = {**link.file.digests, "sha256": link.file.sha256, **promised}
     try:
-        content = measure_on_disk(
-            f"{stored.bag_directory(link.version)}/{link.file.path}", expected
-        )
+        content = measure_on_disk(link.on_disk(stored), expected)
         check_promise(content, link.file.size, expected)
     except (DamageError, FileNotFoundError) as error:
         raise DamageError(
@@ -41,13 +43,36 @@ def read_back(stored: StoredObject, link: Link, promised: Mapping[str, str]) -> 
     return content.digests
 
 
+@step("prove")
+def prove_or_mend(item: LiveObject, newest: int, tasks: Sequence[Task]) -> None:
+    """What came after version `newest`, and what Fedora is about to let go of."""
+    job, _, _, stored = item
+    links = [*links_since(stored, newest), *(link for task in tasks for link in task.links())]
+    try:
+        _read_each(stored, links)
+    except DamageError:
+        openers = {
+            binary.links[state.label].file.sha256: partial(job.fedora.download, state)
+            for binary in (task.binary for task in tasks)
+            for state in binary.states
+            if not state.external_url and state.label in binary.links
+        }
+        _mend_from_source(job.root, stored, openers)
+        _read_each(stored, links)
+
+
+@step("prove")
 def prove(stored: StoredObject, links: Iterable[Link]) -> None:
+    _read_each(stored, links)
+
+
+def _read_each(stored: StoredObject, links: Iterable[Link]) -> None:
     """Each file was matched with its source's digests on the way in, and they are in its record."""
     proved = set()
     for link in links:
         # By inode, since equal content is not always the same file.
         try:
-            key: object = os.stat(f"{stored.bag_directory(link.version)}/{link.file.path}").st_ino
+            key: object = os.stat(link.on_disk(stored)).st_ino
         except FileNotFoundError:
             key = None
         if key is None or key not in proved:
@@ -65,7 +90,7 @@ class _Source(Supply):
             yield "Fedora", self._openers[sha256]()
 
 
-def mend_from_source(
+def _mend_from_source(
     root: Root, stored: StoredObject, openers: Mapping[str, Callable[[], BinaryIO]]
 ) -> None:
     """Repair a copy that has rotted while Fedora still has the bytes. `openers` go by sha256."""

@@ -1,0 +1,93 @@
+"""What Fedora says of a resource, of a binary and of its snapshots."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from filestore.fedora import rdf
+from filestore.fedora.paths import FedoraPath
+from filestore.fedora.rdf import EBUCORE, FEDORA, PREMIS
+from filestore.names import UNKNOWN_TYPE
+
+_DIGEST = re.compile(r"urn:(md5|sha-?1|sha-?256|sha-?512):([0-9a-f]+)", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Resource:
+    """What a HEAD tells."""
+
+    path: FedoraPath
+    is_binary: bool
+    etag: str | None
+    redirect: str | None
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    label: str
+    path: FedoraPath
+    date: str
+
+
+@dataclass(frozen=True)
+class State:
+    """A binary as it is now (no label), or as one snapshot holds it."""
+
+    path: FedoraPath
+    label: str | None
+    date: str | None
+    filename: str
+    mime_type: str
+    size: int | None
+    digests: Mapping[str, str]
+    external_url: str | None
+    types: frozenset[str]
+    description: bytes
+    #: A memento, which cannot be made again with a link in place of its bytes.
+    is_permanent: bool = False
+
+    @property
+    def digest(self) -> str | None:
+        """One of its digests, as records and reports spell it."""
+        return next((f"{name}:{value}" for name, value in sorted(self.digests.items())), None)
+
+    def holds_the_same(self, other: "State") -> bool:
+        """Whether two states are provably alike in content, name and type."""
+        return bool(self.digests or self.external_url) and (
+            (self.digests, self.external_url, self.filename, self.mime_type)
+            == (other.digests, other.external_url, other.filename, other.mime_type)
+        )
+
+
+def state_path(binary: FedoraPath, label: str | None) -> FedoraPath:
+    return binary / "fcr:versions" / label if label else binary
+
+
+def parse_digests(urns: Iterable[str]) -> dict[str, str]:
+    matches = filter(None, map(_DIGEST.fullmatch, urns))
+    return {match[1].lower().replace("-", ""): match[2].lower() for match in matches}
+
+
+def parse_state(path: FedoraPath, description: bytes, snapshot: Snapshot | None) -> State:
+    subjects = rdf.by_subject(description)
+    # Hash URIs are subjects too; the binary is the one that has a binary's properties.
+    properties = max(
+        (each for subject, each in subjects.items() if "#" not in subject),
+        key=lambda each: (f"{PREMIS}hasSize" in each, len(each)),
+        default={},
+    )
+    size = rdf.first(properties, f"{PREMIS}hasSize")
+    urns = properties.get(f"{PREMIS}hasMessageDigest") or properties.get(f"{FEDORA}digest", [])
+    return State(
+        path=snapshot.path if snapshot else path,
+        label=snapshot.label if snapshot else None,
+        date=snapshot.date if snapshot else rdf.first(properties, f"{FEDORA}lastModified"),
+        filename=rdf.first(properties, f"{EBUCORE}filename", f"{PREMIS}hasOriginalName") or "",
+        mime_type=rdf.first(properties, f"{EBUCORE}hasMimeType", f"{FEDORA}mimeType")
+        or UNKNOWN_TYPE,
+        size=int(size) if size and size.isdecimal() else None,
+        digests=parse_digests(urns),
+        external_url=None,
+        types=frozenset(properties.get(rdf.TYPE, ())),
+        description=description,
+    )

@@ -1,0 +1,64 @@
+"""The `from-...` commands, one for each file of `migrate.sources` that has a `read`."""
+
+import importlib
+import os
+from collections.abc import Callable
+from functools import partial
+from itertools import chain, islice
+from typing import Any
+
+import click
+
+from filestore.cli.console import Console, command, options
+from filestore.parallel import Workers, cores
+from filestore.worktree.intake import refuse_overlap
+from migrate import procedures
+from migrate.attempts import attempt_offline
+from migrate.cli.options import dry_run_option, selected, selection
+from migrate.cli.reporting import follow, leading
+from migrate.run import through_source
+
+_COMMON = ("ids", "id_file", "workers", "scheduler")
+
+
+def _source(name: str, summary: str, *own_options: Callable[..., Any]) -> click.Command:
+    """Its own options, each a flag or a path, go to its `read` by name."""
+
+    def from_source(console: Console, directory: str, dry_run: bool, **own: Any) -> bool:
+        common = {key: own.pop(key) for key in _COMMON}
+        if own.get("datastreams", "") is None and common["ids"] and os.path.isdir(common["ids"][0]):
+            own["datastreams"], *common["ids"] = common["ids"]  # given without its flag
+        source, root = importlib.import_module(f"migrate.sources.{name}"), console.root
+        items, chosen = source.read(directory, console.settings, **own), selected(**common)
+        words = [f"from-{name}", os.path.abspath(directory)]
+        for flag, value in ((f"--{key.replace('_', '-')}", own[key]) for key in own if own[key]):
+            words += [flag] if value is True else [flag, os.path.abspath(value)]
+        refuse_overlap(root, words[1])
+        if not root.is_awaited():
+            root.identify()
+        # The first item is drawn now, so that the wrong kind of directory creates no store or log.
+        items = chain(list(islice(items, 1)), items)
+        procedure = procedures.dry_run_offline if dry_run else procedures.copy_offline
+        work = partial(attempt_offline, procedure, console.settings)
+        crew = Workers(chosen.workers or 2 * cores(), True, chosen.scheduler, groups=True)
+        with leading(console, words, root, crew, not dry_run) as run:
+            outcomes = through_source(run, work, items, chosen.ids)
+            return follow(console, run, outcomes, chosen.ids is None)
+
+    from_source.__doc__, place = summary, click.argument("directory", metavar="DIR")
+    with_options = options(place, selection, dry_run_option, *own_options)
+    return command(f"from-{name}")(with_options(from_source))
+
+
+_DATASTREAMS = click.option(
+    "--datastreams", metavar="DIR", help="The managed content, if it is not under DIR."
+)
+COMMANDS = [
+    _source(
+        "backup", "Read a Fedora 4 fcr:backup directory; with FEDORA_URL set, only that container."
+    ),
+    _source(
+        "foxml", "Read a Fedora 2 or 3 store (legacy or Akubra), or archive exports.", _DATASTREAMS
+    ),
+    _source("boar", "Read a Boar repository. Each session becomes an object."),
+]

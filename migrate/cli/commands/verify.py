@@ -1,0 +1,35 @@
+import csv
+import os
+from typing import Any
+
+import click
+
+from filestore.cli.console import Console, command
+from filestore.text import cell
+from migrate import preflight, procedures
+from migrate.cli.options import selected, selection, timeout_option
+from migrate.cli.reporting import report_on_fedora
+from migrate.job import Job
+from migrate.outcomes import Outcome
+from migrate.steps.verify import Row
+
+_CSV_HELP = "Write a row for each state, with its digests before and after."
+
+
+@command("verify")
+@selection
+@click.option("--csv", "report", metavar="FILE", help=_CSV_HELP)
+@timeout_option
+def verify(console: Console, report: str | None, timeout: float, **choices: Any) -> bool:
+    """Check Fedora, the disk and the URLs against each other."""
+    chosen, job = selected(**choices), Job(console.settings, timeout)
+    job.root.identify()
+    preflight.before_reading(job)
+    with open(report or os.devnull, "w", encoding="utf-8", newline="") as file:
+        table = csv.writer(file)
+        table.writerow(Row._fields)
+
+        def write(outcome: Outcome) -> None:
+            table.writerows(map(cell, row.values()) for row in outcome.rows)
+
+        return report_on_fedora(console, ["verify"], job, procedures.verify, chosen, False, write)

@@ -1,0 +1,56 @@
+"""What a run on a live Fedora was asked to do, and the object that it has in hand."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+from filestore.config import Settings
+from filestore.fedora.connect import connect
+from filestore.fedora.server import Fedora
+from filestore.fedora.states import Resource
+from filestore.store.objects import StoredObject
+from filestore.store.root import Root
+from migrate.host import Host
+
+
+@dataclass(frozen=True)
+class Job:
+    """Sent to each worker, which connects for itself."""
+
+    settings: Settings
+    timeout: float
+    rehost: bool = False
+    relink_unproved: bool = False
+    binary_directory: str | None = None
+
+    @property
+    def fedora(self) -> Fedora:
+        return _connection(self.settings, self.timeout)
+
+    @property
+    def host(self) -> Host:
+        return _host(self.settings, self.timeout)
+
+    @property
+    def root(self) -> Root:
+        return shared_root(self.settings)
+
+
+class LiveObject(NamedTuple):
+    job: Job
+    id: str
+    owner: Resource
+    stored: StoredObject
+
+
+@lru_cache(4)
+def shared_root(settings: Settings) -> Root:
+    return Root(settings.require_root(), settings.store_id)
+
+
+@lru_cache(4)
+def _connection(settings: Settings, timeout: float) -> Fedora:
+    return connect(settings, timeout, shared_root(settings))
+
+
+_host = lru_cache(4)(Host)

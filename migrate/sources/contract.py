@@ -1,0 +1,70 @@
+"""What a source offers."""
+
+from collections.abc import Callable, Generator, Iterator, Mapping
+from contextlib import AbstractContextManager, closing, contextmanager
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from filestore.digests import Readable
+from filestore.errors import FilestoreError
+from filestore.store.edits import Edit
+from filestore.store.objects import StoredObject
+from migrate.outcomes import Note
+
+Opener = Callable[[], AbstractContextManager[Readable]]
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One state of one file, not yet read. Without digests it can only be checked by size."""
+
+    name: str
+    role: str | None
+    mime_type: str
+    size: int | None
+    digests: Mapping[str, str]
+    modified: str
+    origin: Mapping[str, Any]
+    open: Opener
+    #: Whether the bytes are part of a description that is itself kept, and so need no digest.
+    is_inline: bool = False
+
+
+@dataclass
+class PlannedVersion:
+    """One version to be: the pieces to read, and the rest of the edit."""
+
+    edit: Edit
+    pieces: list[Piece] = field(default_factory=list)
+    large_tag_files: dict[str, Opener] = field(default_factory=dict)
+
+
+class SourceObject(Protocol):
+    """An object in a store that no longer runs. Can be sent to another process."""
+
+    @property
+    def id(self) -> str: ...
+
+    def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], list[Note]]:
+        """The versions that `stored` still lacks, and any oddities."""
+
+
+def damaged_record(message: str) -> FilestoreError:
+    return FilestoreError(
+        f"{message}. Mend it from another copy of the source, then retry.", "damaged-record"
+    )
+
+
+class _Chunks:
+    def __init__(self, chunks: Iterator[bytes]) -> None:
+        self._chunks = filter(None, chunks)
+
+    def read(self, size: int, /) -> bytes:
+        return next(self._chunks, b"")
+
+
+@contextmanager
+def open_chunks(make: Callable[[], Generator[bytes, None, None]]) -> Iterator[Readable]:
+    """Content that has to be put together or decoded, as a stream."""
+    with closing(make()) as chunks:
+        yield _Chunks(chunks)

@@ -1,0 +1,79 @@
+"""From the histories of a FileSet's binaries to the versions of one object.
+
+A live Fedora and its backup both come this way, so they make the same objects.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from filestore import times
+from filestore.bag.record import File
+from filestore.fedora.states import State
+from filestore.linking.links import label_of
+from filestore.linking.matching import stored_type
+from filestore.linking.survey import Binary
+from filestore.names import ORIGINAL
+from filestore.store.edits import Edit
+from filestore.store.objects import StoredObject
+from migrate.sources.contract import Piece, PlannedVersion
+
+
+def plan_versions(
+    stored: StoredObject,
+    binaries: Sequence[Binary],
+    server: str,
+    system: str,
+    opener: Callable[[State], Any],
+) -> list[PlannedVersion]:
+    """Version N gets the original's Nth state; the other histories end in the last version."""
+    columns = [(each, [*each.lacking, *_displaced(stored, each)]) for each in binaries]
+    count = max((len(column) for _, column in columns), default=0)
+    edits = (
+        Edit(source={"system": system}, message=f"Migrated from {system}") for _ in range(count)
+    )
+    versions = [PlannedVersion(edit) for edit in edits]
+    for binary, column in sorted(columns, key=lambda pair: pair[0].role != ORIGINAL):
+        start = 0 if binary.role == ORIGINAL else count - len(column)
+        for version, state in zip(versions[start:], column, strict=False):
+            if isinstance(state, File):
+                version.edit.put.append(replace(state, path=""))
+            elif isinstance(state, State):
+                piece = _piece(state, binary.role, f"{server}{binary.path}", partial(opener, state))
+                version.pieces.append(piece)
+                version.edit.tag_files[piece.origin["description"]] = state.description
+                version.edit.created = version.edit.created or state.date
+    return versions
+
+
+def _displaced(stored: StoredObject, binary: Binary) -> list[File]:
+    """The file that has to be made current again, because older states come after it."""
+    link, changes = binary.links.get(None), binary.changes
+    if not link or not changes:
+        return []
+    deposits = [
+        each.file for each in changes if each.version >= link.version and not each.file.origin
+    ]
+    if binary.lacking:
+        return deposits[-1:] or [link.file]
+    # A run that was killed between its renames has left an older state on top.
+    on_top = changes[-1]
+    is_older = label_of(on_top.file) and on_top.version > link.version
+    return (
+        deposits[-1:]
+        if is_older and "migrated" in stored.bag(on_top.version).version.source
+        else []
+    )
+
+
+def _piece(state: State, role: str, uri: str, opener: Any) -> Piece:
+    origin = {
+        "uri": uri,
+        "label": state.label,
+        "date": state.date,
+        "digest": state.digest,
+        "description": f"source/{role}.nt",
+    }
+    name, mime_type, date = state.filename, stored_type(state), state.date or times.now()
+    return Piece(name, role, mime_type, state.size, state.digests, date, origin, opener)

@@ -1,0 +1,83 @@
+"""Finding the objects of a live Fedora: all of them, or the one that a user means."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from filestore.errors import FilestoreError, GoneError, InputError, NotFoundError
+from filestore.fedora import layout
+from filestore.fedora.paths import FedoraPath
+from filestore.fedora.server import Fedora
+from filestore.fedora.states import Resource
+from migrate.outcomes import Outcome
+
+
+class Target(NamedTuple):
+    """Something to visit: a path in Fedora, or an id or URL that a user gave."""
+
+    name: FedoraPath | str
+    #: Whether objects nested inside it still have to be found.
+    has_nested: bool = True
+    #: A container that is no object, and matters only for its snapshots.
+    is_plain_container: bool = False
+
+    @property
+    def id(self) -> str:
+        return self.name if isinstance(self.name, str) else layout.id_of(self.name)
+
+
+def walk(fedora: Fedora, container: FedoraPath) -> Iterator[Target | Outcome]:
+    """The objects below a container. A FileSet is left for a worker to open."""
+    yield Target(container, is_plain_container=True)
+    is_an_object = False
+    # Fedora may think for minutes before it lists millions of children.
+    for path in fedora.children(container, patience=20 if container == fedora.base else 1):
+        for found in visit(fedora, path):
+            if isinstance(found, Target) and found.name == container:
+                if is_an_object:
+                    continue  # each of its binaries leads to it
+                is_an_object = True
+            yield found
+
+
+def visit(fedora: Fedora, path: FedoraPath) -> Iterator[Target | Outcome]:
+    if layout.pairtree_id(path):
+        yield Target(path)
+        return
+    try:
+        if fedora.look(path).is_binary:
+            yield Target(layout.owner_of(path), has_nested=False)
+        else:
+            yield from walk(fedora, path)
+    except FilestoreError as error:
+        if error.code in ("unreachable", "credentials"):
+            raise
+        yield Outcome(layout.id_of(path), step="walk").fail(error)
+
+
+def resolve(fedora: Fedora, target: Target) -> Resource:
+    """The FileSet, or lone binary, that a target means."""
+    name = target.name
+    if isinstance(name, FedoraPath):
+        resource = fedora.look(name)
+    elif name.lower().startswith(("http://", "https://")):
+        # Only the path is taken: credentials never go to a host that a list names.
+        path = fedora.base.root / FedoraPath.listed(name).resource.key
+        if not path.is_inside(fedora.base):
+            raise InputError(f"{name} is not inside FEDORA_URL. Check both.")
+        resource = fedora.look(path)
+    else:
+        resource = _by_id(fedora, name)
+    owner = layout.owner_of(resource.path) if resource.is_binary else resource.path
+    return resource if owner == resource.path else fedora.look(owner)
+
+
+def _by_id(fedora: Fedora, name: str) -> Resource:
+    try:
+        return fedora.find(name)
+    except NotFoundError as error:
+        if isinstance(error, GoneError) or not (fedora.base / name).is_inside(fedora.base):
+            raise
+        try:
+            return fedora.look(fedora.base / name)
+        except NotFoundError as other:
+            raise other if isinstance(other, GoneError) else error from None
