@@ -13,7 +13,6 @@ from filestore.inventory.index import Index, index_path, open_index
 from filestore.parallel import Workers, cores
 from filestore.replicas import replicate as replication
 from filestore.replicas.contract import Place
-from filestore.replicas.directory import DirectoryPlace
 from filestore.text import byte_size, cell, quantity
 
 COLUMNS = ("id", "outcome", "code", "version", "path", "message")
@@ -26,7 +25,7 @@ def opened_index(console: Console) -> AbstractContextManager[Index]:
 def workers_for(count: int | None, scheduler: str | None, places: Sequence[Place]) -> Workers:
     # Small objects mostly wait for the disk, so a core can serve several workers.
     # Buckets wait on the network, and their libraries do not survive a fork.
-    is_local = all(isinstance(place, DirectoryPlace) for place in places)
+    is_local = all(place.is_local for place in places)
     return Workers(count or (3 * cores() if is_local else 8), is_local, scheduler, groups=True)
 
 

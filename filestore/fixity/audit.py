@@ -9,14 +9,13 @@ from functools import partial
 
 from filestore.address import address_of
 from filestore.errors import FilestoreError, NotFoundError
-from filestore.fixity import findings, known_damage
+from filestore.fixity import findings
 from filestore.fixity.check import check
 from filestore.fixity.findings import Known, Report
 from filestore.fixity.repair import repair
 from filestore.inventory.index import STORE, Index
 from filestore.parallel import Workers
 from filestore.replicas.contract import READ_FAILURES, Copy, Place
-from filestore.replicas.directory import DirectoryCopy, DirectoryPlace
 
 _LEAST_LISTING_SECONDS = 1
 
@@ -63,8 +62,7 @@ def audit(
         if report.findings:
             place.identify()  # a volume that goes away is an error, not a million lost objects
         index.checked(key, report)
-        if isinstance(place, DirectoryPlace):
-            known_damage.keep(place.root, report)
+        place.mark(report)
         yield report
     for folder in unreadable:
         report = Report(folder, folder)
@@ -84,7 +82,7 @@ def audit_object(
     if report.findings and donors is not None:
         return repair(place, donors, known, report)
     is_only_stale = [each.code for each in report.findings] == [findings.STALE_TOP_LEVEL]
-    if is_only_stale and isinstance(copy, DirectoryCopy):
+    if is_only_stale:
         with suppress(FilestoreError):  # an auditor may have no right to write
             copy.finish_top()
             (finding,) = report.findings
@@ -119,15 +117,11 @@ def _named(
         row = index.row(key, address)
         copies = [each.copy(address) for each in (place, *witnesses)]
         if not row and not any(
-            each.numbers() or each.is_purged() or _has_top(each) for each in copies
+            each.numbers() or each.is_purged() or each.top_number() for each in copies
         ):
             raise NotFoundError(f"There is no object {object_id} in {place.name}. Check the id.")
         found.append((row.known, row.size) if row else (Known(address), 0))
     return iter(found)
-
-
-def _has_top(copy: Copy) -> bool:
-    return isinstance(copy, DirectoryCopy) and copy.stored.top_number() is not None
 
 
 def _due(

@@ -1,6 +1,5 @@
 """The fixity check of one object. It only reads."""
 
-import os
 from collections.abc import Mapping
 from contextlib import suppress
 
@@ -12,9 +11,6 @@ from filestore.errors import FilestoreError
 from filestore.fixity import findings
 from filestore.fixity.findings import Known, Report
 from filestore.replicas.contract import Copy, Inspection
-from filestore.replicas.directory import DirectoryCopy
-from filestore.store import top_level
-from filestore.store.objects import BESIDE_THE_BAG, is_number
 
 _TAG_CODES = {
     tags.MANIFEST: findings.MANIFEST_CHANGED,
@@ -37,16 +33,6 @@ def check(copy: Copy, known: Known) -> Report:
     return report
 
 
-def strays(copy: DirectoryCopy) -> list[str]:
-    """What lies in an object's directory, or its versions/, and is no part of any bag."""
-    directory = copy.stored.directory
-    found = sorted(set(os.listdir(directory)) - tags.ENTRIES - BESIDE_THE_BAG)
-    with suppress(FileNotFoundError):
-        names = os.listdir(f"{directory}/versions")
-        found += [f"versions/{name}" for name in names if not is_number(name)]
-    return found
-
-
 def belongs(bag: Bag, address: str, number: int) -> bool:
     return bag.version.number == number and address_of(bag.version.id) == address
 
@@ -65,18 +51,12 @@ class _Check:
     def run(self) -> None:
         copy = self._copy
         self._new_versions()
-        if not isinstance(copy, DirectoryCopy):
-            self._history(0)
-            return
         # The bulk was read without the lock. Under it, a commit is never half done.
-        with copy.root.keep_writers_out(copy.address):
+        with copy.at_rest():
             self._new_versions()
-            has_top = self._last and not top_level.is_behind(
-                copy.stored, self._last[0].tag_manifest
-            )
-            self._history(0 if has_top else copy.stored.proved_top_number())
+            self._history(copy.top_number(self._last[0] if self._last else None))
             if self._last and self._last[0].version.number == self._report.newest:
-                self._top(copy, *self._last)
+                self._top(*self._last)
 
     def _new_versions(self) -> None:
         for number in self._copy.numbers():
@@ -176,11 +156,9 @@ class _Check:
             message = "is not the version that was seen before"
             report.add(findings.BROKEN_CHAIN, known.newest, tags.TAG_MANIFEST, message)
 
-    def _top(
-        self, copy: DirectoryCopy, bag: Bag, contents: dict[str, str], newest: Inspection
-    ) -> None:
-        inspection = copy.inspect_entries(top_level.bag_entries(copy.stored.directory), contents)
-        seal = inspection.measured[tags.TAG_MANIFEST]
+    def _top(self, bag: Bag, contents: dict[str, str], newest: Inspection) -> None:
+        inspection = self._copy.inspect_top(contents)
+        seal = inspection.measured.get(tags.TAG_MANIFEST)
         if (
             isinstance(seal, Content)
             and seal.sha256 != bag.seal
@@ -194,5 +172,5 @@ class _Check:
                 if found is newest.measured.get(path):
                     del inspection.measured[path]
             self._compare(None, bag, contents, inspection)
-        for path in strays(copy):
+        for path in self._copy.strays():
             self._report.add(findings.EXTRA_FILE, None, path, "is no part of the object")

@@ -12,10 +12,9 @@ from filestore.bag.tags import Bag
 from filestore.digests import sha256_of
 from filestore.errors import FilestoreError
 from filestore.fixity import findings
-from filestore.fixity.check import belongs, check, strays
+from filestore.fixity.check import belongs, check
 from filestore.fixity.findings import Known, Report
 from filestore.replicas.contract import READ_FAILURES, Copy, Place, Supply
-from filestore.replicas.directory import DirectoryCopy
 from filestore.replicas.transfer import copy_notes
 from filestore.store import notes
 from filestore.store.objects import TOMBSTONE
@@ -77,19 +76,13 @@ def _mend_object(
     if not present and copy.numbers():
         for donor in donors:
             copy_notes(donor, copy)
-    if isinstance(copy, DirectoryCopy) and copy.numbers():
+    if copy.numbers():
         _mend_top(copy, before, bags, actions)
 
 
-def _mend_top(
-    copy: DirectoryCopy, before: Report, bags: dict[int, Bag], actions: list[str]
-) -> None:
-    if paths := strays(copy):
-        copy.root.open_for_writing()
-        with copy.root.lock(copy.address):
-            for path in paths:
-                copy.remove_stray(path, notes.stamp())
-                actions.append(f"{path}: set aside")
+def _mend_top(copy: Copy, before: Report, bags: dict[int, Bag], actions: list[str]) -> None:
+    paths = copy.set_strays_aside()
+    actions += [f"{path}: set aside" for path in paths]
     newest = max(copy.numbers())
     if newest < before.newest or newest not in bags:
         return

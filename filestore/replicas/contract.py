@@ -1,8 +1,8 @@
-"""The interface that the store and every kind of replica share."""
+"""The contract that the store and every kind of replica keep."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import BinaryIO, TypeVar
@@ -11,6 +11,7 @@ from filestore.bag import tags
 from filestore.bag.tags import Bag
 from filestore.digests import Content, sha256_of
 from filestore.errors import DamageError, FilestoreError
+from filestore.fixity.findings import Report
 from filestore.store.objects import TOMBSTONE
 
 #: What reading a copy may raise when a file is missing, unreadable or not as it should be.
@@ -42,7 +43,10 @@ class Delivery:
 
 
 class Copy(ABC):
-    """One object, as one place holds it. A file that is not there raises FileNotFoundError."""
+    """One object, as one place holds it. A file that is not there raises FileNotFoundError.
+
+    The methods that are not abstract suit a kind with no locks and no top-level bag.
+    """
 
     address: str
     place: str
@@ -85,6 +89,27 @@ class Copy(ABC):
     def settle(self) -> None:  # noqa: B027
         """Finish whatever an `install` that was killed has left half done."""
 
+    def at_rest(self) -> AbstractContextManager[object]:
+        """Inside, no commit is half done."""
+        return nullcontext()
+
+    def top_number(self, newest: Bag | None = None) -> int:
+        """The version that the top-level bag is proved to have been, or 0. It may be `newest`."""
+        return 0
+
+    def inspect_top(self, expected: Mapping[str, str]) -> Inspection:
+        return Inspection()
+
+    def finish_top(self) -> None:  # noqa: B027
+        """Make the top-level bag that of the newest version."""
+
+    def strays(self) -> list[str]:
+        """What lies in the object, and is no part of any bag."""
+        return []
+
+    def set_strays_aside(self) -> list[str]:
+        return []
+
     def spares(self, path: str) -> Iterator[BinaryIO]:
         """Files outside any version that may yet be good copies of the one at `path`."""
         yield from ()
@@ -104,6 +129,8 @@ class Place(ABC):
     """The store, or a replica of it. Can be sent to another process."""
 
     name: str
+    #: Whether it is best worked on by processes. Otherwise it waits on a network, in threads.
+    is_local = False
 
     @abstractmethod
     def identify(self) -> str:
@@ -118,6 +145,9 @@ class Place(ABC):
 
     @abstractmethod
     def copy(self, address: str) -> Copy: ...
+
+    def mark(self, report: Report) -> None:  # noqa: B027
+        """Tell those who read files straight from here what a check has found."""
 
 
 class Supply:

@@ -4,10 +4,10 @@ import errno
 import glob
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from typing import BinaryIO
 
-from filestore.bag.tags import TAG_MANIFEST, Bag
+from filestore.bag.tags import ENTRIES, TAG_MANIFEST, Bag
 from filestore.digests import (
     CHUNK,
     Content,
@@ -18,12 +18,14 @@ from filestore.digests import (
     start_reading,
 )
 from filestore.errors import ConfigurationError, DamageError, StorageError, storage_errors
+from filestore.fixity import known_damage
+from filestore.fixity.findings import Report
 from filestore.parallel import Workers, cores
 from filestore.replicas.contract import Copy, Delivery, Inspection, Place, Supply
 from filestore.store import disk, notes, sharing, top_level
 from filestore.store.commit import publish_object, publish_versions
 from filestore.store.lookup import at
-from filestore.store.objects import QUARANTINE, TOMBSTONE, StoredObject
+from filestore.store.objects import BESIDE_THE_BAG, QUARANTINE, TOMBSTONE, StoredObject, is_number
 from filestore.store.root import Root
 from filestore.store.staging import Staging, staging_in
 
@@ -31,6 +33,8 @@ _READ_TOGETHER = 16
 
 
 class DirectoryPlace(Place):
+    is_local = True
+
     def __init__(self, root: Root) -> None:
         self.root, self.name = root, root.path
 
@@ -55,6 +59,9 @@ class DirectoryPlace(Place):
 
     def copy(self, address: str) -> "DirectoryCopy":
         return DirectoryCopy(self.root, at(self.root, address))
+
+    def mark(self, report: Report) -> None:
+        known_damage.keep(self.root, report)
 
 
 class DirectoryCopy(Copy):
@@ -96,9 +103,35 @@ class DirectoryCopy(Copy):
             yield stream
 
     def inspect(self, number: int, expected: Mapping[str, str]) -> Inspection:
-        return self.inspect_entries(dict(disk.walk(self.stored.bag_directory(number))), expected)
+        return self._inspect(dict(disk.walk(self.stored.bag_directory(number))), expected)
 
-    def inspect_entries(
+    def at_rest(self) -> AbstractContextManager[object]:
+        return self.root.keep_writers_out(self.address)
+
+    def top_number(self, newest: Bag | None = None) -> int:
+        if newest and not top_level.is_behind(self.stored, newest.tag_manifest):
+            return newest.version.number
+        return self.stored.proved_top_number()
+
+    def inspect_top(self, expected: Mapping[str, str]) -> Inspection:
+        return self._inspect(top_level.bag_entries(self.stored.directory), expected)
+
+    def strays(self) -> list[str]:
+        directory = self.stored.directory
+        found = sorted(set(os.listdir(directory)) - ENTRIES - BESIDE_THE_BAG)
+        with suppress(FileNotFoundError):
+            names = os.listdir(f"{directory}/versions")
+            found += [f"versions/{name}" for name in names if not is_number(name)]
+        return found
+
+    def set_strays_aside(self) -> list[str]:
+        if paths := self.strays():
+            with staging_in(self.root) as staging, staging.changing(self.stored):
+                for path in paths:
+                    self._remove_stray(path, notes.stamp())
+        return paths
+
+    def _inspect(
         self, entries: Mapping[str, os.DirEntry[str]], expected: Mapping[str, str]
     ) -> Inspection:
         found = Inspection()
@@ -207,7 +240,7 @@ class DirectoryCopy(Copy):
             with staging.changing(stored):
                 stored.refuse_if_purged()
                 for path in damage.extra:
-                    self.remove_stray(f"{inside}/{path}", shelf)
+                    self._remove_stray(f"{inside}/{path}", shelf)
                     done[path] = "set aside"
                 if "data" in damage.measured:
                     self.root.make_directories(f"{stored.directory}/{inside}/data")
@@ -224,7 +257,7 @@ class DirectoryCopy(Copy):
         self._by_inode.clear()
         return done
 
-    def remove_stray(self, path: str, shelf: str) -> None:
+    def _remove_stray(self, path: str, shelf: str) -> None:
         """Move something that does not belong to quarantine. The caller holds the lock."""
         if os.path.lexists(f"{self.stored.directory}/{path}"):
             notes.set_aside(self.root, self.stored, path, shelf)
