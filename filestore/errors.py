@@ -62,6 +62,12 @@ class StorageError(FilestoreError):
     code = "storage"
 
 
+class ArchivedError(StorageError):
+    """A bucket has the bytes in cold storage, and gives them only after a restore."""
+
+    code = "archived"
+
+
 class FedoraError(FilestoreError):
     """Fedora could not be reached, or refused a request."""
 
@@ -85,8 +91,12 @@ _NEXT_STEPS = {
 }
 
 
+def cause_of(error: BaseException) -> str:
+    return getattr(error, "strerror", None) or str(error) or type(error).__name__
+
+
 def storage_error(error: OSError, doing: str) -> StorageError:
-    cause = error.strerror or str(error) or type(error).__name__
+    cause = cause_of(error)
     step = _NEXT_STEPS.get(error.errno or 0, "Check the path and its permissions.")
     if error.filename:
         cause += f" ({error.filename})"

@@ -1,12 +1,13 @@
 """Fixtures: a filled store, and replicas of each kind."""
 
+import os
 import sys
 import uuid
 
 import pytest
-import requests
 
 from devtools.processes import free_port, serving
+from devtools.seaweedfs import seaweedfs
 
 
 @pytest.fixture
@@ -31,6 +32,11 @@ def replicated(filled):
 
 @pytest.fixture(scope="session")
 def s3_server(tmp_path_factory):
+    """moto; or a real server, with S3_SERVER=seaweedfs."""
+    if os.environ.get("S3_SERVER") == "seaweedfs":
+        with seaweedfs(tmp_path_factory.mktemp("seaweedfs")) as url:
+            yield url
+        return
     port = free_port()
     url, command = f"http://127.0.0.1:{port}", [sys.executable, "-m", "moto.server", "-p", port]
     log = tmp_path_factory.mktemp("moto") / "moto.log"
@@ -38,10 +44,17 @@ def s3_server(tmp_path_factory):
         yield url
 
 
+@pytest.fixture(scope="session")
+def s3_client(s3_server):
+    from tests.replicas.buckets import client
+
+    return client(s3_server)
+
+
 @pytest.fixture
-def bucket(site, s3_server):
+def bucket(site, s3_server, s3_client):
     name = f"test-{uuid.uuid4().hex}"
-    requests.put(f"{s3_server}/{name}").raise_for_status()
+    s3_client.create_bucket(Bucket=name)
     site.settings |= {
         "AWS_ENDPOINT_URL": s3_server,
         "AWS_ACCESS_KEY_ID": "testing",

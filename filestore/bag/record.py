@@ -1,15 +1,35 @@
 """version.json: everything that is known about one version of an object."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 from filestore.errors import InputError, NotFoundError
 from filestore.names import ORIGINAL, can_be_created
 
-_encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False).encode
+Given = TypeVar("Given")
+Made = TypeVar("Made")
+
+
+def _with_room(convert: Callable[[Given], Made]) -> Callable[[Given], Made]:
+    """The first release took metadata as deep as its stack allowed. A new thread's is empty."""
+
+    def converted(value: Given) -> Made:
+        try:
+            return convert(value)
+        except RecursionError:
+            from concurrent.futures import ThreadPoolExecutor
+
+            with ThreadPoolExecutor(1) as thread:
+                return thread.submit(convert, value).result()
+
+    return converted
+
+
+_encode = _with_room(json.JSONEncoder(ensure_ascii=False, allow_nan=False).encode)
+_decode: Callable[[bytes], Any] = _with_room(json.loads)
 
 
 @dataclass(frozen=True)
@@ -138,7 +158,7 @@ def dump(version: Version) -> bytes:
 def load(data: bytes) -> Version:
     """Raises ValueError unless `data` is a record whose paths all stay inside its bag."""
     try:
-        record = json.loads(data)
+        record = _decode(data)
         record["files"] = tuple(File(**file) for file in record["files"])
         record["members"] = tuple(record["members"])
         record["bag_info"] = tuple((name, value) for name, value in record["bag_info"])

@@ -3,23 +3,17 @@
 import csv
 import sys
 from collections.abc import Iterable, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import asdict
 
 from filestore.cli.console import Console
 from filestore.fixity import findings
 from filestore.fixity.findings import Report
-from filestore.inventory.index import Index, index_path, open_index
 from filestore.parallel import Workers, cores
-from filestore.replicas import replicate as replication
 from filestore.replicas.contract import Place
+from filestore.replicas.transfer import Transferred
 from filestore.text import byte_size, cell, quantity
 
 COLUMNS = ("id", "outcome", "code", "version", "path", "message")
-
-
-def opened_index(console: Console) -> AbstractContextManager[Index]:
-    return open_index(index_path(console.settings, console.root), console.root.identify())
 
 
 def workers_for(count: int | None, scheduler: str | None, places: Sequence[Place]) -> Workers:
@@ -34,32 +28,30 @@ def say_findings(console: Console, report: Report, as_csv: bool = False) -> None
     marked += [(report.outcome, each) for each in report.findings]
     for outcome, finding in marked:
         record = {"id": report.id, "outcome": outcome} | asdict(finding)
-        if as_csv:
+        folder = f"versions/{finding.version}/" if finding.version else ""
+        text = f"{(folder + (finding.path or '')).rstrip('/') or 'The object'} {finding.message}"
+        if report.is_recalled:
+            console.warn(f"{report.id} failed an earlier check ({finding.code}): {text}")
+        elif as_csv:
             csv.writer(sys.stdout).writerow([cell(record[name]) for name in COLUMNS])
         else:
-            folder = f"versions/{finding.version}/" if finding.version else ""
-            where = (folder + (finding.path or "")).rstrip("/")
-            console.say(
-                record,
-                report.id,
-                outcome,
-                finding.code,
-                f"{where or 'The object'} {finding.message}",
-            )
+            console.say(record, report.id, outcome, finding.code, text)
+    for mishap in report.mishaps:
+        console.warn(f"{report.id}: {mishap}")
 
 
 def say_transfers(
-    console: Console, verb: str, place: str, results: Iterable[replication.Transferred]
+    console: Console, verb: str, place: str, results: Iterable[Transferred], total: int = 0
 ) -> bool:
     totals = dict.fromkeys(("objects", "versions", "bytes", "purged", "failed"), 0)
-    with console.progress(place) as advance:
+    with console.progress(place, total or None) as advance:
         for result in results:
             say_findings(console, result.report)
             totals["objects"] += 1
             totals["versions"] += result.versions
             totals["bytes"] += result.sent
             totals["purged"] += result.report.purged
-            totals["failed"] += bool(result.report.findings)
+            totals["failed"] += bool(result.report.findings or result.report.mishaps)
             advance()
     console.say(
         {"summary": {"replica": place, **totals}},

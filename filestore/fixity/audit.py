@@ -8,16 +8,18 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from filestore.address import address_of
-from filestore.errors import FilestoreError, NotFoundError
+from filestore.errors import ArchivedError, FilestoreError, NotFoundError, StorageError, cause_of
 from filestore.fixity import findings
 from filestore.fixity.check import check
-from filestore.fixity.findings import Known, Report
+from filestore.fixity.check import survey as survey
+from filestore.fixity.findings import Finding, Known, Report
 from filestore.fixity.repair import repair
 from filestore.inventory.index import STORE, Index
 from filestore.parallel import Workers
 from filestore.replicas.contract import READ_FAILURES, Copy, Place
 
 _LEAST_LISTING_SECONDS = 1
+_FAILED = (findings.DAMAGED, findings.UNCHECKED)
 
 
 @dataclass(frozen=True)
@@ -43,69 +45,138 @@ def audit(
     schedule: Schedule,
     workers: Workers,
     repairing: bool = False,
+    donors: Sequence[Place] = (),
 ) -> Iterator[Report]:
-    """Check `place`, which the index calls `key`. `others` are its replicas, or its original."""
-    started = time.time()
+    """Check `place`, which the index calls `key`. `others` are its replicas, or its original.
+
+    A repair draws on those, and on `donors`. Objects that failed before are checked again,
+    however lately; those that the budget has no room for are recalled as they were.
+    """
+    started, store_id = time.time(), index.fact("store")
     witnesses = others if key == STORE else ()
-    unreadable: list[str] = []
+    budget = _Budget(place, schedule, started)
+    workers = replace(workers, groups=False) if schedule.has_budget else workers
+    sources = [*others, *donors] if repairing else None
+    work = partial(audit_object, place, sources, witnesses, is_original=key == STORE)
+
+    def checked(due: Iterator[tuple[Known, int]]) -> Iterator[Report]:
+        for report in workers.map(work, budget.allow(due)):
+            if report.findings:
+                _refuse_if_gone(place, store_id, report)
+            index.checked(key, report)
+            yield report
+        index.flush()
+
     if schedule.ids:
-        due = _named(place, key, witnesses, index, schedule.ids)
-    else:
-        for witness in witnesses:
-            _learn_from(witness, index)
-        due = _due(place, key, index, schedule, started - schedule.max_age, unreadable)
-    if schedule.has_budget:
-        due = _within_budget(due, place, schedule, started)
-        workers = replace(workers, groups=False)
-    work = partial(audit_object, place, others if repairing else None, witnesses)
-    for report in workers.map(work, (known for known, _ in due)):
-        if report.findings:
-            place.identify()  # a volume that goes away is an error, not a million lost objects
-        index.checked(key, report)
-        place.mark(report)
-        yield report
+        yield from checked(_named(place, key, witnesses, index, schedule.ids))
+        return
+    for witness in witnesses:
+        yield from _learn_from(witness, index)
+    unreadable: list[str] = []
+    yield from checked(_due(place, key, index, schedule, started - schedule.max_age, unreadable))
+    failing = partial(_still_failing, place, key, index, started)
+    if next(failing(), None):
+        yield from checked(
+            (Known(each.address, each.newest, each.seal), each.size) for each in failing()
+        )
+        yield from failing()
     for folder in unreadable:
         report = Report(folder, folder)
         report.add(findings.UNREADABLE, None, None, "this folder of objects could not be listed")
         yield report
 
 
+def _refuse_if_gone(place: Place, store_id: str | None, report: Report) -> None:
+    """A volume that goes away is an error, not a million lost objects."""
+    if report.outcome != findings.ARCHIVED:
+        place.identify(store_id)
+
+
+def _still_failing(place: Place, key: str, index: Index, before: float) -> Iterator[Report]:
+    """What checks before that time found, by the index and by the marks that outlive it."""
+    for row in index.oldest_first(key, before, failed_only=True):
+        state = row.address, row.id, row.newest, row.seal, row.size
+        yield Report(*state, findings=row.findings, is_recalled=True)
+    for report in place.all_marked():
+        known = index.row(key, report.address)
+        if not known or (known.checked < before and known.outcome not in _FAILED):
+            yield replace(report, is_recalled=True)
+
+
 def audit_object(
-    place: Place, donors: Sequence[Place] | None, witnesses: Sequence[Place], known: Known
+    place: Place,
+    donors: Sequence[Place] | None,
+    witnesses: Sequence[Place],
+    known: Known,
+    is_original: bool = False,
 ) -> Report:
     """Check one object; repair it from `donors` unless that is None."""
-    if not known.seal:
-        for witness in witnesses:
-            known = _with_witness(known, witness.copy(known.address))
+    unheard = Report.on(known.address)
+    for witness in () if known.seal else witnesses:
+        known = _with_witness(known, witness.copy(known.address), unheard)
     copy = place.copy(known.address)
     report = check(copy, known)
-    if report.findings and donors is not None:
-        return repair(place, donors, known, report)
-    is_only_stale = [each.code for each in report.findings] == [findings.STALE_TOP_LEVEL]
-    if is_only_stale:
+    if donors is not None and report.findings and report.outcome != findings.ARCHIVED:
+        _mark(place, report)  # now, since a repair may be long, or be killed
+        report = repair(place, donors, known, report)
+    elif [each.code for each in report.findings] == [findings.STALE_TOP_LEVEL]:
         with suppress(FilestoreError):  # an auditor may have no right to write
             copy.finish_top()
             (finding,) = report.findings
             report.findings = [replace(finding, message=f"{finding.message}; that is done now")]
+    if report.purged and is_original:
+        report.findings += _left_by_purge(place, copy)
+    _mark(place, report)
+    report.findings += unheard.findings
     return report
 
 
-def _with_witness(known: Known, witness: Copy) -> Known:
+def _mark(place: Place, report: Report) -> None:
+    try:
+        place.mark(report)
+    except FilestoreError as error:
+        report.mishaps.append(str(error))
+
+
+def _left_by_purge(store: Place, copy: Copy) -> list[Finding]:
+    """Only `purge` finishes it: a tombstone alone is no reason for an audit to destroy files."""
+    marked = store.marked(copy.address)
+    owed = (
+        [each for each in marked.findings if each.code == findings.UNFINISHED_PURGE]
+        if marked
+        else []
+    )
+    return owed or ([findings.unfinished_purge()] if copy.outlives_purge() else [])
+
+
+def _with_witness(known: Known, witness: Copy, unheard: Report) -> Known:
     """Where the index cannot say what an object should have, a replica can."""
-    with suppress(*READ_FAILURES):
-        for number in witness.numbers()[-1:]:
-            if number >= known.newest and witness.bag(number).version.number == number:
-                return Known(known.address, number)
+    number = 0
+    try:
+        number = max(witness.numbers(), default=0)
+        if number >= max(known.newest, 1) and witness.bag(number).version.number == number:
+            return Known(known.address, number)
+    except ArchivedError:
+        return Known(known.address, number)
+    except (FileNotFoundError, ValueError):
+        pass  # damage there, which is for the replica's own audit to report
+    except READ_FAILURES as error:
+        message = f"could not be compared with {witness.place}: {cause_of(error)}"
+        unheard.add(findings.UNREADABLE, None, None, message)
     return known
 
 
-def _learn_from(replica: Place, index: Index) -> None:
+def _learn_from(replica: Place, index: Index) -> Iterator[Report]:
     """Once for each index, list a replica, so that objects lost before it was made are missed."""
     fact = f"listed {replica.name}"
     if index.fact(fact) is None:
-        for address in replica.addresses():
-            index.enter(STORE, address)
-        index.set_fact(fact, "yes")
+        try:
+            for address in replica.addresses():
+                index.enter(STORE, address)
+        except StorageError as error:
+            yield Report("", replica.name, mishaps=[str(error)], is_recalled=True)
+        else:
+            index.set_fact(fact, "yes")
 
 
 def _named(
@@ -153,35 +224,24 @@ def _enter_new_objects(
     index.set_fact(fact, reached)
 
 
-def _within_budget(
-    due: Iterator[tuple[Known, int]], place: Place, schedule: Schedule, started: float
-) -> Iterator[tuple[Known, int]]:
-    """Always at least one object, so that one larger than the budget cannot block the queue."""
-    spent = 0
-    for known, size in due:
-        yield known, size
-        if schedule.max_bytes is not None:
-            spent += size or survey(place.copy(known.address)).size
-            if spent >= schedule.max_bytes:
-                return
-        if schedule.max_seconds is not None and time.time() - started >= schedule.max_seconds:
-            return
+class _Budget:
+    """Always allows one object, so that one larger than the budget cannot block the queue."""
 
+    def __init__(self, place: Place, schedule: Schedule, started: float) -> None:
+        self._place, self._bytes = place, schedule.max_bytes
+        self._deadline = (
+            math.inf if schedule.max_seconds is None else started + schedule.max_seconds
+        )
+        self._is_spent = False
 
-def survey(copy: Copy) -> Report:
-    """What an object's records say of it. No payload is read."""
-    report = Report.on(copy.address)
-    sizes: dict[str, int] = {}
-    with suppress(*READ_FAILURES):
-        report.purged = copy.is_purged()
-        for number in () if report.purged else copy.numbers():
-            report.newest, report.seal = number, None
-            with suppress(*READ_FAILURES):
-                bag = copy.bag(number)
-                report.id, report.seal = bag.version.id, bag.seal
-                sizes.update((file.sha256, file.size) for file in bag.version.files)
-    report.size = sum(sizes.values())
-    return report
+    def allow(self, due: Iterator[tuple[Known, int]]) -> Iterator[Known]:
+        while not self._is_spent and (next_due := next(due, None)):
+            known, size = next_due
+            yield known
+            if self._bytes is not None:
+                self._bytes -= size or survey(self._place.copy(known.address)).size
+                self._is_spent = self._bytes <= 0
+            self._is_spent |= time.time() >= self._deadline
 
 
 def reindex(store: Place, index: Index) -> Iterator[Report]:

@@ -7,10 +7,9 @@ from filestore.address import address_of
 from filestore.bag import tags
 from filestore.bag.tags import Bag
 from filestore.digests import Content, sha256_of
-from filestore.errors import FilestoreError
 from filestore.fixity import findings
 from filestore.fixity.findings import Known, Report
-from filestore.replicas.contract import Copy, Inspection
+from filestore.replicas.contract import READ_FAILURES, Copy, Inspection
 
 _TAG_CODES = {
     tags.MANIFEST: findings.MANIFEST_CHANGED,
@@ -25,11 +24,10 @@ def check(copy: Copy, known: Known) -> Report:
     try:
         if not copy.is_purged():
             _Check(copy, known, report).run()
-    except (OSError, FilestoreError) as error:
-        report.add(findings.UNREADABLE, None, None, _cause(error))
-    with suppress(OSError, FilestoreError):
         if copy.is_purged():
             return Report(copy.address, report.id, purged=True)
+    except READ_FAILURES as error:
+        report.could_not_read(None, None, error)
     return report
 
 
@@ -37,8 +35,20 @@ def belongs(bag: Bag, address: str, number: int) -> bool:
     return bag.version.number == number and address_of(bag.version.id) == address
 
 
-def _cause(error: Exception) -> str:
-    return f"could not be read: {getattr(error, 'strerror', None) or error}"
+def survey(copy: Copy) -> Report:
+    """What an object's records say of it. No payload is read."""
+    report = Report.on(copy.address)
+    sizes: dict[str, int] = {}
+    with suppress(*READ_FAILURES):
+        report.purged = copy.is_purged()
+        for number in () if report.purged else copy.numbers():
+            report.newest, report.seal = number, None
+            with suppress(*READ_FAILURES):
+                bag = copy.bag(number)
+                report.id, report.seal = bag.version.id, bag.seal
+                sizes.update((file.sha256, file.size) for file in bag.version.files)
+    report.size = sum(sizes.values())
+    return report
 
 
 class _Check:
@@ -64,8 +74,8 @@ class _Check:
                 self._seals[number] = None
                 try:
                     self._version(number)
-                except (OSError, FilestoreError) as error:
-                    self._report.add(findings.UNREADABLE, number, None, _cause(error))
+                except READ_FAILURES as error:
+                    self._report.could_not_read(number, None, error)
 
     def _version(self, number: int) -> None:
         report = self._report
@@ -102,7 +112,7 @@ class _Check:
             except FileNotFoundError:
                 self._report.add(findings.MISSING_FILE, number, name, "is missing")
             except OSError as error:
-                self._report.add(findings.UNREADABLE, number, name, _cause(error))
+                self._report.could_not_read(number, name, error)
         if len(data) < 2:
             return None
         try:
@@ -123,7 +133,7 @@ class _Check:
             if isinstance(found, FileNotFoundError):
                 add(findings.MISSING_FILE, number, path, "is missing")
             elif not isinstance(found, Content):
-                add(findings.UNREADABLE, number, path, _cause(found))
+                self._report.could_not_read(number, path, found)
             elif found.size != sizes.get(path, found.size):
                 add(
                     findings.SIZE_MISMATCH,

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from contextlib import closing
 
 from filestore.digests import measure_on_disk
-from filestore.errors import FilestoreError
+from filestore.errors import cause_of
 from filestore.fixity import findings
 from filestore.fixity.findings import Report
+from filestore.replicas.contract import READ_FAILURES
 from filestore.store import disk, top_level
 from filestore.store.lookup import at
 from filestore.store.objects import StoredObject
@@ -27,8 +28,8 @@ def dedupe(root: Root, dry_run: bool = False) -> Iterator[Report]:
             try:
                 if not stored.is_purged():
                     _share(root, stored, firsts, report, dry_run)
-            except (OSError, FilestoreError) as error:
-                report.add(findings.UNREADABLE, None, None, str(error))
+            except READ_FAILURES as error:
+                report.add(findings.UNREADABLE, None, None, f"was not shared: {cause_of(error)}")
             yield report
 
 
@@ -40,6 +41,7 @@ def _share(
         for file in version.files:
             if file.size:
                 holders.setdefault(file.sha256, []).append(stored.path_of(version, file))
+    freed = 0
     links: list[tuple[str, list[str]]] = []
     for digest, paths in holders.items():
         row = firsts.execute("SELECT path FROM firsts WHERE sha256 = ?", (digest,)).fetchone()
@@ -57,7 +59,7 @@ def _share(
             # ext4 allows 65,000 links to a file; leave room for versions to come.
             if not damaged and os.stat(first).st_nlink < 30_000:
                 links.append((first, paths))
-                report.size += os.stat(first).st_size * len(others)
+                freed += os.stat(first).st_size * len(others)
                 continue
             if damaged and first not in damaged:
                 continue
@@ -65,8 +67,9 @@ def _share(
             "INSERT OR REPLACE INTO firsts VALUES (?, ?)", (digest, os.fsencode(paths[0]))
         )
     if links and not dry_run:
-        with staging_in(root) as staging, root.lock(stored.address):
+        with staging_in(root) as staging, staging.changing(stored):
             _relink(staging, stored, links)
+    report.size = freed
 
 
 def _relink(staging: Staging, stored: StoredObject, links: list[tuple[str, list[str]]]) -> None:

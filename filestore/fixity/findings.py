@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from filestore.address import id_at
+from filestore.errors import ArchivedError, cause_of
 
 CHECKSUM_MISMATCH = "checksum-mismatch"
 SIZE_MISMATCH = "size-mismatch"
@@ -19,6 +20,9 @@ STALE_TOP_LEVEL = "stale-top-level"
 UNREADABLE = "unreadable"
 DIVERGED = "diverged"
 NOT_SENT = "not-sent"
+UNFINISHED_PURGE = "unfinished-purge"
+#: A finding's code, and an outcome: the bytes are in cold storage, and were not checked.
+ARCHIVED = "archived"
 
 OK = "ok"
 DAMAGED = "damaged"
@@ -35,6 +39,15 @@ class Finding:
     version: int | None
     path: str | None
     message: str
+
+
+def code_for(error: BaseException, otherwise: str) -> str:
+    return ARCHIVED if isinstance(error, ArchivedError) else otherwise
+
+
+def unfinished_purge(in_replicas: bool = False) -> Finding:
+    command = "filestore purge ID --replicas" if in_replicas else "filestore purge ID"
+    return Finding(UNFINISHED_PURGE, None, None, f"was not wholly purged; run `{command}` again")
 
 
 @dataclass(frozen=True)
@@ -58,6 +71,10 @@ class Report:
     purged: bool = False
     findings: list[Finding] = field(default_factory=list)
     repaired: list[Finding] = field(default_factory=list)
+    #: What other places failed to do meanwhile, though it says nothing of this copy.
+    mishaps: list[str] = field(default_factory=list)
+    #: Whether this is what an earlier check found, and no check made now.
+    is_recalled: bool = False
 
     @classmethod
     def on(cls, address: str) -> "Report":
@@ -67,10 +84,16 @@ class Report:
     def add(self, code: str, version: int | None, path: str | None, message: str) -> None:
         self.findings.append(Finding(code, version, path, message))
 
+    def could_not_read(self, version: int | None, path: str | None, error: BaseException) -> None:
+        self.add(
+            code_for(error, UNREADABLE), version, path, f"could not be read: {cause_of(error)}"
+        )
+
     @property
     def outcome(self) -> str:
-        if any(finding.code != UNREADABLE for finding in self.findings):
+        codes = {finding.code for finding in self.findings}
+        if codes - {UNREADABLE, ARCHIVED}:
             return DAMAGED
-        if self.findings:
-            return UNCHECKED
+        if codes:
+            return UNCHECKED if UNREADABLE in codes else ARCHIVED
         return PURGED if self.purged else REPAIRED if self.repaired else OK

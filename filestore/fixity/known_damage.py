@@ -46,10 +46,16 @@ def _mark_for(report: Report, earlier: Mark | None) -> Mark:
     return Mark(report.id, times.now(), report.newest, files, listed)
 
 
+def report_on(root: Root, address: str) -> Report | None:
+    """What an object's mark says, with no index and no reading of payload."""
+    mark = damage_marks.read(root.path, address)
+    if not mark:
+        return None
+    found = [Finding(**each) for each in mark.findings]
+    unknown = Finding(findings.UNREADABLE, None, None, "has a mark that cannot be read")
+    return Report(address, mark.id, mark.newest, findings=found or [unknown])
+
+
 def reports(root: Root) -> Iterator[Report]:
-    """What the marks say, with no index and no reading of payload."""
-    for address in damage_marks.addresses(root.path):
-        if mark := damage_marks.read(root.path, address):
-            found = [Finding(**each) for each in mark.findings]
-            unknown = Finding(findings.UNREADABLE, None, None, "has a mark that cannot be read")
-            yield Report(address, mark.id, mark.newest, findings=found or [unknown])
+    root.refresh()
+    return filter(None, (report_on(root, each) for each in damage_marks.addresses(root.path)))

@@ -10,11 +10,12 @@ from dataclasses import replace
 from filestore.bag import tags
 from filestore.bag.tags import Bag
 from filestore.digests import sha256_of
-from filestore.errors import FilestoreError
+from filestore.errors import storage_error
 from filestore.fixity import findings
 from filestore.fixity.check import belongs, check
-from filestore.fixity.findings import Known, Report
+from filestore.fixity.findings import Finding, Known, Report
 from filestore.replicas.contract import READ_FAILURES, Copy, Place, Supply
+from filestore.replicas.purge import tombstone_of, was_reinstated
 from filestore.replicas.transfer import copy_notes
 from filestore.store import notes
 from filestore.store.objects import TOMBSTONE
@@ -22,46 +23,66 @@ from filestore.store.objects import TOMBSTONE
 
 def repair(place: Place, others: Sequence[Place], known: Known, before: Report) -> Report:
     """Mend what `before` found, as far as good copies exist, and check the object again."""
-    copy = place.copy(known.address)
-    donors = _reachable(others, known.address)
+    copy, donors = place.copy(known.address), [other.copy(known.address) for other in others]
+    supply = Supply([copy, *donors])
     actions: list[str] = []
-    failure = None
+    failures = []
     try:
-        purged = next((donor for donor in donors if donor.is_purged()), None)
-        if purged and not copy.numbers():
-            copy.write_note(TOMBSTONE, purged.read_note(TOMBSTONE))
-        else:
-            _mend_object(copy, donors, known, before, actions)
-    except (OSError, FilestoreError) as error:
-        failure = str(error)
-    if actions:
-        codes = sorted({finding.code for finding in before.findings})
-        copy.write_note(*notes.event("repair", findings=codes, actions=actions))
+        try:
+            _mend_object(copy, supply, known, before, actions)
+        finally:
+            if actions:
+                codes = sorted({finding.code for finding in before.findings})
+                copy.write_note(*notes.event("repair", findings=codes, actions=actions))
+    except READ_FAILURES as error:
+        failures.append(
+            str(storage_error(error, "repair") if isinstance(error, OSError) else error)
+        )
     after = check(place.copy(known.address), known)
-    remaining = {(finding.version, finding.path) for finding in after.findings}
-    after.repaired = [
-        each for each in before.findings if (each.version, each.path) not in remaining
+    after.repaired = _no_longer_found(before, after) if actions or not after.findings else []
+    why = failures[0] if failures else f"it was left as it is: {supply.why_none()}"
+    after.findings = [
+        replace(each, message=f"{each.message}; {why}") if each.code != findings.ARCHIVED else each
+        for each in after.findings
     ]
-    why = failure or "no good copy was found, so it was left as it is"
-    after.findings = [replace(each, message=f"{each.message}; {why}") for each in after.findings]
+    failures += [failure for each in (copy, *donors) for failure in each.failures]
+    after.mishaps = list(dict.fromkeys(failures))
     return after
 
 
-def _reachable(places: Sequence[Place], address: str) -> list[Copy]:
+def _no_longer_found(before: Report, after: Report) -> list[Finding]:
+    """A file that could not be read again is not known to have been mended."""
+    remaining = {(each.version, each.path) for each in after.findings}
+    unseen = {
+        each.version
+        for each in after.findings
+        if each.code == findings.UNREADABLE and not each.path
+    }
+    return [
+        each
+        for each in before.findings
+        if (each.version, each.path) not in remaining and unseen.isdisjoint({None, each.version})
+    ]
+
+
+def _reachable(supply: Supply) -> list[Copy]:
     donors = []
-    for place in places:
-        with suppress(*READ_FAILURES):
-            donor = place.copy(address)
+    for donor in supply.copies[1:]:
+        with supply.trying(donor.place):
             donor.numbers()
             donors.append(donor)
     return donors
 
 
 def _mend_object(
-    copy: Copy, donors: list[Copy], known: Known, before: Report, actions: list[str]
+    copy: Copy, supply: Supply, known: Known, before: Report, actions: list[str]
 ) -> None:
-    supply = Supply([copy, *donors])
-    present = copy.numbers()
+    present, donors = copy.numbers(), _reachable(supply)
+    supply.copies = [copy, *donors]
+    for purged in (donor for donor in donors if not present and donor.is_purged()):
+        if not any(was_reinstated(donor, purged) for donor in donors):
+            copy.write_note(TOMBSTONE, tombstone_of(purged))
+            return
     newest = max([before.newest, *(number for donor in donors for number in donor.numbers())])
     bags = _true_bags(copy, supply, known, max(present, default=0), newest)
     for number in sorted(bags.keys() & present):
@@ -132,7 +153,7 @@ def _candidates(supply: Supply, address: str, number: int) -> list[Bag]:
     """Each distinct tag manifest of this version for which every tag file can be found."""
     tag_manifests = set()
     for copy in supply.copies:
-        with suppress(*READ_FAILURES):
+        with supply.trying(copy.place):
             tag_manifests.add(copy.read(number, tags.TAG_MANIFEST))
         for spare in copy.spares(tags.TAG_MANIFEST):
             with spare, suppress(OSError):

@@ -175,6 +175,13 @@ class Index:
         """Whether anything was ever seen there."""
         return bool(self.query("SELECT 1 FROM objects WHERE place = ? LIMIT 1", place))
 
+    def replicas(self) -> list[str]:
+        """Every replica in which anything was seen. Each is found by one seek."""
+        names = [STORE]
+        while name := self.query("SELECT min(place) FROM objects WHERE place > ?", names[-1])[0][0]:
+            names.append(name)
+        return names[1:]
+
     def check_integrity(self) -> None:
         if self.query("PRAGMA quick_check") != [("ok",)]:
             raise sqlite3.DatabaseError("its pages disagree")

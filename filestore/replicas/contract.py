@@ -1,22 +1,21 @@
 """The contract that the store and every kind of replica keep."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import BinaryIO, TypeVar
+from typing import BinaryIO
 
 from filestore.bag import tags
 from filestore.bag.tags import Bag
-from filestore.digests import Content, sha256_of
-from filestore.errors import DamageError, FilestoreError
+from filestore.digests import Content
+from filestore.errors import FilestoreError
 from filestore.fixity.findings import Report
+from filestore.replicas.supply import Supply as Supply
 from filestore.store.objects import TOMBSTONE
 
 #: What reading a copy may raise when a file is missing, unreadable or not as it should be.
-READ_FAILURES = (OSError, ValueError, FilestoreError)
-Taken = TypeVar("Taken")
+READ_FAILURES = (OSError, ValueError, RecursionError, FilestoreError)
 
 
 @dataclass
@@ -50,6 +49,8 @@ class Copy(ABC):
 
     address: str
     place: str
+    #: The requests to the place that have failed, though another copy may have stood in.
+    failures: Sequence[str] = ()
 
     @abstractmethod
     def numbers(self) -> list[int]:
@@ -75,11 +76,11 @@ class Copy(ABC):
         """None removes it."""
 
     @abstractmethod
-    def install(self, bags: Sequence[Bag], supply: "Supply") -> Delivery:
+    def install(self, bags: Sequence[Bag], supply: Supply) -> Delivery:
         """Add these versions, each whole and read back, or not at all."""
 
     @abstractmethod
-    def mend(self, bag: Bag, damage: Inspection, supply: "Supply") -> dict[str, str]:
+    def mend(self, bag: Bag, damage: Inspection, supply: Supply) -> dict[str, str]:
         """Replace damaged files by proved copies. Returns what was done, by path."""
 
     @abstractmethod
@@ -117,6 +118,13 @@ class Copy(ABC):
     def is_purged(self) -> bool:
         return TOMBSTONE in self.note_names()
 
+    def outlives_purge(self) -> bool:
+        """Whether it has a tombstone, and more."""
+        return self.is_purged() and bool(self.numbers())
+
+    def has_tag_manifest(self, number: int, data: bytes) -> bool:
+        return self.read(number, tags.TAG_MANIFEST) == data
+
     def read(self, number: int, path: str) -> bytes:
         with self.open(number, path) as file:
             return file.read()
@@ -133,8 +141,11 @@ class Place(ABC):
     is_local = False
 
     @abstractmethod
-    def identify(self) -> str:
-        """The id of the store that this is, or is a replica of."""
+    def identify(self, expected: str | None = None) -> str:
+        """The id of the store that this is, or is a replica of.
+
+        `expected` is for a place that cannot read its id out, but can confirm it.
+        """
 
     @abstractmethod
     def prepare(self, store_id: str) -> None:
@@ -146,66 +157,26 @@ class Place(ABC):
     @abstractmethod
     def copy(self, address: str) -> Copy: ...
 
+    @abstractmethod
+    def file_sizes(self, folder: str) -> dict[str, int]:
+        """The files below a folder that is no object's, by their paths from there."""
+
+    @abstractmethod
+    def read_file(self, path: str) -> bytes: ...
+
+    @abstractmethod
+    def write_file(self, path: str, data: bytes) -> None:
+        """Whole or not at all, and durably."""
+
+    def tidy(self) -> None:  # noqa: B027
+        """Remove what writers that were killed have left. No other is writing."""
+
+    def marked(self, address: str) -> Report | None:
+        """What `mark` was last told of an object, if that was damage."""
+        return None
+
+    def all_marked(self) -> Iterator[Report]:
+        yield from ()
+
     def mark(self, report: Report) -> None:  # noqa: B027
         """Tell those who read files straight from here what a check has found."""
-
-
-class Supply:
-    """Finds a file with a given digest in any version of any of these copies."""
-
-    def __init__(self, copies: Sequence[Copy]) -> None:
-        self.copies = copies
-
-    def take(
-        self, number: int, path: str, sha256: str, consume: Callable[[BinaryIO], Taken]
-    ) -> tuple[Taken, str]:
-        """Offer candidates until `consume` does not reject one. Also says where it came from."""
-        for place, stream in self._candidates(number, path, sha256):
-            with stream:
-                try:
-                    return consume(stream), place
-                except FilestoreError as error:
-                    if not isinstance(error, DamageError) and error.code != "stream-broke":
-                        raise
-        raise DamageError(f"no good copy of {path} was found", "no-good-copy")
-
-    def small_file(self, number: int, path: str, sha256: str) -> bytes:
-        def read(stream: BinaryIO) -> bytes:
-            with suppress(*READ_FAILURES):
-                if sha256_of(data := stream.read()) == sha256:
-                    return data
-            raise DamageError(f"{path} is damaged")
-
-        return self.take(number, path, sha256, read)[0]
-
-    def _candidates(self, number: int, path: str, sha256: str) -> Iterator[tuple[str, BinaryIO]]:
-        yield from self._opened(number, path, sha256)
-        for other in self._holders.get(sha256, set()) - {(number, path)}:
-            yield from self._opened(*other, sha256)
-        for copy in self.copies:
-            for stream in copy.spares(path):
-                yield copy.place, stream
-
-    def _opened(self, number: int, path: str, sha256: str) -> Iterator[tuple[str, BinaryIO]]:
-        for copy in self.copies:
-            try:
-                stream = copy.open(number, path, sha256)
-            except READ_FAILURES:
-                continue
-            yield copy.place, stream
-
-    @cached_property
-    def _holders(self) -> dict[str, set[tuple[int, str]]]:
-        holders: dict[str, set[tuple[int, str]]] = {}
-        for copy in self.copies:
-            with suppress(*READ_FAILURES):
-                for number in copy.numbers():
-                    with suppress(*READ_FAILURES):
-                        for path, digest in copy.bag(number).contents().items():
-                            holders.setdefault(digest, set()).add((number, path))
-        return holders
-
-    def learn(self, bag: Bag) -> None:
-        """Take in a bag that was pieced together, and that no one copy could show us."""
-        for path, digest in bag.contents().items():
-            self._holders.setdefault(digest, set()).add((bag.version.number, path))

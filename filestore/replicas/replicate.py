@@ -1,157 +1,196 @@
-"""Replication, and its reverse."""
+"""Bringing a replica up to date: with every object, or with those that the change log names."""
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 
-from filestore.address import address_of
-from filestore.errors import FilestoreError, NotFoundError, storage_error
+from filestore.bag.record import json_bytes
+from filestore.errors import ArchivedError, FilestoreError, StorageError, storage_errors
 from filestore.fixity import findings
-from filestore.fixity.audit import audit_object, survey
-from filestore.fixity.findings import Known, Report
+from filestore.fixity.findings import Report
 from filestore.inventory.index import STORE, Index
 from filestore.parallel import Workers
+from filestore.replicas import roster
 from filestore.replicas.contract import Copy, Place
-from filestore.replicas.transfer import transfer
-from filestore.store import notes
+from filestore.replicas.directory import DirectoryPlace
+from filestore.replicas.purge import tombstone_of, was_reinstated
+from filestore.replicas.transfer import Transferred, copy_records, costing_one_object, move
+from filestore.store import change_log
 from filestore.store.objects import TOMBSTONE
 
-_REINSTATED = "reinstatement"
+_BOOKMARK = ".filestore/bookmark.json"
+# With more failures than this, the next run looks at every object.
+_MOST_OWED = 10_000
 
 
 @dataclass
-class Transferred:
-    """`report` describes the source; `arrived` is the newest version that the target now has."""
+class Bookmark:
+    """How far a replica has followed the change log.
 
-    report: Report
-    versions: int = 0
-    sent: int = 0
-    arrived: int = 0
+    The replica keeps it, so that one that is swapped or rolled back is not taken to be current.
+    """
+
+    cursor: str | None = None
+    #: The objects that failed, and are tried again though they do not change.
+    owed: list[str] = field(default_factory=list)
+    has_purges: bool = False
 
 
 def replicate(
-    store: Place, replica: Place, index: Index, workers: Workers, purge: bool = False
+    store: DirectoryPlace,
+    replica: Place,
+    index: Index,
+    workers: Workers,
+    purge: bool = False,
+    only_changed: bool = False,
 ) -> Iterator[Transferred]:
     """Bring a replica up to date. It loses nothing, unless `purge` passes purges on."""
-    store_id = store.identify()
-    if index.holds(replica.name):
-        _refuse_if_vanished(replica)
-    replica.prepare(store_id)
-    for result in workers.map(partial(replicate_object, store, replica, purge), store.addresses()):
+    replication = Replication(store, replica, index, workers, purge)
+    replication.begin()
+    yield from replication.changes() if only_changed else replication.everything()
+    replication.finish()
+
+
+class Replication:
+    """The steps of `replicate`, for one who follows the store and repeats them."""
+
+    def __init__(
+        self, store: DirectoryPlace, replica: Place, index: Index, workers: Workers, purge: bool
+    ) -> None:
+        self._store, self.replica, self._index = store, replica, index
+        self._workers, self._purge = workers, purge
+        self._bookmark = Bookmark()
+
+    @property
+    def owed(self) -> list[str]:
+        return self._bookmark.owed
+
+    def begin(self) -> None:
+        root, replica = self._store.root, self.replica
+        store_id = root.identify()
+        if replica.name in roster.known(root, self._index):
+            _refuse_if_vanished(replica, store_id)
+        replica.prepare(store_id)
+        with suppress(StorageError):  # a store that we may only read is known by its index
+            roster.enter(root, replica.name)
+        self._bookmark = Bookmark()
+        with (
+            storage_errors(f"read {replica.name}"),
+            suppress(FileNotFoundError, ArchivedError, ValueError, TypeError),
+        ):
+            self._bookmark = Bookmark(**json.loads(replica.read_file(_BOOKMARK)))
+
+    def everything(self) -> Iterator[Transferred]:
+        cursor = change_log.now(self._store.root)
+        owed: dict[str, None] = {}
+        yield from self._send(self._store.addresses(), self._workers, owed)
+        self._keep(Bookmark(cursor, list(owed), self._purge))
+
+    def changes(self, retrying: bool = True) -> Iterator[Transferred]:
+        """What the log names; or everything, if it cannot tell what this replica lacks."""
+        if not self._bookmark.cursor or (self._purge and not self._bookmark.has_purges):
+            if retrying:
+                yield from self.everything()
+            return
+        has_more = True
+        while has_more:
+            owed = dict.fromkeys(self._bookmark.owed)
+            try:
+                named, cursor, has_more = change_log.read(self._store.root, self._bookmark.cursor)
+            except change_log.LostPlaceError:
+                yield from self.everything()
+                return
+            due = [*dict.fromkeys([*named, *owed] if retrying else named)]
+            if due:
+                crew = replace(self._workers, count=min(self._workers.count, len(due)))
+                yield from self._send(due, crew, owed)
+                self._keep(Bookmark(cursor, list(owed), self._purge))
+            elif self._bookmark.cursor:
+                self._bookmark.cursor = cursor
+            retrying = False
+
+    def finish(self) -> None:
+        """Send the fixity history, and clear away what a replication that was killed has left."""
+        copy_records(self._store, self.replica)
+        with roster.alone_with(self._store.root, self.replica.name) as is_alone:
+            if is_alone:
+                self.replica.tidy()
+
+    def _send(
+        self, addresses: Iterable[str], workers: Workers, owed: dict[str, None]
+    ) -> Iterator[Transferred]:
+        work = partial(replicate_object, self._store, self.replica, self._purge)
+        with roster.writing_to(self._store.root, self.replica.name):
+            for result in filter(None, workers.map(work, addresses)):
+                self._note(result)
+                owed.pop(result.report.address, None)
+                if result.report.findings and len(owed) <= _MOST_OWED:
+                    owed[result.report.address] = None
+                yield result
+        self._index.flush()
+
+    def _note(self, result: Transferred) -> None:
         report = result.report
-        index.saw(STORE, report)
+        self._index.saw(STORE, report)
         if report.purged or result.arrived:
             seal = report.seal if result.arrived == report.newest and not report.findings else None
             held = Report(
                 report.address, report.id, result.arrived, seal, report.size, report.purged
             )
-            index.saw(replica.name, held)
-        yield result
+            self._index.saw(self.replica.name, held)
+
+    def _keep(self, bookmark: Bookmark) -> None:
+        self._store.identify()  # a volume that has gone looks like one with nothing to send
+        if len(bookmark.owed) > _MOST_OWED:
+            bookmark = Bookmark(None, bookmark.owed)
+        if bookmark != self._bookmark:
+            with storage_errors(f"write to {self.replica.name}"):
+                self.replica.write_file(_BOOKMARK, json_bytes(asdict(bookmark)) + b"\n")
+            self._bookmark = bookmark
 
 
-def _refuse_if_vanished(replica: Place) -> None:
+def _refuse_if_vanished(replica: Place, store_id: str) -> None:
     try:
-        replica.identify()
+        replica.identify(store_id)
     except FilestoreError as error:
         if error.code == "no-store":
             error.args = (f"{error} It was one before; to start it afresh, pass --new.",)
         raise
 
 
-def replicate_object(store: Place, replica: Place, purge: bool, address: str) -> Transferred:
+def replicate_object(
+    store: DirectoryPlace, replica: Place, purge: bool, address: str
+) -> Transferred | None:
+    """None if there is no such object: the log also names those whose writers died early."""
     source, target = store.copy(address), replica.copy(address)
     result = Transferred(Report.on(address))
     report = result.report
-    try:
+    with costing_one_object(report):
+        if not source.exists() and not target.numbers():
+            return None
         if source.is_purged():
+            _pass_on_purge(source, target, purge)
             report.purged = True
-            if purge:
-                target.destroy(source.read_note(TOMBSTONE))
-            elif not target.is_purged():
-                # The bytes stay, but a restore must know not to bring them back.
-                target.write_note(TOMBSTONE, source.read_note(TOMBSTONE))
-        elif target.is_purged() and not _was_reinstated(source, target):
+        elif target.is_purged() and not was_reinstated(source, target):
             report.add(findings.DIVERGED, None, None, f"is purged in {replica.name}, but not here")
         else:
             if target.is_purged():
                 target.write_note(TOMBSTONE, None)
             theirs = max(target.numbers(), default=0)
-            _move(source, target, result)
+            move(source, target, result)
             if theirs > report.newest > 0:
                 message = f"is in {replica.name} only; run `filestore audit --repair`"
                 report.add(findings.MISSING_NEWEST_VERSION, theirs, None, message)
                 report.newest = theirs
-    except (OSError, FilestoreError) as error:
-        _note_failure(report, error)
     return result
 
 
-def _move(source: Copy, target: Copy, result: Transferred) -> None:
-    before = len(target.numbers())
-    result.sent = transfer(source, target, result.report)
-    after = target.numbers()
-    result.versions, result.arrived = len(after) - before, max(after, default=0)
-    if result.versions:
-        result.report.size = survey(source).size
-
-
-def _note_failure(report: Report, error: Exception) -> None:
-    """A failure costs one object, unless every other would meet it too."""
-    if isinstance(error, OSError):
-        error = storage_error(error, "copy it")
-    if isinstance(error, FilestoreError) and error.code in (
-        "disk-full",
-        "no-store",
-        "configuration",
-    ):
-        raise error
-    report.add(findings.NOT_SENT, None, None, str(error))
-
-
-def _was_reinstated(source: Copy, target: Copy) -> bool:
-    purged = json.loads(target.read_note(TOMBSTONE)).get("time")
-    events = (name for name in source.note_names() if _REINSTATED in name)
-    return any(json.loads(source.read_note(name)).get("purged") == purged for name in events)
-
-
-def restore(
-    replica: Place, store: Place, ids: Sequence[str], workers: Workers, purged: bool = False
-) -> Iterator[Transferred]:
-    """Bring back the named objects, or all. Nothing good in the store is overwritten."""
-    store_id = replica.identify()
-    addresses: Iterable[str] = [address_of(object_id) for object_id in ids] or replica.addresses()
-    for object_id in ids:
-        if not replica.copy(address_of(object_id)).numbers():
-            raise NotFoundError(f"{replica.name} holds no version of {object_id}. Check the id.")
-    store.prepare(store_id)
-    return workers.map(partial(restore_object, replica, store, purged), addresses)
-
-
-def restore_object(replica: Place, store: Place, purged: bool, address: str) -> Transferred:
-    source, target = replica.copy(address), store.copy(address)
-    result = Transferred(Report.on(address))
-    try:
-        tombstone = next(
-            (each.read_note(TOMBSTONE) for each in (target, source) if each.is_purged()), None
-        )
-        if tombstone and not (purged and source.numbers()):
-            result.report.purged = target.is_purged() or not target.numbers()
-            if result.report.purged and not target.is_purged():
-                target.write_note(TOMBSTONE, tombstone)
-        elif tombstone:
-            target.write_note(*notes.event(_REINSTATED, purged=json.loads(tombstone).get("time")))
-            target.write_note(TOMBSTONE, None)
-            try:
-                _move(source, target, result)
-            finally:
-                if not target.numbers():
-                    target.write_note(TOMBSTONE, tombstone)
-        elif before := len(target.numbers()):
-            result.report = audit_object(store, [replica], [replica], Known(address))
-            result.versions = len(target.numbers()) - before
-        else:
-            _move(source, target, result)
-    except (OSError, FilestoreError) as error:
-        _note_failure(result.report, error)
-    return result
+def _pass_on_purge(source: Copy, target: Copy, purge: bool) -> None:
+    tombstone = tombstone_of(source)
+    if purge:
+        target.destroy(tombstone)
+    elif not target.is_purged():
+        # The bytes stay, but a restore must know not to bring them back.
+        target.write_note(TOMBSTONE, tombstone)

@@ -1,12 +1,18 @@
 """The replicas that a store has been sent to. Each is a small file, so no index is needed."""
 
 import os
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from typing import TYPE_CHECKING
 
 from filestore.digests import sha256_of
 from filestore.errors import storage_errors
 from filestore.store import disk
 from filestore.store.root import Root
 from filestore.store.staging import staging_in
+
+if TYPE_CHECKING:
+    from filestore.inventory.index import Index
 
 
 def _folder(root: Root) -> str:
@@ -19,8 +25,29 @@ def _path(root: Root, name: str) -> str:
 
 def names(root: Root) -> list[str]:
     with storage_errors("list the store's replicas"):
+        root.refresh()
         files = os.listdir(_folder(root)) if disk.exists(_folder(root)) else []
         return sorted(os.fsdecode(disk.read_file(f"{_folder(root)}/{each}")) for each in files)
+
+
+def known(root: Root, index: "Index") -> list[str]:
+    """With those that only the index knows, as the first release left them."""
+    return sorted({*names(root), *index.replicas()})
+
+
+def writing_to(root: Root, name: str) -> AbstractContextManager[bool]:
+    """Held by all who send to a replica, so that their uploads are not taken for abandoned."""
+    return root.keep_writers_out(f"writing to {name}")
+
+
+@contextmanager
+def alone_with(root: Root, name: str) -> Iterator[bool]:
+    """Yields whether no one else writes to the replica, and then keeps it so."""
+    with ExitStack() as stack:
+        is_alone = False
+        with suppress(OSError):  # one who may only read the store cannot tell
+            is_alone = stack.enter_context(root.lock(f"writing to {name}", wait=False))
+        yield is_alone
 
 
 def enter(root: Root, name: str) -> None:
@@ -32,6 +59,7 @@ def enter(root: Root, name: str) -> None:
                 disk.sync([root.private])
 
 
-def forget(root: Root, name: str) -> None:
+def forget(root: Root, index: "Index", name: str) -> None:
+    index.forget_place(name)
     with storage_errors(f"forget {name}"):
         disk.remove(_path(root, name))

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from filestore import times
+from filestore import limits, times
 from filestore.address import address_of
 from filestore.bag.record import File, Version
 from filestore.digests import Readable
@@ -94,6 +94,7 @@ class Change:
         try:
             if not isinstance(metadata, Mapping):
                 raise TypeError(f"it is a {type(metadata).__name__}")
+            limits.check_nesting(dict(metadata))
             self._edit.metadata = json.loads(json.dumps(dict(metadata), allow_nan=False))
         except (TypeError, ValueError) as error:
             raise InputError(f"The metadata must be a JSON object, but {error}.") from error
@@ -103,6 +104,8 @@ class Change:
         if isinstance(ids, str):
             raise InputError(f"The members must be a list of ids, such as [{ids!r}].")
         members = tuple(ids)
+        limits.MEMBERS.check(len(members))
         for member in members:
+            limits.ID.check(len(member))
             address_of(member)
         self._edit.members = members

@@ -90,7 +90,7 @@ def _opened(root: Root) -> Iterator[tuple[BinaryIO, int, set[int]]]:
     """The log, the size of its whole records, and where those begin that are still pending."""
     root.identify()
     with storage_errors("read the change log"):
-        disk.refresh(root.private)
+        root.refresh()
         exists = os.path.lexists(path_of(root))
         with open(path_of(root) if exists else os.devnull, "rb") as log:
             if not exists:

@@ -185,6 +185,20 @@ def _filesystem_type(descriptor: int) -> int | None:
     return None if (_linux() or ctypes.CDLL(None)).fstatfs(descriptor, status) else int(status[0])
 
 
+def lacks_journal(directory: str) -> bool:
+    """Whether this is ext4 without one, where a file that has been synced is not yet safe.
+
+    A deletion reaches the disk late, and fsck then lets what was deleted claim the blocks and
+    inodes that have since been reused. Only a sync of the whole filesystem writes deletions.
+    """
+    try:
+        number = os.stat(directory).st_dev
+        device = os.readlink(f"/sys/dev/block/{os.major(number)}:{os.minor(number)}")
+        return b"none" in read_file(f"/sys/fs/ext4/{os.path.basename(device)}/journal_task")
+    except OSError:
+        return False
+
+
 def _little_is_unwritten() -> bool:
     """Whether a sync of the filesystem would not keep us waiting for other people's files."""
     try:
@@ -194,10 +208,11 @@ def _little_is_unwritten() -> bool:
     return bool(kibibytes) and sum(map(int, kibibytes)) < 2048
 
 
-def sync(paths: Collection[str], watch: int | None = None) -> None:
+def sync(paths: Collection[str], watch: int | None = None, whole: bool = False) -> None:
     """Make these files and directories, all on one filesystem, survive a power cut."""
     count = len(paths)
-    if watch is not None and (count > _MANY or (count > _SEVERAL and _little_is_unwritten())):
+    is_cheaper = count > _MANY or (count > _SEVERAL and not whole and _little_is_unwritten())
+    if watch is not None and (whole or is_cheaper):
         _sync_filesystem(watch)
         return
     for path in paths:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from filestore import times
+from filestore import limits, times
 from filestore.bag.record import File, Version, given_parts, json_bytes, same_state
 from filestore.bag.tags import Bag
 from filestore.digests import sha256_of
@@ -37,6 +37,8 @@ class Edit:
     # Tag files too large for memory, already in staging: the sha256 of each, by path.
     received_tag_files: dict[str, str] = field(default_factory=dict)
     even_if_unchanged: bool = False
+    # Its contents were stored before, so no limit applies to them.
+    is_revert: bool = False
 
 
 def restoring(version: Version) -> Edit:
@@ -48,10 +50,32 @@ def restoring(version: Version) -> Edit:
         members=version.members,
         bag_info=version.bag_info,
         withdraw=version.withdrawn,
+        is_revert=True,
     )
 
 
+def _check_limits(edit: Edit, new_id: str) -> None:
+    limits.ID.check(len(new_id))
+    limits.AUTHOR.check(len(edit.author or ""))
+    limits.MESSAGE.check(len(edit.message or ""))
+    if edit.is_revert:
+        return
+    if edit.metadata:
+        limits.check_nesting(edit.metadata)
+        limits.METADATA.check(len(json_bytes(edit.metadata)))
+    if edit.members:
+        limits.MEMBERS.check(len(edit.members))
+        limits.ID.check(max(map(len, edit.members)))
+    if edit.put:
+        limits.NAME.check(max(len(file.name) for file in edit.put))
+        limits.MIME_TYPE.check(max(len(file.mime_type) for file in edit.put))
+        limits.FOLDER_DEPTH.check(
+            max(0 if file.role else file.name.count("/") for file in edit.put)
+        )
+
+
 def apply(edit: Edit, object_id: str, head: Bag | None) -> Version:
+    _check_limits(edit, "" if head else object_id)
     before = head.version if head else Version(object_id, 0, "")
     return Version(
         id=object_id,

@@ -62,4 +62,4 @@ def destroy(staging: Staging, stored: StoredObject, tombstone: bytes) -> None:
     for name in os.listdir(stored.directory):
         if name != TOMBSTONE:
             disk.remove(f"{stored.directory}/{name}")
-    disk.sync([stored.directory])
+    staging.sync([stored.directory], deletions=True)

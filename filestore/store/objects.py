@@ -12,7 +12,14 @@ from filestore.bag import tags
 from filestore.bag.record import File, Version
 from filestore.bag.tags import Bag
 from filestore.digests import CheckedReader
-from filestore.errors import DamageError, GoneError, NotFoundError, storage_error, storage_errors
+from filestore.errors import (
+    DamageError,
+    GoneError,
+    NotFoundError,
+    StorageError,
+    storage_error,
+    storage_errors,
+)
 from filestore.store import damage_marks, disk
 
 TOMBSTONE = "tombstone.json"
@@ -50,7 +57,7 @@ class StoredObject:
         if (spelled := id_at(self.address)) is not None:
             return spelled
         for place in (tags.RECORD, TOMBSTONE, f"versions/1/{tags.RECORD}"):
-            with suppress(OSError, ValueError, KeyError, TypeError):
+            with suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
                 return str(json.loads(disk.read_file(f"{self.directory}/{place}"))["id"])
         return self.address
 
@@ -138,6 +145,11 @@ class StoredObject:
             raise DamageError(
                 f"The record of version {number} of {self.id} is missing or damaged. {REPAIR_HINT}"
             ) from error
+        except RecursionError:
+            raise StorageError(
+                f"The metadata in version {number} of {self.id} nests too deeply to be read."
+                " Its files are whole, in the object's directory."
+            ) from None
         except OSError as error:
             raise storage_error(error, f"read {self.id}") from error
         if bag.version.number != number:

@@ -62,7 +62,7 @@ class Root:
             )
         with storage_errors("open the store"):
             try:
-                store_id = parse_marker(disk.read_file(f"{self.path}/{MARKER}"), self.path)
+                store_id = parse_marker(self._read_marker(), self.path)
             except (FileNotFoundError, NotADirectoryError):
                 raise ConfigurationError(
                     f"{self.path} is not a filestore: it has no {MARKER}. Is the volume mounted?",
@@ -76,9 +76,25 @@ class Root:
         self._seen_id, self._was_there = store_id, True
         return store_id
 
+    def _read_marker(self) -> bytes:
+        try:
+            return disk.read_file(f"{self.path}/{MARKER}")
+        except FileNotFoundError:
+            self.refresh()
+            return disk.read_file(f"{self.path}/{MARKER}")
+
+    def refresh(self) -> None:
+        """See the store, and what is in its private folder, if another NFS client has made them."""
+        for folder in (os.path.dirname(self.path), self.path, self.private):
+            disk.refresh(folder)
+
     @cached_property
     def keeps_inodes(self) -> bool:
         return disk.keeps_inodes(self.path)
+
+    @cached_property
+    def lacks_journal(self) -> bool:
+        return disk.lacks_journal(self.path)
 
     def overlaps(self, directory: str) -> bool:
         ours, theirs = os.path.realpath(self.path), os.path.realpath(directory)
@@ -108,6 +124,7 @@ class Root:
                 self._make_private()
             return
         with storage_errors(f"prepare {self.path} for writing"):
+            self.refresh()
             if self.is_awaited() or (new_id and not self._was_there and self.is_blank()):
                 self._create(new_id)
             self.identify()
@@ -180,7 +197,9 @@ class Root:
     def keep_writers_out(self, name: str) -> AbstractContextManager[bool]:
         """A shared lock, which a user who may only read can take too."""
         if not disk.exists(self._lock_file):
-            return nullcontext(True)
+            self.refresh()
+            if not disk.exists(self._lock_file):
+                return nullcontext(True)
         return self.lock(name, shared=True)
 
     def addresses(

@@ -67,9 +67,10 @@ class Staging:
             del self._unsynced[source]
             self._unsynced[target] = None
 
-    def sync(self, also: Iterable[str] = ()) -> None:
+    def sync(self, also: Iterable[str] = (), *, deletions: bool = False) -> None:
         """Make all that was staged durable, and any further paths in the store."""
-        disk.sync([*self._unsynced, *also], self._watch)
+        whole = (deletions or bool(self._unsynced)) and self.root.lacks_journal
+        disk.sync([*self._unsynced, *also], self._watch, whole)
         self._unsynced.clear()
 
     @contextmanager
@@ -95,11 +96,18 @@ class Staging:
         del self._owned[staged]
 
     def receive(
-        self, stream: Readable, size: int | None = None, digests: dict[str, str] | None = None
+        self,
+        stream: Readable,
+        size: int | None = None,
+        digests: dict[str, str] | None = None,
+        also: Collection[str] = (),
     ) -> Content:
-        """Write a stream while hashing it. Bytes that are not as promised are not kept."""
+        """Write a stream while hashing it. Bytes that are not as promised are not kept.
+
+        `also` names further digests to compute, for which nothing was promised.
+        """
         path = self.new_path()
-        hasher = Hasher(digests or ())
+        hasher = Hasher([*(digests or ()), *also])
         try:
             with storage_errors("write to the store"):
                 self._write_stream(path, chunks_of(stream), hasher)

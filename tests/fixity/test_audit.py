@@ -179,6 +179,10 @@ def test_a_budget_covers_the_store_over_several_nights(site, budget):
     nights = [site.filestore("audit", *budget, "--json", expect=1) for _ in range(4)]
     checked = [record["id"] for night in nights for record in night.records]
     assert (sorted(checked[:3]), checked[3:]) == (sorted(ids), checked[:1])
+    assert site.filestore("audit", "--max-age", "1h", "--json", expect=1).summary["damaged"] == 3
+    for object_id in ids:
+        flip_bit(site.directory(object_id) / "data/a")
+    site.filestore("audit", "--failed")
     assert site.filestore("audit", "--max-age", "1h", "--json").summary["objects"] == 0
 
 

@@ -1,10 +1,14 @@
 import shutil
+import subprocess
+from itertools import count
 
 import pytest
 from lxml import etree
 
 from filestore import GoneError
 from tests.disks import flip_bit, read, space_used, validate_store
+
+REMAINS = "*/ab/c_/__/__/abc/**/*.txt"
 
 
 def test_purge_asks_first_and_leaves_only_a_tombstone(filled):
@@ -68,3 +72,28 @@ def test_dedupe_shares_only_what_it_has_proved(site, store):
     site.filestore("purge", "rotten", "--yes")
     assert read(store, "two") == bytes(2**20)
     validate_store(site.root)
+
+
+def test_a_purge_that_is_killed_is_reported_until_it_is_finished(replicated):
+    site, saved, reported = replicated, replicated.folder / "saved", 0
+    site.filestore("audit")
+    saved.mkdir()
+    subprocess.run(["cp", "-a", site.root, site.folder / "replica", saved], check=True)
+    for step in count(1, 29):
+        for name in ("store", "replica"):
+            shutil.rmtree(site.folder / name)
+            subprocess.run(["cp", "-a", saved / name, site.folder], check=True)
+        if not site.crash(step, "purge", "abc", "--yes", "--replicas"):
+            break
+        if (site.directory("abc") / "tombstone.json").exists() and list(site.folder.glob(REMAINS)):
+            reported += 1
+            assert "unfinished-purge" in site.filestore("audit", "--max-age", "1d", expect=1).output
+    assert reported > 2
+    assert not list(site.folder.glob(REMAINS))
+
+
+def test_a_stray_tombstone_destroys_nothing(replicated):
+    (replicated.directory("xyz") / "tombstone.json").write_text('{"id": "another"}')
+    assert "unfinished-purge" in replicated.filestore("audit", "--repair", expect=1).output
+    replicated.filestore("replicate", "--purge", expect=1)
+    assert len(list(replicated.folder.glob("*/xy/z_/__/__/xyz/data/x.txt"))) == 2

@@ -51,8 +51,8 @@ def test_a_record_is_synced_before_its_change_shows(site, store, monkeypatch, in
     log, synced, shown = site.root / ".filestore/changes.log", [b""], []
     sync, rename = disk.sync, os.rename
 
-    def after_sync(paths, watch=None):
-        sync(paths, watch)
+    def after_sync(paths, *how):
+        sync(paths, *how)
         if str(log) in paths:
             synced.append(log.read_bytes())
 

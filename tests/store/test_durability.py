@@ -116,6 +116,7 @@ def test_all_is_synced_before_it_is_renamed_and_before_a_call_returns(
     site, monkeypatch, way, is_so
 ):
     monkeypatch.setattr(disk, way, lambda *_: is_so)
+    monkeypatch.setattr(disk, "lacks_journal", lambda _: False)
     store, cuts = site.store, PowerCuts(site.root, monkeypatch)
 
     def change(files):

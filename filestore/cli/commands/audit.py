@@ -4,43 +4,32 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 
 import click
 
 from filestore.cli.console import Console, command, parallelism
-from filestore.cli.findings import COLUMNS, opened_index, say_findings, workers_for
+from filestore.cli.findings import COLUMNS, say_findings, workers_for
 from filestore.errors import FilestoreError
 from filestore.fixity import audit as auditing
 from filestore.fixity import findings
-from filestore.inventory.index import STORE
+from filestore.inventory.index import STORE, Index
+from filestore.replicas import roster
 from filestore.replicas.contract import Place
 from filestore.replicas.directory import DirectoryPlace
 from filestore.replicas.kinds import replica_at, require_replica_of
 from filestore.store import staging
 from filestore.text import byte_size, parse_duration, parse_size, quantity
 
-
-def _reachable_replicas(
-    console: Console, store_id: str, names: Sequence[str]
-) -> tuple[list[Place], bool]:
-    """A replica that is down must not stop the store from being checked, but it is a failure."""
-    places, all_there = [], True
-    for name in names:
-        place = replica_at(name, console.root)
-        try:
-            require_replica_of(place, store_id)
-            places.append(place)
-        except FilestoreError as error:
-            console.warn(f"Going on without a replica: {error}")
-            with opened_index(console) as index:
-                all_there &= error.code == "no-store" and not index.holds(place.name)
-    return places, all_there
+_FAILURES = (findings.DAMAGED, findings.UNCHECKED, findings.ARCHIVED)
+_OUTCOMES = (findings.OK, findings.REPAIRED, *_FAILURES, findings.PURGED)
 
 
-@command("audit")
+@command("audit", notify=True)
 @click.argument("ids", metavar="[ID]...", nargs=-1)
 @click.option("--repair", is_flag=True, help="Mend damage from other versions and replicas.")
 @click.option("--replica", metavar="DEST", help="Check this replica, not the store.")
+@click.option("--all-copies", is_flag=True, help="Check the store, and then each of its replicas.")
 @click.option("--failed", is_flag=True, help="Only objects whose last check failed.")
 @click.option(
     "--max-age", metavar="AGE", help="Only objects not checked for this long, such as 90d."
@@ -54,6 +43,7 @@ def audit(
     ids: tuple[str, ...],
     repair: bool,
     replica: str | None,
+    all_copies: bool,
     failed: bool,
     max_age: str | None,
     max_time: str | None,
@@ -70,41 +60,107 @@ def audit(
         parse_duration(max_time) if max_time else None,
         parse_size(max_bytes) if max_bytes else None,
     )
+    if replica and all_copies:
+        raise click.UsageError("Give --replica or --all-copies, not both.")
     store, store_id = DirectoryPlace(console.root), console.root.identify()
-    others, all_there = _reachable_replicas(console, store_id, console.settings.replicas)
-    place: Place = store
-    if replica:
-        place = replica_at(replica, console.root)
-        require_replica_of(place, store_id)
-        others = [store, *(other for other in others if other.name != place.name)]
-    key = place.name if replica else STORE
     with suppress(OSError):
         staging.sweep(console.root)
     if as_csv:
         csv.writer(sys.stdout).writerow(COLUMNS)
-    outcomes: Counter[str] = Counter()
-    size, started = 0, time.time()
-    with opened_index(console) as index, console.progress("Auditing", len(ids) or None) as advance:
-        crew = workers_for(1 if len(ids) == 1 else workers, scheduler, [place, *others])
-        for report in auditing.audit(place, key, others, index, schedule, crew, repair):
-            say_findings(console, report, as_csv)
-            outcomes[report.outcome] += 1
-            size += report.size
-            advance()
-        is_partial = schedule.has_budget and not (ids or failed)
-        waiting = index.count_before(key, started - schedule.max_age) if is_partial else 0
-    kinds = (findings.OK, findings.REPAIRED, findings.DAMAGED, findings.UNCHECKED, findings.PURGED)
-    counts = {kind: outcomes[kind] for kind in kinds}
-    parts = ", ".join(
-        f"{count:,} {kind}" for kind, count in counts.items() if count or kind == findings.OK
-    )
-    summary = f"Checked {quantity(outcomes.total(), 'object')} ({byte_size(size)}): {parts}."
-    summary += f" {waiting:,} more are due, beyond the budget." if waiting else ""
-    if as_csv:
-        console.warn(summary)
-    else:
-        console.say(
-            {"summary": {"objects": outcomes.total(), "bytes": size, **counts, "due": waiting}},
-            summary,
+    with console.index() as index:
+        known = roster.known(console.root, index)
+        replicas, missed = _reach(console, store_id, console.settings.replicas)
+        met = {place.name for place in replicas} | missed.keys()
+        further = [name for name in known if name not in met and (repair or all_copies)]
+        spares, lost = _reach(console, store_id, further)
+        # One that is down must not stop the store from being checked, but it is a failure.
+        succeeded = all(code == "no-store" and name not in known for name, code in missed.items())
+        run = _Run(console, index, schedule, repair, as_csv, workers, scheduler)
+        if replica:
+            place = replica_at(replica, console.root)
+            require_replica_of(place, store_id)
+            succeeded &= run.audit(place, place.name, [store, *replicas], spares)
+        else:
+            succeeded &= run.audit(store, STORE, replicas, spares)
+        for place in [*replicas, *spares] if all_copies else ():
+            try:
+                succeeded &= run.audit(place, place.name, [store, *replicas], spares)
+            except FilestoreError as error:
+                console.warn(f"Error: {error}")
+                succeeded = False
+    succeeded &= not (all_copies and (missed or lost))
+    if succeeded and run.has_repaired:
+        console.notify()
+    return succeeded
+
+
+def _reach(
+    console: Console, store_id: str, names: Sequence[str]
+) -> tuple[list[Place], dict[str, str]]:
+    """The replicas that answer, and the error's code for each that does not."""
+    places, missed = [], {}
+    for name in names:
+        place = replica_at(name, console.root)
+        try:
+            require_replica_of(place, store_id)
+            places.append(place)
+        except FilestoreError as error:
+            console.warn(f"Going on without the replica {place.name}: {error}")
+            missed[place.name] = error.code
+    return places, missed
+
+
+@dataclass
+class _Run:
+    console: Console
+    index: Index
+    schedule: auditing.Schedule
+    repair: bool
+    as_csv: bool
+    workers: int | None
+    scheduler: str | None
+    has_repaired: bool = False
+
+    def audit(self, place: Place, key: str, others: list[Place], spares: list[Place]) -> bool:
+        console, schedule = self.console, self.schedule
+        others, spares = ([p for p in each if p.name != place.name] for each in (others, spares))
+        count = 1 if len(schedule.ids) == 1 else self.workers
+        crew = workers_for(count, self.scheduler, [place, *others, *spares])
+        due_before = time.time() - schedule.max_age
+        total = 0 if schedule.failed_only else self.index.count_before(key, due_before)
+        tally: Counter[str] = Counter()
+        with (
+            console.progress("Auditing", len(schedule.ids) or total or None) as advance,
+            roster.writing_to(console.root, place.name),
+        ):
+            arguments = place, key, others, self.index, schedule, crew, self.repair, spares
+            for report in auditing.audit(*arguments):
+                say_findings(console, report, self.as_csv)
+                tally["mishaps"] += len(report.mishaps)
+                if report.is_recalled:
+                    tally["recalled"] += bool(report.findings)
+                else:
+                    tally.update({report.outcome: 1, "objects": 1, "bytes": report.size})
+                    advance()
+        if schedule.has_budget and not (schedule.ids or schedule.failed_only):
+            tally["due"] = self.index.count_before(key, due_before)
+        self._say_summary(key, tally)
+        self.has_repaired |= bool(tally[findings.REPAIRED])
+        return not any(tally[each] for each in (*_FAILURES, "recalled", "mishaps"))
+
+    def _say_summary(self, key: str, tally: Counter[str]) -> None:
+        shown = (each for each in _OUTCOMES if tally[each] or each == findings.OK)
+        text = (
+            f"Checked {quantity(tally['objects'], 'object')} ({byte_size(tally['bytes'])})"
+            f"{key and f' in {key}'}: {', '.join(f'{tally[each]:,} {each}' for each in shown)}."
         )
-    return all_there and not outcomes[findings.DAMAGED] and not outcomes[findings.UNCHECKED]
+        if tally["recalled"]:
+            text += f" {tally['recalled']:,} more failed an earlier check, and were not reached."
+        if tally["due"]:
+            text += f" {tally['due']:,} more are due, beyond the budget."
+        if self.as_csv:
+            self.console.warn(text)
+        else:
+            counts = {each: tally[each] for each in ("objects", "bytes", *_OUTCOMES, "due")}
+            further = {"failed-earlier": tally["recalled"], "replica": key or None}
+            self.console.say({"summary": counts | further}, text)

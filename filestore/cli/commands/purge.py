@@ -3,10 +3,10 @@ import os
 import click
 
 from filestore.cli.console import Console, authorship, command
-from filestore.cli.findings import opened_index
 from filestore.errors import ConfigurationError, NotFoundError
 from filestore.fixity.findings import Report
 from filestore.inventory.index import STORE, index_path, read_index
+from filestore.replicas import roster
 from filestore.replicas.directory import DirectoryPlace
 from filestore.replicas.kinds import replica_at, require_replica_of
 from filestore.replicas.purge import purge as destroy
@@ -34,6 +34,7 @@ def purge(
             raise NotFoundError(
                 f"There is no object {object_id} in {console.root.path}. Check the id."
             )
+        known = roster.known(console.root, index)
     if replicas and not console.settings.replicas:
         raise ConfigurationError("--replicas needs REPOSITORY_FILESTORE_REPLICAS. Set it.")
     places = [replica_at(name, console.root) for name in console.settings.replicas if replicas]
@@ -44,7 +45,11 @@ def purge(
         question = f"Destroy {quantity(len(stored.numbers()), 'version')} of {object_id!r} {where}?"
         click.confirm(f"{question} This cannot be undone.", abort=True, err=True)
     destroy(DirectoryPlace(console.root), places, object_id, author, message)
-    with opened_index(console) as index:
+    with console.index() as index:
         for key in (STORE, *(place.name for place in places)):
             index.saw(key, Report(stored.address, object_id, purged=True))
     console.say({"id": object_id, "purged": True}, f"{object_id} was purged {where}.")
+    for name in sorted({*known} - {place.name for place in places}):
+        console.warn(
+            f"{name} keeps any copy that it has, until `filestore replicate {name} --purge`."
+        )

@@ -1,45 +1,111 @@
+import math
+import signal
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+
 import click
 
 from filestore.cli.console import Console, command, parallelism
-from filestore.cli.findings import opened_index, say_transfers, workers_for
+from filestore.cli.findings import say_findings, say_transfers, workers_for
 from filestore.errors import ConfigurationError, FilestoreError
+from filestore.inventory.index import STORE, Index
 from filestore.replicas import replicate as replication
+from filestore.replicas import roster
 from filestore.replicas.directory import DirectoryPlace
+from filestore.replicas.follow import POLL_SECONDS, Follower
 from filestore.replicas.kinds import replica_at
+from filestore.text import byte_size, quantity
 
 
-@command("replicate")
+@command("replicate", notify=True)
 @click.argument("destination", metavar="[DEST]", required=False)
+@click.option("--changed", is_flag=True, help="Look only at what the change log names.")
+@click.option("--follow", is_flag=True, help="As --changed, and go on until stopped.")
 @click.option("--purge", is_flag=True, help="Destroy there what was purged here.")
 @click.option("--new", is_flag=True, help="Start afresh where a replica has been lost.")
+@click.option("--forget", is_flag=True, help="Stop counting DEST as a replica. Deletes nothing.")
 @parallelism
 def replicate(
     console: Console,
     destination: str | None,
+    changed: bool,
+    follow: bool,
     purge: bool,
     new: bool,
+    forget: bool,
     workers: int | None,
     scheduler: str | None,
 ) -> bool:
     """Send new versions to a replica; by default, to each one in the settings."""
+    if forget and (not destination or changed or follow or purge or new):
+        raise click.UsageError("--forget takes the replica's name, and no other option.")
     names = [destination] if destination else console.settings.replicas
     if not names:
         raise ConfigurationError(
             "There is no replica. Name one, or set REPOSITORY_FILESTORE_REPLICAS."
         )
     store, succeeded = DirectoryPlace(console.root), True
-    with opened_index(console) as index:
-        for replica in [replica_at(name, console.root) for name in names]:
-            if new:
-                index.forget_place(replica.name)
-            results = replication.replicate(
-                store, replica, index, workers_for(workers, scheduler, [replica]), purge
-            )
+    replicas = [replica_at(name, console.root) for name in names]
+    with console.index() as index:
+        if forget:
+            return _forget(console, index, replicas[0].name)
+        for replica in replicas if new else ():
+            roster.forget(console.root, index, replica.name)
+        crews = [(each, workers_for(workers, scheduler, [each])) for each in replicas]
+        if follow:
+            runs = (replication.Replication(store, to, index, crew, purge) for to, crew in crews)
+            return _follow(console, [*map(Follower, runs)])
+        total = 0 if changed else index.count_before(STORE, math.inf)
+        for replica, crew in crews:
+            results = replication.replicate(store, replica, index, crew, purge, changed and not new)
             try:
-                succeeded &= say_transfers(console, "sent", replica.name, results)
+                succeeded &= say_transfers(console, "sent", replica.name, results, total)
             except FilestoreError as error:
                 if len(names) == 1:
                     raise
                 console.warn(f"Error: {error}")
                 succeeded = False
     return succeeded
+
+
+def _forget(console: Console, index: Index, name: str) -> bool:
+    if name not in (known := roster.known(console.root, index)):
+        raise click.UsageError(f"{name} is not a replica. Those are: {', '.join(known) or 'none'}.")
+    roster.forget(console.root, index, name)
+    console.say({"replica": name, "forgotten": True}, f"{name} no longer counts as a replica.")
+    return True
+
+
+def _follow(console: Console, followers: Sequence[Follower]) -> bool:
+    """Until interrupted. Then it succeeds unless something that failed is still to be sent."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt):
+        while True:
+            for follower in followers:
+                troubles = follower.troubles
+                _take_turn(console, follower)
+                if follower.troubles - troubles:
+                    console.notify()
+            time.sleep(POLL_SECONDS)
+    return not any(follower.troubles for follower in followers)
+
+
+def _take_turn(console: Console, follower: Follower) -> None:
+    try:
+        for result in follower.turn():
+            report = result.report
+            say_findings(console, report)
+            if result.versions:
+                sent = {"versions": result.versions, "bytes": result.sent}
+                console.say(
+                    {"replica": follower.name, "id": report.id, **sent},
+                    f"{follower.name}: sent {quantity(result.versions, 'version')}"
+                    f" of {report.id} ({byte_size(result.sent)}).",
+                )
+    except FilestoreError as error:
+        if isinstance(error, ConfigurationError) and not follower.has_begun:
+            raise
+        console.warn(f"Error: {error}")
+    sys.stdout.flush()

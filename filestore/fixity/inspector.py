@@ -1,0 +1,103 @@
+"""Reading an object's files from a disk, past the page cache, and each of them once."""
+
+import errno
+import os
+from collections.abc import Mapping, Sequence
+
+from filestore.digests import (
+    CHUNK,
+    Content,
+    forget_cached,
+    measure_descriptor,
+    sha256_of,
+    start_reading,
+)
+from filestore.parallel import Workers, cores
+from filestore.replicas.contract import Inspection
+
+_READ_TOGETHER = 16
+#: An inode's number; or a path, where the filesystem makes those numbers up.
+_Identity = int | str
+_File = tuple[_Identity, os.DirEntry[str]]
+
+
+class Inspector:
+    def __init__(self, by_inode: bool) -> None:
+        self._by_inode = by_inode
+        self._known: dict[_Identity, Content | Exception] = {}
+
+    def read(self, path: str) -> bytes:
+        descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+        try:
+            forget_cached(descriptor)
+            data = b"".join(iter(lambda: os.read(descriptor, 2**16), b""))
+            identity = os.fstat(descriptor).st_ino if self._by_inode else path
+            self._known[identity] = Content(len(data), {"sha256": sha256_of(data)})
+        finally:
+            os.close(descriptor)
+        return data
+
+    def forget(self) -> None:
+        self._known.clear()
+
+    def inspect(
+        self, entries: Mapping[str, os.DirEntry[str]], expected: Mapping[str, str]
+    ) -> Inspection:
+        found = Inspection()
+        identities: dict[str, _Identity] = {}
+        unread = {}
+        for path, entry in entries.items():
+            if path in expected:
+                identity = identities[path] = entry.inode() if self._by_inode else entry.path
+                if identity not in self._known:
+                    unread[identity] = entry
+            elif not entry.is_dir(follow_symlinks=False):
+                found.extra.append(path)
+        self._measure(list(unread.items()))
+        for path in expected:
+            is_there = path in identities
+            found.measured[path] = (
+                self._known[identities[path]] if is_there else FileNotFoundError()
+            )
+        if "data" not in entries and not any(path.startswith("data/") for path in expected):
+            found.measured["data"] = FileNotFoundError()
+        return found
+
+    def _measure(self, files: Sequence[_File]) -> None:
+        # One object can be most of a store, so its own files are shared among the cores too.
+        size = sum(_size(entry) for _, entry in files) if len(files) > 6 else 0
+        is_large = size > len(files) * CHUNK // 4
+        step = 1 if is_large else _READ_TOGETHER
+        groups = (files[start : start + step] for start in range(0, len(files), step))
+        for measured in Workers(cores() if is_large else 1).map(_measured, groups):
+            self._known.update(measured)
+
+
+def _size(entry: os.DirEntry[str]) -> int:
+    try:
+        return entry.stat(follow_symlinks=False).st_size
+    except OSError:
+        return 0
+
+
+def _measured(files: Sequence[_File]) -> dict[_Identity, Content | Exception]:
+    """The disk is asked for all before any is waited for."""
+    found: dict[_Identity, Content | Exception] = {}
+    descriptors = {}
+    try:
+        for identity, entry in files:
+            try:
+                if not entry.is_file(follow_symlinks=False):
+                    raise OSError(errno.EINVAL, "it is not a regular file")
+                descriptors[identity] = start_reading(entry.path)
+            except OSError as error:
+                found[identity] = error
+        for identity, descriptor in descriptors.items():
+            try:
+                found[identity] = measure_descriptor(descriptor)
+            except OSError as error:
+                found[identity] = error
+    finally:
+        for descriptor in descriptors.values():
+            os.close(descriptor)
+    return found

@@ -1,0 +1,66 @@
+"""Every limit on what is taken in. None applies to what a store already holds."""
+
+import os
+from dataclasses import dataclass
+
+from filestore.errors import ConfigurationError, InputError
+
+
+@dataclass(frozen=True)
+class Limit:
+    """At most `most` of `unit` in `what`. The environment's `variable`, if it has one, lifts it."""
+
+    what: str
+    most: int
+    unit: str
+    advice: str
+    variable: str | None = None
+
+    @property
+    def in_force(self) -> int:
+        given = os.environ.get(self.variable, "").strip() if self.variable else ""
+        if given and not given.isdecimal():
+            raise ConfigurationError(f"{self.variable} is {given!r}. Give a number of {self.unit}.")
+        return int(given) if given else self.most
+
+    def check(self, amount: int) -> None:
+        if amount > self.in_force:
+            lift = f", or raise {self.variable}" if self.variable else ""
+            raise InputError(
+                f"{self.what} is over the limit of {self.in_force:,} {self.unit}."
+                f" {self.advice}{lift}."
+            )
+
+
+_AS_A_FILE = "Store it as a file"
+
+ID = Limit("The id", 4096, "characters", "Use a shorter one")
+AUTHOR = Limit("The author's name", 4096, "characters", "Shorten it")
+MESSAGE = Limit("The message", 100_000, "characters", _AS_A_FILE)
+NAME = Limit("A file's name", 4096, "characters", "Shorten it")
+MIME_TYPE = Limit("A file's MIME type", 4096, "characters", "Write it like image/png")
+FOLDER_DEPTH = Limit("A file's path", 200, "folders", "Flatten the tree, or store it as a zip")
+METADATA_DEPTH = Limit("The nesting of the metadata", 100, "levels", _AS_A_FILE)
+METADATA = Limit(
+    "The metadata", 8 * 2**20, "bytes", _AS_A_FILE, "REPOSITORY_FILESTORE_MAX_METADATA"
+)
+MEMBERS = Limit(
+    "The list of members",
+    250_000,
+    "ids",
+    "Divide the work into parts",
+    "REPOSITORY_FILESTORE_MAX_MEMBERS",
+)
+
+
+def check_nesting(value: object) -> None:
+    """Level by level, since it is recursion that deep values break."""
+    level, depth = [value], 0
+    while containers := {id(each): each for each in level if isinstance(each, dict | list | tuple)}:
+        depth += 1
+        METADATA_DEPTH.check(depth)
+        level = [
+            inner
+            for each in containers.values()
+            for inner in (each.values() if isinstance(each, dict) else each)
+        ]

@@ -1,0 +1,53 @@
+"""Bringing files into a directory's staging area, and proving that they arrived."""
+
+from filestore.bag.tags import Bag
+from filestore.digests import measure_on_disk
+from filestore.errors import StorageError
+from filestore.replicas.supply import Supply
+from filestore.store.staging import Staging
+
+
+class Fetcher:
+    """Brings files into staging: as links to content that is here already, or from a supply."""
+
+    def __init__(self, staging: Staging, supply: Supply, here: dict[str, str]) -> None:
+        self._staging, self._supply, self._here = staging, supply, here
+        self._arrived: dict[str, str] = {}
+        self._payload_bytes = 0
+
+    def fetch(self, bag: Bag, path: str, sha256: str, target: str) -> str:
+        staging, is_payload = self._staging, path.startswith("data/")
+        if is_payload and sha256 in self._here:
+            staging.link(self._here[sha256], target)
+            return "another version"
+        content, place = self._supply.take(
+            bag.version.number,
+            path,
+            sha256,
+            lambda stream: staging.receive(stream, None, {"sha256": sha256}),
+        )
+        staging.move(staging.received.pop(sha256), target)
+        self._arrived[target] = sha256
+        if is_payload:
+            self._here[sha256] = target
+            self._payload_bytes += content.size
+        return place
+
+    def forget(self, directory: str) -> None:
+        self._staging.abandon(directory)
+        inside = f"{directory}/"
+        self._here = {key: path for key, path in self._here.items() if not path.startswith(inside)}
+        self._arrived = {
+            path: key for path, key in self._arrived.items() if not path.startswith(inside)
+        }
+
+    def prove(self) -> int:
+        """Sync what arrived and read it back from the disk. Returns its payload bytes."""
+        self._staging.sync()
+        for path, sha256 in self._arrived.items():
+            if measure_on_disk(path).sha256 != sha256:
+                raise StorageError(
+                    f"{self._staging.root.path} did not keep the bytes that were written to it."
+                    " Check that disk."
+                )
+        return self._payload_bytes

@@ -1,0 +1,31 @@
+"""A replica in Google Cloud Storage. Its coldest class reads at once, and its uploads expire."""
+
+from filestore.replicas.bucket import BucketPlace
+from filestore.replicas.bucket_client import BucketClient, Leftover
+
+
+def replica(url: str) -> BucketPlace:
+    return BucketPlace(_Client(url))
+
+
+class _Client(BucketClient):
+    extra = "gcs"
+
+    def versions(self, folder: str) -> list[Leftover]:
+        found: list[Leftover] = []
+        query = {"prefix": self.prefix + folder, "versions": "true"}
+        with self.calling("list old versions") as gcs:
+            while True:
+                page = gcs.call("GET", "b/{}/o", self.bucket, json_out=True, **query)
+                found += [
+                    Leftover(each["name"].removeprefix(self.prefix), each["generation"])
+                    for each in page.get("items", ())
+                ]
+                if "nextPageToken" not in page:
+                    return found
+                query["pageToken"] = page["nextPageToken"]
+
+    def remove_version(self, version: Leftover) -> None:
+        with self.calling("delete an old version") as gcs:
+            name = self.prefix + version.key
+            gcs.call("DELETE", "b/{}/o/{}", self.bucket, name, generation=version.id)

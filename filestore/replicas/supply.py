@@ -1,0 +1,120 @@
+"""Finding a good copy of a file, in any version of any copy of its object."""
+
+import io
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from typing import TYPE_CHECKING, BinaryIO, TypeVar
+
+from filestore.bag.tags import Bag
+from filestore.digests import sha256_of
+from filestore.errors import DamageError, FilestoreError, StorageError, cause_of
+
+if TYPE_CHECKING:
+    from filestore.replicas.contract import Copy
+
+Taken = TypeVar("Taken")
+
+
+class Supply:
+    def __init__(self, copies: Sequence["Copy"]) -> None:
+        self.copies = copies
+        #: Why a place could not be read, by its name. It may have a good copy all the same.
+        self.unread: dict[str, str] = {}
+
+    @contextmanager
+    def trying(self, place: str) -> Iterator[None]:
+        """Go on without what is missing, damaged or unreadable there, and note the last."""
+        try:
+            yield
+        except (FileNotFoundError, NotADirectoryError, ValueError, DamageError):
+            pass
+        except (OSError, FilestoreError) as error:
+            self.unread.setdefault(place, cause_of(error))
+
+    def why_none(self, what: str = "") -> str:
+        """Never that there is no good copy, while one could not be read."""
+        unread = "; ".join(
+            f"{place} could not be read: {why}" for place, why in self.unread.items()
+        )
+        return unread or f"no good copy {what and f'of {what} '}was found"
+
+    def take(
+        self, number: int, path: str, sha256: str, consume: Callable[[BinaryIO], Taken]
+    ) -> tuple[Taken, str]:
+        """Offer candidates until `consume` does not reject one. Also says where it came from."""
+        for place, stream in self._candidates(number, path, sha256):
+            try:
+                with stream, suppress(DamageError):
+                    return consume(_Offered(stream)), place  # type: ignore[arg-type]
+            except _UnreadError as error:
+                self.unread.setdefault(place, str(error))
+        raise DamageError(self.why_none(path), "no-good-copy")
+
+    def small_file(self, number: int, path: str, sha256: str) -> bytes:
+        def read(stream: BinaryIO) -> bytes:
+            if sha256_of(data := stream.read()) != sha256:
+                raise DamageError(f"{path} is damaged")
+            return data
+
+        return self.take(number, path, sha256, read)[0]
+
+    def _candidates(self, number: int, path: str, sha256: str) -> Iterator[tuple[str, BinaryIO]]:
+        yield from self._opened(number, path, sha256)
+        for other in self._holders.get(sha256, set()) - {(number, path)}:
+            yield from self._opened(*other, sha256)
+        for copy in self.copies:
+            for stream in copy.spares(path):
+                yield copy.place, stream
+
+    def _opened(self, number: int, path: str, sha256: str) -> Iterator[tuple[str, BinaryIO]]:
+        for copy in self.copies:
+            with self.trying(copy.place):
+                yield copy.place, copy.open(number, path, sha256)
+
+    def digests_in(self, number: int) -> set[str]:
+        """Of that version's payload, as far as they can be learned."""
+        for copy in self.copies:
+            with self.trying(copy.place):
+                return {file.sha256 for file in copy.bag(number).version.files}
+        return set()
+
+    def versions_holding(self, sha256: str) -> set[int]:
+        return {number for number, _ in self._holders.get(sha256, ())}
+
+    @cached_property
+    def _holders(self) -> dict[str, set[tuple[int, str]]]:
+        holders: dict[str, set[tuple[int, str]]] = {}
+        for copy in self.copies:
+            with self.trying(copy.place):
+                for number in copy.numbers():
+                    with self.trying(copy.place):
+                        for path, digest in copy.bag(number).contents().items():
+                            holders.setdefault(digest, set()).add((number, path))
+        return holders
+
+    def learn(self, bag: Bag) -> None:
+        """Take in a bag that was pieced together, and that no one copy could show us."""
+        for path, digest in bag.contents().items():
+            self._holders.setdefault(digest, set()).add((bag.version.number, path))
+
+
+class _UnreadError(StorageError):
+    """The candidate failed, and not the place that it was being copied to."""
+
+
+class _Offered(io.RawIOBase):
+    def __init__(self, stream: BinaryIO) -> None:
+        self._stream = stream
+
+    def read(self, size: int = -1) -> bytes:
+        try:
+            return self._stream.read(size)
+        except DamageError:
+            raise
+        except Exception as error:
+            raise _UnreadError(cause_of(error)) from error
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        return self._stream.seek(offset, whence)
