@@ -46,13 +46,16 @@ class Expected:
 
 
 class Filler:
-    """With credentials it takes the server for a Fedora 6, where every write is a snapshot."""
+    """With credentials it takes the server for a Fedora 5 or 6, whose snapshots have no labels."""
 
     def __init__(self, base: str, seed: object = 1, auth: tuple[str, str] | None = None) -> None:
         self.base, self.random = base, random.Random(f"{seed}")
         self._auth = auth
         self._states: dict[str, Expected] = {}
         self.send("PUT", base)
+        offered = self.send("HEAD", base).headers
+        self._is_6 = "MOVE" not in offered["Allow"]
+        self._is_4_1 = "ld+json" not in offered["Accept-Post"]
 
     @property
     def states(self) -> list[Expected]:
@@ -60,7 +63,7 @@ class Filler:
 
     def send(
         self, method: str, url: str, body: bytes | str = b"", headers: dict[str, str] | None = None
-    ) -> None:
+    ) -> requests.Response:
         data = body.encode() if isinstance(body, str) else body
         with requests.Session() as session:
             session.trust_env = False  # looking for proxies costs more than the request
@@ -68,6 +71,7 @@ class Filler:
                 method, url, data=data, headers=headers, auth=self._auth, timeout=300
             )
         reply.raise_for_status()
+        return reply
 
     def content(self, size: int = 5000) -> bytes:
         return self.random.randbytes(size)
@@ -99,12 +103,16 @@ class Filler:
     ) -> None:
         headers = {
             "Content-Type": mime,
-            # Fedora 6 takes the name from here, and 4 from the PATCH.
+            # Fedora 6 takes the name from here, and 4.7 and 5 from the PATCH.
             "Content-Disposition": (
                 f"attachment; filename=\"-\"; filename*=UTF-8''{quote(name, safe='')}"
             ),
             "Link": f'<{_LDP}NonRDFSource>; rel="type"',
         }
+        if self._is_4_1:  # it takes a name only from here, and only as Latin-1
+            name = name.encode("latin-1", "replace").decode("latin-1").replace("\n", " ")
+            escaped = name.replace("\\", "\\\\").replace('"', '\\"')
+            headers["Content-Disposition"] = f'attachment; filename="{escaped}"'
         self.send("PUT", uri, body, headers)
         use_triple = f"<> a <http://pcdm.org/use#{use}> ." if use else ""
         named = f"<> <{FILENAME}> {json.dumps(name, ensure_ascii=False)} ."
@@ -112,7 +120,7 @@ class Filler:
             f"DELETE {{ <> <{FILENAME}> ?was }} INSERT {{ {named} {use_triple} }} WHERE {{ <>"
             f" <{FILENAME}> ?was }}"
         )
-        if self._auth:
+        if self._is_6 or self._is_4_1:
             sparql = f"INSERT DATA {{ {use_triple} }}"
         self.send(
             "PATCH", f"{uri}/fcr:metadata", sparql, {"Content-Type": "application/sparql-update"}
@@ -128,6 +136,8 @@ class Filler:
 
     def snapshot(self, uri: str, label: str) -> None:
         if self._auth:
+            if not self._is_6:
+                self.send("POST", f"{uri}/fcr:versions")
             time.sleep(1.05)  # so that the next write gets a memento of its own
             return
         self.send("POST", f"{uri}/fcr:versions", headers={"Slug": label})

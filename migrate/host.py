@@ -18,7 +18,10 @@ class Host:
     """The web server at REPOSITORY_FILESTORE_HOST."""
 
     def __init__(self, settings: Settings, timeout: float) -> None:
-        self._settings, self._http = settings, Http(settings.host, None, timeout)
+        self._settings, self._http = (
+            settings,
+            Http(settings.host, None, timeout, "REPOSITORY_FILESTORE_HOST"),
+        )
 
     def _path(self, url: str) -> str:
         return sign(self._settings, url, 600).removeprefix(self._http.origin)

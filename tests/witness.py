@@ -8,6 +8,7 @@ import requests
 from devtools.fill import FILENAME
 
 REPOSITORY = "http://fedora.info/definitions/v4/repository#"
+NAME_IN_4_1 = "http://www.loc.gov/premis/rdf/v1#hasOriginalName"
 
 
 def described(url, predicate, auth=None):
@@ -20,7 +21,8 @@ def described(url, predicate, auth=None):
 
 
 def name_of(url, auth=None):
-    return "".join(described(f"{url}/fcr:metadata", FILENAME, auth).values())
+    names = described(f"{url}/fcr:metadata", FILENAME, auth)
+    return "".join((names or described(f"{url}/fcr:metadata", NAME_IN_4_1, auth)).values())
 
 
 def labels_of(uri):
@@ -32,7 +34,8 @@ def labels_of(uri):
         return whole, fraction.ljust(3, "0")
 
     snapshots = sorted((each for each in dates if "/fcr:versions/" in each), key=moment)
-    return [snapshot.rpartition("/")[2] for snapshot in snapshots]
+    labels = described(f"{uri}/fcr:versions", f"{REPOSITORY}hasVersionLabel")
+    return [labels[snapshot] for snapshot in snapshots]
 
 
 def _check(states, status, auth):

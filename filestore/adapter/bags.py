@@ -43,7 +43,10 @@ class BagAdapter(Adapter):
             head = stored.head()
             expected = head.version.number if head else 0
             check_expected(object_id, self._newest(object_id, upload.role), upload.expected_version)
-        version = self._store.deposit(
+        return next(changes(stored, self._commit(object_id, upload, expected), upload.role))
+
+    def _commit(self, object_id: str, upload: Upload, expected: int | None) -> Version:
+        return self._store.deposit(
             object_id,
             upload.source,
             filename=upload.filename,
@@ -55,7 +58,6 @@ class BagAdapter(Adapter):
             sha256=upload.sha256,
             expected_version=expected,
         )
-        return next(changes(stored, version, upload.role))
 
     def _newest(self, object_id: str, role: str) -> int:
         try:

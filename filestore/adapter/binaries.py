@@ -10,6 +10,7 @@ from filestore.digests import CheckedReader
 from filestore.errors import FedoraError, NotFoundError
 from filestore.fedora import layout
 from filestore.fedora.connect import connect
+from filestore.fedora.names import true_name
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import Fedora
 from filestore.fedora.states import Resource, State
@@ -29,6 +30,11 @@ class Binaries:
         if self._fedora is None:
             self._fedora = connect(self._settings, root=self._root)
         return self._fedora
+
+    @property
+    def digest_algorithms(self) -> tuple[str, ...]:
+        """That which Fedora would show for a file; all that it might, if it was not reached yet."""
+        return (self._fedora.digest_algorithm,) if self._fedora else ("sha1", "sha512")
 
     def owner(self, object_id: str) -> Resource | None:
         try:
@@ -83,7 +89,14 @@ class Binaries:
     ) -> Stored:
         url, size, created = self.fedora.url(state.path), state.size or 0, state.date or ""
         return Stored(
-            object_id, number, url, sha256, size, state.filename, state.mime_type, created
+            object_id,
+            number,
+            url,
+            sha256,
+            size,
+            true_name(state.filename),
+            state.mime_type,
+            created,
         )
 
     def delete(self, object_id: str) -> None:

@@ -9,6 +9,7 @@ from filestore.adapter.interface import Adapter, Stored, Upload, check_expected,
 from filestore.config import Settings
 from filestore.digests import Content, Hasher, Readable, check_promise, chunks_of
 from filestore.errors import ConflictError
+from filestore.fedora.names import name_for_fedora, true_name
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.states import Snapshot, State
 from filestore.names import ORIGINAL, check_mime_type, check_role, guess_mime_type
@@ -38,14 +39,16 @@ class FedoraAdapter(Adapter):
             check_expected(object_id, number, upload.expected_version)
             if before:
                 binaries.fedora.protect(before)
-                if before.filename == name and not before.external_url:
+                numbered = self._numbered(before.path)  # a memento is a version like any other
+                number = max(numbered, default=0)
+                if true_name(before.filename) == name and not before.external_url:
                     mime_type = mime_type or before.mime_type
             path = before.path if before else binaries.new_path(object_id, role)
             hasher = Hasher([binaries.fedora.digest_algorithm])
             binaries.fedora.put_bytes(
                 path,
                 _checked(stream, hasher, upload),
-                name,
+                name_for_fedora(name),
                 mime_type or guess_mime_type(name),
                 resource.etag if resource else None,
             )

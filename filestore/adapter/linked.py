@@ -1,23 +1,37 @@
 """External files on, with Fedora: a deposit writes a bag and registers its URL.
 
 Version numbers are those of Fedora's `versionN` labels, which the application's database holds.
-They are the store's numbers too, unless a deposit reached a binary before the migration did.
+They are the store's numbers too, unless a deposit reached a binary before the migration did, or
+the gateway has written to the object.
 """
 
+import hashlib
 import logging
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from itertools import takewhile
 from typing import BinaryIO
 
 from filestore.adapter.bags import BagAdapter, Entry, changes
 from filestore.adapter.binaries import Binaries
 from filestore.adapter.interface import Stored, Upload, no_such_version
+from filestore.bag.record import Version
 from filestore.config import Settings
+from filestore.digests import Readable
 from filestore.errors import FedoraError, FilestoreError
+from filestore.fedora.four import STUB_DIGESTS
+from filestore.fedora.names import name_for_fedora, true_name
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.states import Resource, Snapshot, State
-from filestore.linking.links import Link, fedora_lock, follow, known_roles
+from filestore.linking.journal import has_journal
+from filestore.linking.links import Link, fedora_lock, follow, known_roles, label_of, was_migrated
+from filestore.linking.relink import finish_relinking
 from filestore.names import ORIGINAL
 from filestore.store import notes
+from filestore.store.change import opened, receive_file
+from filestore.store.commit import commit
+from filestore.store.edits import Edit
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject, refuse_if_withdrawn
 from filestore.store.staging import staging_in
@@ -36,6 +50,7 @@ class LinkedAdapter(BagAdapter):
         stored = locate(self._root, object_id)
         try:
             with self._root.lock(fedora_lock(stored)):
+                self._finish_relinking(stored, object_id)
                 number = self._register(stored, entry)
         except FilestoreError as error:
             raise FedoraError(
@@ -44,6 +59,32 @@ class LinkedAdapter(BagAdapter):
                 error.code,
             ) from error
         return self._stored(version, file, number)
+
+    def _commit(self, object_id: str, upload: Upload, expected: int | None) -> Version:
+        """With the digest that Fedora would show, so that the gateway need not read the file."""
+        algorithms = self._binaries.digest_algorithms
+        with staging_in(self._root) as staging:
+            with opened(upload.source) as (stream, own_name, modified):
+                name = own_name if upload.filename is None else upload.filename
+                hashing = _Hashing(stream, algorithms)
+                file = receive_file(
+                    staging,
+                    hashing,
+                    name,
+                    upload.role,
+                    upload.mime_type,
+                    upload.size,
+                    upload.sha256,
+                )
+            file = replace(file, modified=modified, digests=hashing.digests())
+            edit = Edit([file], author=upload.author, message=upload.message)
+            return commit(staging, locate(self._root, object_id), object_id, [edit], expected)
+
+    def _finish_relinking(self, stored: StoredObject, object_id: str) -> None:
+        """A run that was killed may have left an older state current."""
+        if has_journal(stored) and (owner := self._binaries.owner(object_id)):
+            fedora, host = self._binaries.fedora, self._settings.host
+            finish_relinking(fedora, self._root, stored, owner.path, host)
 
     def _register(self, stored: StoredObject, entry: Entry) -> int:
         """Register, in order, every deposit up to `entry` that Fedora lacks. Gives its number."""
@@ -58,6 +99,9 @@ class LinkedAdapter(BagAdapter):
             if link and link.version == version.number:
                 binaries.mark_role(current.path, role, current)
                 return number
+            # The gateway gives bytes their role, name and type in later versions.
+            if link and file.origin and link.file.sha256 == file.sha256:
+                return number
             if link and link.version < version.number:
                 registered = link.version
                 break
@@ -68,6 +112,7 @@ class LinkedAdapter(BagAdapter):
         missing = [each for each in since if each == entry or not each[1].origin]
         if current and not follow(stored, current.external_url):
             binaries.fedora.protect(current)
+            numbered = self._numbered(stored, current.path)  # a memento is a version like any other
         path = current.path if current else binaries.new_path(version.id, role)
         etag, number = resource.etag if resource else None, max(numbered, default=0)
         for each, its_file in reversed(missing):
@@ -77,7 +122,8 @@ class LinkedAdapter(BagAdapter):
                 with staging_in(self._root) as staging:
                     notes.write_note(staging, stored, *event)
             url = Link(each.number, its_file).url(self._settings.host, stored)
-            etag = binaries.fedora.put_external(path, url, its_file.name, its_file.mime_type, etag)
+            name = name_for_fedora(its_file.name)
+            etag = binaries.fedora.put_external(path, url, name, its_file.mime_type, etag)
             binaries.mark_role(path, role, current)
             binaries.fedora.snapshot(path, f"version{number}")
         return number
@@ -91,44 +137,72 @@ class LinkedAdapter(BagAdapter):
     def _numbered(self, stored: StoredObject, path: FedoraPath) -> dict[int, Snapshot]:
         def claim(url: str) -> int | None:
             link = follow(stored, url)
-            return (None if link.file.origin else link.version) if link else 0
+            if link and was_migrated(link.file):
+                return None
+            return link.version if link and not link.file.origin else 0
 
         return self._binaries.fedora.numbered(path, claim)
 
-    def _in_fedora(self, object_id: str, role: str) -> tuple[StoredObject, State | None]:
-        """The binary's current state, or None if the store alone has to answer."""
+    @contextmanager
+    def _in_fedora(
+        self, object_id: str, role: str, by_number: bool
+    ) -> Iterator[tuple[StoredObject, State | None]]:
+        """The binary's current state, or None if the store alone has to answer.
+
+        No relink is under way, or half done, until the block ends.
+        """
         stored = locate(self._root, object_id)
         if not self._root.is_awaited():
             self._root.identify()
-        if head := stored.head():
-            refuse_if_withdrawn(head.version)
-        try:
-            found = self._find(stored, object_id, role)
-        except FedoraError as error:
-            if not head or any(_RENUMBERED in name for name in stored.event_names()):
-                raise
-            log.warning("Reading %r from the store alone: %s", object_id, error)
-            return stored, None
-        if not found and not head:
-            raise no_such_version(object_id, None, role)
-        return stored, found[1] if found else None
+        with ExitStack() as held:
+            held.enter_context(self._root.keep_writers_out(fedora_lock(stored)))
+            if has_journal(stored):
+                held.close()
+                held.enter_context(self._root.lock(fedora_lock(stored)))
+            if head := stored.head():
+                refuse_if_withdrawn(head.version)
+            try:
+                self._finish_relinking(stored, object_id)
+                found = self._find(stored, object_id, role)
+            except FedoraError as error:
+                if not head or (by_number and _is_renumbered(stored)):
+                    raise
+                log.warning("Reading %r from the store alone: %s", object_id, error)
+                found = None
+            if not found and not head:
+                raise no_such_version(object_id, None, role)
+            yield stored, found[1] if found else None
 
     def open(self, object_id: str, version: int | None = None, *, role: str = ORIGINAL) -> BinaryIO:
-        stored, state = self._in_fedora(object_id, role)
-        if state and version is not None:
-            snapshot = self._numbered(stored, state.path).get(version)
-            if not snapshot:
-                self._one(object_id, version, role)  # the store's, unless a label has taken it
-            state = self._binaries.fedora.describe(state.path, snapshot) if snapshot else None
-        link = follow(stored, state.external_url) if state else None
-        if state and not link:
-            return self._binaries.read(state)
-        return super().open(object_id, link.version if link and version else version, role=role)
+        with self._in_fedora(object_id, role, version is not None) as (stored, state):
+            if state and version is not None:
+                snapshot = self._numbered(stored, state.path).get(version)
+                if not snapshot and version not in self._versions(stored, state, role):
+                    raise no_such_version(object_id, version, role)
+                state = self._binaries.fedora.describe(state.path, snapshot) if snapshot else None
+            link = self._link(stored, state) if state else None
+            if state and not link:
+                return self._binaries.read(state)
+            if link and version:
+                return stored.open(stored.bag(link.version).version, link.file)
+            return super().open(object_id, version, role=role)
+
+    def _link(self, stored: StoredObject, state: State) -> Link | None:
+        if state.digests == STUB_DIGESTS and not state.external_url:
+            raise FedoraError(
+                f"{state.path} has lost its link, since its MIME type was set in Fedora."
+                " `filestore-migrate run` links it again.",
+                "lost-link",
+            )
+        return follow(stored, state.external_url)
 
     def versions(self, object_id: str, *, role: str = ORIGINAL) -> list[Stored]:
-        stored, current = self._in_fedora(object_id, role)
-        if not current:
-            return super().versions(object_id, role=role)
+        with self._in_fedora(object_id, role, True) as (stored, current):
+            if not current:
+                return super().versions(object_id, role=role)
+            return [each for _, each in sorted(self._versions(stored, current, role).items())]
+
+    def _versions(self, stored: StoredObject, current: State, role: str) -> dict[int, Stored]:
         found, labelled = {}, []
         for number, snapshot in self._numbered(stored, current.path).items():
             state = self._binaries.fedora.describe(current.path, snapshot)
@@ -136,25 +210,58 @@ class LinkedAdapter(BagAdapter):
                 found[number] = self._stored(stored.bag(link.version).version, link.file, number)
                 labelled.append(link.file)
             else:
-                found[number] = self._binaries.listed(object_id, number, state)
+                found[number] = self._binaries.listed(stored.id, number, state)
         # The store also has what Fedora never snapshotted, and what it has yet to be told.
         head = stored.head()
         for age, (version, file) in enumerate(changes(stored, head.version, role) if head else ()):
-            if file not in labelled and not (age and file.origin and file.origin.get("label")):
+            if file.origin and not was_migrated(file):
+                # Of the gateway's versions, most only describe the same bytes anew.
+                is_news = not age and file.sha256 not in [each.sha256 for each in labelled[-1:]]
+            else:
+                is_news = file not in labelled and not (age and label_of(file))
+            if is_news:
                 found.setdefault(version.number, self._stored(version, file))
-        return [found[number] for number in sorted(found)]
+        return found
 
     def _current_url(self, object_id: str, role: str) -> str:
-        stored, state = self._in_fedora(object_id, role)
-        if state and not follow(stored, state.external_url):
-            return self._binaries.fedora.url(state.path)
-        return super()._current_url(object_id, role)
+        with self._in_fedora(object_id, role, False) as (stored, state):
+            if state and not self._link(stored, state):
+                return self._binaries.fedora.url(state.path)
+            return super()._current_url(object_id, role)
 
     def delete(
         self, object_id: str, *, author: str | None = None, message: str | None = None
     ) -> None:
         super().delete(object_id, author=author, message=message)
-        self._binaries.delete(object_id)
+        if self._root.is_awaited():
+            return self._binaries.delete(object_id)
+        self._root.open_for_writing()
+        with self._root.lock(fedora_lock(locate(self._root, object_id))):
+            return self._binaries.delete(object_id)
+
+
+class _Hashing:
+    """A stream that measures what is read from it."""
+
+    def __init__(self, stream: Readable, algorithms: Sequence[str]) -> None:
+        self._stream = stream
+        self._hashes = {name: hashlib.new(name, usedforsecurity=False) for name in algorithms}
+
+    def read(self, size: int, /) -> bytes:
+        chunk = self._stream.read(size)
+        for running in self._hashes.values() if isinstance(chunk, bytes | bytearray) else ():
+            running.update(chunk)
+        return chunk
+
+    def digests(self) -> dict[str, str]:
+        return {name: running.hexdigest() for name, running in self._hashes.items()}
+
+
+def _is_renumbered(stored: StoredObject) -> bool:
+    """Whether only Fedora knows which version has which number."""
+    return any(_RENUMBERED in name for name in stored.event_names()) or any(
+        version.source.get("system") == "gateway" for version in stored.history()
+    )
 
 
 def _holds(stored: StoredObject, current: State, link: Link) -> bool:
@@ -162,6 +269,6 @@ def _holds(stored: StoredObject, current: State, link: Link) -> bool:
     if current.external_url:
         return follow(stored, current.external_url) == link
     digests = link.file.digests
-    return current.filename == link.file.name and any(
+    return link.file.name in (current.filename, true_name(current.filename)) and any(
         digests.get(name) == digest for name, digest in current.digests.items()
     )

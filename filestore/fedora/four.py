@@ -1,18 +1,27 @@
 """Fedora 4: labelled snapshots, and external content as a `message/external-body` type."""
 
+import hashlib
 import os
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from email.utils import parsedate_to_datetime
+from typing import BinaryIO
 
 from filestore import times
-from filestore.errors import NotFoundError
+from filestore.errors import FedoraError, NotFoundError
 from filestore.fedora import rdf
 from filestore.fedora.paths import FedoraPath
-from filestore.fedora.rdf import FEDORA, LDP
+from filestore.fedora.rdf import EBUCORE, FEDORA, LDP
 from filestore.fedora.server import Fedora
-from filestore.fedora.states import Snapshot, State, parse_state
+from filestore.fedora.states import Resource, Snapshot, State, parse_state, state_path
+
+#: The digests of nothing. Fedora lists all that a PUT gives it, until the next PUT, so that these
+#: mark a stub of ours even after its link is lost.
+STUB_DIGESTS = {
+    name: hashlib.new(name, usedforsecurity=False).hexdigest() for name in ("sha1", "md5", "sha256")
+}
 
 
 def external_url_in(mime_type: str) -> str | None:
@@ -30,18 +39,51 @@ class Fedora4(Fedora):
     needs_single_writer = True
     _direct_container = f"<> a <{LDP}DirectContainer> ."
 
+    digest_names = {  # noqa: RUF012
+        "sha1": "sha1",
+        "sha-1": "sha1",
+        "sha256": "sha256",
+        "sha-256": "sha256",
+        "md5": "md5",
+    }
+    keeps_link_in_type = keeps_labels = True
+
     @staticmethod
     def recognises(headers: Mapping[str, str]) -> bool:
-        return LDP in headers.get("Link", "")
+        is_later = "Accept-External-Content-Handling" in headers or "memento" in headers["Link"]
+        return not is_later and "application/sparql-update" in headers.get("Accept-Post", "")
+
+    def look(self, path: FedoraPath) -> Resource:
+        # A MIME type that it cannot parse gives a 500, with the binary's other headers.
+        reply = self.http.request("HEAD", path, allow=(500,))
+        resource = self._resource(path, reply)
+        if reply.status == 500 and not (resource.is_binary and resource.etag):
+            raise FedoraError(f"HEAD {self.url(path)} answered 500. See Fedora's log, then repeat.")
+        # Up to 4.6, only a GET redirects.
+        link = external_url_in(reply.headers.get("Content-Type", ""))
+        return replace(resource, redirect=resource.redirect or link)
+
+    def download(self, state: State) -> BinaryIO:
+        try:
+            return super().download(state)
+        except FedoraError as error:
+            if "parsing media type" not in str(error):
+                raise
+            raise FedoraError(
+                f"Fedora cannot send {state.path}, because of its MIME type, {state.mime_type!r}."
+                " Give it a valid ebucore:hasMimeType, or pass --binary-directory, or copy it"
+                " with from-backup. Then retry.",
+                "bad-type",
+            ) from error
 
     def snapshots(self, path: FedoraPath) -> list[Snapshot]:
-        reply = self.http.request("GET", path / "fcr:versions", rdf.N_TRIPLES, allow=(404,))
         found = []
-        for subject, properties in rdf.by_subject(reply.data).items() if reply.status < 300 else ():
-            place = FedoraPath.listed(subject)
-            if place.service[1:] and (date := rdf.first(properties, f"{FEDORA}created")):
-                label = rdf.first(properties, f"{FEDORA}hasVersionLabel")
-                found.append(Snapshot(label or place.name, place, date))
+        for subject, properties in rdf.by_subject(self._versions(path, rdf.N_TRIPLES)).items():
+            service = FedoraPath.listed(subject).service
+            if service[1:] and (date := rdf.first(properties, f"{FEDORA}created")):
+                # Fedora 4.1 lists a snapshot by its uuid, but answers to its label too.
+                label = rdf.first(properties, f"{FEDORA}hasVersionLabel") or service[1]
+                found.append(Snapshot(label, state_path(path, label), date))
         return sorted(found, key=lambda snapshot: times.to_nanoseconds(snapshot.date))
 
     def describe(self, path: FedoraPath, snapshot: Snapshot | None = None) -> State:
@@ -57,14 +99,35 @@ class Fedora4(Fedora):
         }
 
     def external_headers(self, url: str, mime_type: str) -> dict[str, str]:
-        return {"Content-Type": f'message/external-body; access-type=URL; URL="{url}"'}
+        return {
+            "Content-Type": f'message/external-body; access-type=URL; URL="{url}"',
+            "Digest": ", ".join(f"{name}={value}" for name, value in STUB_DIGESTS.items()),
+        }
+
+    def set_link(self, path: FedoraPath, url: str) -> None:
+        link = rdf.literal(f'message/external-body;access-type=URL;url="{url}"')
+        its_type = f"<> <{EBUCORE}hasMimeType>"
+        self.update(
+            path, f"DELETE WHERE {{ {its_type} ?old }}; INSERT DATA {{ {its_type} {link} }}"
+        )
+
+    def written_at(self, path: FedoraPath) -> int | None:
+        headers = self.http.request("HEAD", path, allow=(500,)).headers
+        if "Last-Modified" not in headers:
+            return None
+        start = int(parsedate_to_datetime(headers["Last-Modified"]).timestamp()) * 1000
+        # The header has whole seconds; the ETag is a digest of the path and the milliseconds.
+        for moment in range(start, start + 1000):
+            etag = hashlib.sha1(f"/{path.key}{moment}".encode(), usedforsecurity=False)
+            if etag.hexdigest() in headers.get("ETag", ""):
+                break
+        return moment * 1_000_000
 
     def snapshot(self, path: FedoraPath, label: str) -> None:
         self.http.request("POST", path / "fcr:versions", {"Slug": label})
 
     def protect(self, current: State) -> None:
-        newest = self.snapshots(current.path)[-1:]
-        if not (newest and self.describe(current.path, newest[0]).holds_the_same(current)):
+        if not self.is_in_newest_snapshot(current):
             # Sufia hides labels that hold `auto`. A label may not end in a bare number.
             self.snapshot(current.path, f"auto-{os.urandom(4).hex()}-before-deposit")
 
@@ -72,7 +135,7 @@ class Fedora4(Fedora):
         folders = [snapshot.path for snapshot in self.snapshots(container)]
         for folder in folders:
             # A child with snapshots of its own is only referred to.
-            for path in (each for each in self.children(folder) if each.is_inside(folder)):
+            for path in (each for each in self.children(folder) if each.resource == container):
                 with suppress(NotFoundError):
                     if not (resource := self.look(path)).is_binary:
                         folders.append(path)

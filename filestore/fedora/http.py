@@ -1,24 +1,30 @@
-"""HTTP with timeouts and retries, whose failures are our errors.
+"""HTTP with timeouts and retries, whose failures are our errors."""
 
-It uses urllib3 directly: requests' own layer costs as much again, and a migration is mostly calls.
-"""
-
+import base64
 import io
 import os
+import socket
+import ssl
 import threading
+import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from typing import BinaryIO
-from urllib.parse import unquote, urlsplit
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from functools import partial
+from typing import Any, BinaryIO, NamedTuple
+from urllib.parse import urlsplit
+from urllib.request import proxy_bypass
+from weakref import WeakSet
 
-from urllib3 import BaseHTTPResponse, HTTPConnectionPool, PoolManager, ProxyManager, exceptions
-from urllib3.util import Retry, Timeout, make_headers
+import requests
+from requests.adapters import HTTPAdapter, Retry
+from urllib3 import exceptions
 
 from filestore.errors import ConflictError, FedoraError, GoneError, NotFoundError
 from filestore.fedora.paths import FedoraPath
 
 DEFAULT_TIMEOUT = 30.0
 Turn = Callable[[], AbstractContextManager[object]]
+Body = bytes | Iterable[bytes] | None
 _READS = ("GET", "HEAD")
 # Fedora 4 may wait 40 s for its own locks, and a write that is repeated meanwhile collides with
 # the first. So a write gets this many timeouts.
@@ -28,6 +34,7 @@ _WRITE_PATIENCE = 4
 _RETRY = Retry(
     total=2,
     read=1,
+    other=0,
     allowed_methods=_READS,
     status_forcelist=(429, 500, 502, 503, 504),
     backoff_factor=0.2,
@@ -36,66 +43,119 @@ _RETRY = Retry(
 )
 
 
+class Reply(NamedTuple):
+    status: int
+    headers: Mapping[str, str]
+    data: bytes
+
+
 class Http:
-    """One server. Safe to share between threads. Redirects are never followed."""
+    """One server, and one user's session with it. Safe to share between threads.
+
+    Redirects are never followed. `setting` is the variable that names the server, for errors.
+    """
 
     def __init__(
-        self, url: str, auth: tuple[str, str] | None = None, timeout: float = DEFAULT_TIMEOUT
+        self,
+        url: str,
+        auth: tuple[str, str] | None = None,
+        timeout: float = DEFAULT_TIMEOUT,
+        setting: str = "FEDORA_URL",
     ) -> None:
         parts = urlsplit(url)
-        self.origin = f"{parts.scheme}://{parts.netloc}"
-        self.timeout = timeout
+        self.origin, self.timeout = f"{parts.scheme}://{parts.netloc}", timeout
+        self.headers = {"User-Agent": "bagit-filestore", "Accept-Encoding": "identity"}
+        if auth:
+            credentials = base64.b64encode(":".join(auth).encode(errors="surrogateescape"))
+            self.headers["Authorization"] = f"Basic {credentials.decode()}"
         #: Held from the end of a write's body until its reply.
         self.turn: Turn = nullcontext
-        self._headers = make_headers(
-            user_agent="bagit-filestore",
-            basic_auth=auth and ":".join(auth),
-            basic_auth_encoding="utf-8",
-        )
-        self._local = threading.local()
+        #: When the server last said anything, by the monotonic clock.
+        self.heard_at = time.monotonic()
+        self.has_given_up = False
+        self._setting, self._local, self._connections = setting, threading.local(), WeakSet[Any]()
+        self._queue: AbstractContextManager[object] = nullcontext()
 
-    def _pool(self) -> HTTPConnectionPool | ProxyManager:
+    def _session(self) -> requests.Session:
         # A forked child must not share its parent's sockets.
         if getattr(self._local, "process", None) != os.getpid():
-            self._local.process, self._local.pool = os.getpid(), _pool_for(self.origin)
-        pool: HTTPConnectionPool | ProxyManager = self._local.pool
-        return pool
+            self._local.process, self._local.session = (
+                os.getpid(),
+                _Session(self.origin, self._open),
+            )
+        session: requests.Session = self._local.session
+        return session
+
+    def _open(self, connection_class: Callable[..., object], **options: object) -> object:
+        self._refuse_if_given_up()
+        self._connections.add(connection := connection_class(**options))
+        return connection
+
+    def give_up(self) -> None:
+        """The server is known to be silent: end every call that waits for it, and make no more."""
+        self.has_given_up = True
+        for connection in list(self._connections):
+            with suppress(OSError, AttributeError):
+                connection.sock.shutdown(socket.SHUT_RDWR)
+
+    def _refuse_if_given_up(self) -> None:
+        if self.has_given_up:
+            silence = f"{self.origin} has answered nothing for {self.timeout:g} s."
+            raise FedoraError(f"{silence} Restart it if it hangs, or raise --timeout.", "timeout")
+
+    def answers(self, path: FedoraPath) -> bool:
+        """False if a HEAD, sent once, meets silence for a whole timeout."""
+        with _Session(self.origin, lambda make, **options: make(**options), 0) as session:
+            try:
+                url = f"{self.origin}{path}/"
+                session.head(url, headers=self.headers, timeout=self.timeout, allow_redirects=False)
+            except OSError as error:
+                return not isinstance(error, requests.Timeout)
+        return True
 
     def request(
         self,
         method: str,
         path: FedoraPath | str,
         headers: Mapping[str, str] | None = None,
-        body: bytes | Iterable[bytes] | None = None,
+        body: Body = None,
         *,
         allow: Collection[int] = (),
-        stream: bool = False,
         patience: float = 1,
-    ) -> BaseHTTPResponse:
+    ) -> Reply:
         """Raises unless the status is 2xx, 307 or in `allow`."""
-        url, pool = f"{self.origin}{path}", self._pool()
-        with _failures(f"{method} {url}"), ExitStack() as held:
-            if method not in _READS:
-                body, patience = self._in_turn(body, held), max(patience, _WRITE_PATIENCE)
-            response = pool.urlopen(
-                method,
-                url if isinstance(pool, ProxyManager) else str(path) or "/",
-                body=body,
-                headers={**self._headers, **(headers or {})},
-                retries=_RETRY,
-                redirect=False,
-                preload_content=not stream,
-                decode_content=False,
-                timeout=Timeout(connect=self.timeout, read=self.timeout * patience),
-            )
-            status = response.status
-            if status < 300 or status == 307 or status in allow:
-                return response
-            raise _refusal(status, f"{method} {url}", response.data.decode(errors="replace"))
+        url, deadline = f"{self.origin}{path}", time.monotonic() + self.timeout
+        while True:
+            with self._failures(f"{method} {url}"), ExitStack() as held:
+                sent = body
+                if method not in _READS:
+                    held.enter_context(self._queue)
+                    sent, patience = self._in_turn(body, held), max(patience, _WRITE_PATIENCE)
+                response = self._send(method, url, headers, sent, patience)
+                reply = Reply(response.status_code, response.headers, response.content)
+            if reply.status < 300 or reply.status == 307 or reply.status in allow:
+                return reply
+            if not _is_locked(reply):
+                raise _refusal(reply, f"{method} {url}")
+            # Fedora 6 locks a whole archival group for a write. From now on ours go one by one.
+            self._queue = threading.Lock() if isinstance(self._queue, nullcontext) else self._queue
+            if not isinstance(body, bytes | None) or time.monotonic() > deadline:
+                raise ConflictError(f"{method} {url}: another write holds it. Repeat.", "changed")
+            time.sleep(0.05)
 
-    def _in_turn(
-        self, body: bytes | Iterable[bytes] | None, held: ExitStack
-    ) -> bytes | Iterable[bytes] | None:
+    def _send(
+        self, method: str, url: str, headers: Mapping[str, str] | None, body: Body, patience: float
+    ) -> requests.Response:
+        self._refuse_if_given_up()
+        session, request = self._session(), requests.PreparedRequest()
+        every_header = {**self.headers, **(headers or {})}
+        request.prepare(method, url, every_header, data=body, cookies=session.cookies)
+        timeouts = self.timeout, self.timeout * patience
+        response = session.send(request, stream=True, timeout=timeouts, allow_redirects=False)
+        self.heard_at = time.monotonic()
+        return response
+
+    def _in_turn(self, body: Body, held: ExitStack) -> Body:
         if body is None or isinstance(body, bytes):
             held.enter_context(self.turn())
             return body
@@ -109,64 +169,109 @@ class Http:
     def download(
         self, path: FedoraPath, headers: Mapping[str, str] | None = None, patience: float = 1
     ) -> BinaryIO:
-        response = self.request("GET", path, headers, stream=True, patience=patience)
-        download = _Download(response, f"GET {self.origin}{path}")
-        if response.status != 200:
-            download.close()
-            raise ConflictError(
-                f"{self.origin}{path} became external content meanwhile. Repeat.", "changed"
-            )
-        return io.BufferedReader(download)
+        url = f"{self.origin}{path}"
+        with self._failures(f"GET {url}"):
+            response = self._send("GET", url, headers, None, patience)
+            if response.status_code == 200:
+                return io.BufferedReader(_Download(response, partial(self._failures, f"GET {url}")))
+            reply = Reply(response.status_code, response.headers, response.content)
+        if reply.status == 307:
+            raise ConflictError(f"{url} became external content meanwhile. Repeat.", "changed")
+        raise _refusal(reply, f"GET {url}")
+
+    @contextmanager
+    def _failures(self, call: str) -> Iterator[None]:
+        try:
+            yield
+        except (requests.RequestException, exceptions.HTTPError) as error:
+            self._refuse_if_given_up()
+            message, code = _explain(error, self._setting)
+            raise FedoraError(f"{call}: {message}", code) from error
 
 
-def _pool_for(origin: str) -> HTTPConnectionPool | ProxyManager:
-    """Through the proxy that the environment names for this server, if it names one."""
-    from urllib.request import getproxies, proxy_bypass
+class _Session(requests.Session):
+    """Reads the environment once, since that costs more than a request."""
 
-    parts = urlsplit(origin)
-    proxy = getproxies().get(parts.scheme)
-    if not proxy or proxy_bypass(parts.netloc):
-        return PoolManager().connection_from_url(origin)
-    proxy = proxy if "://" in proxy else f"http://{proxy}"
-    credentials = unquote(urlsplit(proxy).netloc.rpartition("@")[0])
-    return ProxyManager(proxy, proxy_headers=make_headers(proxy_basic_auth=credentials or None))
+    def __init__(self, origin: str, opener: Callable[..., object], retry: Retry | int = _RETRY):
+        super().__init__()
+        found = self.merge_environment_settings(origin, {}, None, None, None)
+        system = ssl.get_default_verify_paths()
+        self.trust_env = False
+        # requests alone does not take an address with its port in no_proxy.
+        self.proxies = {} if proxy_bypass(urlsplit(origin).netloc) else dict(found["proxies"] or {})
+        if origin.startswith("https:"):
+            named = found["verify"] if isinstance(found["verify"], str) else None
+            if named and not os.path.exists(named):
+                raise FedoraError(f"REQUESTS_CA_BUNDLE ({named}) does not exist. Check it.", "tls")
+            self.verify = named or system.cafile or system.capath or True
+        self.mount(origin.partition("//")[0], _Adapter(opener, retry))
+
+    def get_redirect_target(self, resp: requests.Response) -> None:
+        """Not even parsed: a link's URL may be anything."""
+
+
+class _Adapter(HTTPAdapter):
+    """Has `opener` make each connection."""
+
+    def __init__(self, opener: Callable[..., object], retry: Retry | int) -> None:
+        super().__init__(max_retries=retry)
+        self._opener = opener
+
+    def get_connection_with_tls_context(self, *arguments: Any, **options: Any) -> Any:
+        pool: Any = super().get_connection_with_tls_context(*arguments, **options)
+        pool.ConnectionCls = partial(self._opener, type(pool).ConnectionCls)
+        return pool
 
 
 class _Download(io.RawIOBase):
-    def __init__(self, response: BaseHTTPResponse, call: str) -> None:
-        self._response, self._call = response, call
+    def __init__(self, response: requests.Response, failures: Turn) -> None:
+        self._response, self._failures = response, failures
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
-        with _failures(self._call):
-            chunk = self._response.read(len(buffer))
+        with self._failures():
+            chunk = self._response.raw.read(len(buffer))
         buffer[: len(chunk)] = chunk
         return len(chunk)
 
     def close(self) -> None:
         self._response.close()
-        self._response.release_conn()
         super().close()
 
 
-@contextmanager
-def _failures(call: str) -> Iterator[None]:
-    try:
-        yield
-    except exceptions.HTTPError as error:
-        cause = error.reason if isinstance(error, exceptions.MaxRetryError) else error
-        if isinstance(cause, exceptions.ConnectTimeoutError | exceptions.ProxyError):
-            message, code = "no connection. Is the server up, and is its URL right?", "unreachable"
-        elif isinstance(cause, exceptions.TimeoutError):
-            message, code = "no answer in time. Repeat when the server is less busy.", "timeout"
-        else:
-            message, code = f"the connection broke ({cause}). Repeat.", "connection-broke"
-        raise FedoraError(f"{call}: {message}", code) from error
+def _explain(error: Exception, setting: str) -> tuple[str, str]:
+    """A message and a code."""
+    cause = error.args[0] if isinstance(error, requests.RequestException) and error.args else error
+    cause = cause.reason if isinstance(cause, exceptions.MaxRetryError) else cause
+    if isinstance(cause, exceptions.ProxyError):
+        return (
+            "no connection through the proxy. Check http_proxy, https_proxy and no_proxy.",
+            "unreachable",
+        )
+    if "CERTIFICATE_VERIFY_FAILED" in str(cause):
+        why = str(cause).partition("failed: ")[2].partition(" (_ssl")[0]
+        return (
+            f"its certificate is not trusted ({why.rstrip('.')}). Set REQUESTS_CA_BUNDLE to the"
+            f" file of the authority that signed it, and check the host's name in {setting}.",
+            "tls",
+        )
+    if any(sign in str(cause) for sign in ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE")):
+        return f"that port does not speak TLS. Should {setting} begin with http://?", "tls"
+    if isinstance(cause, exceptions.ConnectTimeoutError):
+        return f"no connection. Is the server up, and is {setting} right?", "unreachable"
+    if isinstance(cause, exceptions.TimeoutError):
+        return "no answer in time. Repeat when the server is less busy.", "timeout"
+    return f"the connection broke ({cause}). Repeat.", "connection-broke"
 
 
-def _refusal(status: int, call: str, body: str) -> Exception:
+def _is_locked(reply: Reply) -> bool:
+    return reply.status == 409 and b"by another transaction" in reply.data
+
+
+def _refusal(reply: Reply, call: str) -> Exception:
+    status, body = reply.status, reply.data.decode(errors="replace")
     said = f"{call} answered {status}"
     if status == 404:
         return NotFoundError(f"{said}: there is no such resource. Check the id and FEDORA_URL.")
@@ -178,6 +283,9 @@ def _refusal(status: int, call: str, body: str) -> Exception:
         return FedoraError(f"{said}. Check FEDORA_USER and FEDORA_PASSWORD.", "credentials")
     if status == 403:
         return FedoraError(f"{said}. Check that FEDORA_USER may read and write it.", "forbidden")
+    if status < 400:
+        elsewhere = reply.headers.get("Location", "elsewhere")
+        return FedoraError(f"{said}, and leads to {elsewhere}. Correct FEDORA_URL.", "not-fedora")
     reason = "" if body.lstrip().startswith("<") else body.strip().partition("\n")[0][:200]
     return FedoraError(
         f"{said}{f' ({reason})' if reason else ''}. See Fedora's log for the cause, then repeat.",

@@ -1,7 +1,7 @@
 """File names, which ActiveFedora percent-encodes before it gives them to Fedora."""
 
 import re
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 # An encoder leaves no space or foreign letter as it is, and escapes no ASCII letter or digit.
 _ENCODED = re.compile(r"(?:[!-$&-~]|%(?!3\d|[46][1-9A-F]|[57][\dA])[\dA-F]{2})*", re.ASCII)
@@ -13,3 +13,8 @@ def true_name(filename: str) -> str:
         return unquote(filename, errors="strict") if _ENCODED.fullmatch(filename) else filename
     except UnicodeDecodeError:
         return filename
+
+
+def name_for_fedora(name: str) -> str:
+    """The name itself, unless `true_name` would take it for an encoded one."""
+    return name if true_name(name) == name else quote(name, errors="replace")

@@ -11,6 +11,7 @@ from filestore.errors import FedoraError
 N_TRIPLES = {"Accept": "application/n-triples"}
 EBUCORE = "http://www.ebu.ch/metadata/ontologies/ebucore/ebucore#"
 FEDORA = "http://fedora.info/definitions/v4/repository#"
+HAS_MODEL = "info:fedora/fedora-system:def/model#hasModel"
 LDP = "http://www.w3.org/ns/ldp#"
 PREMIS = "http://www.loc.gov/premis/rdf/v1#"
 TYPE = "http://www.w3.org/1999/02/22-rdf-syntax-ns#type"

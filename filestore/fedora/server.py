@@ -5,19 +5,21 @@ import shutil
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import BinaryIO, ClassVar
 
+from filestore.address import address_of_name
 from filestore.digests import CHUNK
 from filestore.errors import ConfigurationError, FedoraError, GoneError, NotFoundError
 from filestore.fedora import layout, rdf
-from filestore.fedora.http import Http
+from filestore.fedora.http import Http, Reply
 from filestore.fedora.paths import FedoraPath
-from filestore.fedora.rdf import EBUCORE, LDP
+from filestore.fedora.rdf import EBUCORE, HAS_MODEL, LDP
 from filestore.fedora.states import Resource, Snapshot, State
 
 _FILE_SET = (
-    "<> a <http://pcdm.org/works#FileSet> ;"
-    ' <info:fedora/fedora-system:def/model#hasModel> "FileSet" .'
+    "<> a <http://pcdm.org/works#FileSet>, <http://projecthydra.org/works/models#FileSet>,"
+    f' <http://pcdm.org/models#Object> ; <{HAS_MODEL}> "FileSet" .'
 )
 
 
@@ -29,6 +31,14 @@ class Fedora(ABC):
     digest_algorithm = "sha1"
     #: Whether a steady flow of simultaneous writes harms the server, even to unrelated binaries.
     needs_single_writer = False
+    #: hashlib's name for each algorithm that it takes in a Digest header.
+    digest_names: ClassVar[Mapping[str, str]]
+    #: Whether a link is the binary's MIME type, which then cannot hold the true one.
+    keeps_link_in_type = False
+    #: Whether snapshots have labels of our choosing, and can be deleted and made again.
+    keeps_labels = False
+    #: Whether bytes can be put over a link, as a rollback needs.
+    takes_bytes_back = True
     _plus_is_space = True
     #: What a direct container's own triples must say of its kind.
     _direct_container = ""
@@ -74,8 +84,35 @@ class Fedora(ABC):
     def back_up(self, directory: str) -> None:
         """Write a backup into a directory on the server's own machine."""
         raise ConfigurationError(
-            f"{self.name} has no fcr:backup. Copy its ocfl-root yourself, and drop --backup."
+            f"{self.name} has no fcr:backup. Copy its data directory yourself, and drop --backup."
         )
+
+    def require_way_back(self) -> None:
+        if not self.takes_bytes_back:
+            raise ConfigurationError(
+                f"{self.name} will not put bytes in the place of a link, so there is no rollback."
+                " Restore a backup of Fedora from before the migration.",
+                "no-way-back",
+            )
+
+    def set_link(self, path: FedoraPath, url: str) -> None:  # noqa: B027
+        """Change a link's URL and not the binary's ETag, where that can be done."""
+
+    def written_at(self, path: FedoraPath) -> int | None:
+        """When a binary's bytes were last PUT, in nanoseconds, where links can be lost."""
+        return None
+
+    def minted_name(self, uuid: str) -> str:
+        """The path, below its container, that it gives to what is POSTed."""
+        return address_of_name(uuid)
+
+    def is_in_newest_snapshot(self, current: State) -> bool:
+        newest = self.snapshots(current.path)[-1:]
+        return bool(newest) and self.describe(current.path, newest[0]).holds_the_same(current)
+
+    def _versions(self, path: FedoraPath, accept: Mapping[str, str]) -> bytes:
+        reply = self.http.request("GET", path / "fcr:versions", accept, allow=(404,))
+        return reply.data if reply.status < 300 else b""
 
     def requested(self, target: str) -> FedoraPath:
         """The path that this server takes a request's raw target for."""
@@ -85,10 +122,43 @@ class Fedora(ABC):
         return f"{self.http.origin}{path}"
 
     def look(self, path: FedoraPath) -> Resource:
-        reply = self.http.request("HEAD", path)
+        return self._resource(path, self.http.request("HEAD", path))
+
+    def has(self, path: FedoraPath) -> bool:
+        """False only if Fedora says so."""
+        try:
+            return bool(self.look(path))
+        except NotFoundError:
+            return False
+
+    def _resource(self, path: FedoraPath, reply: Reply) -> Resource:
         is_binary = f"<{LDP}NonRDFSource>" in reply.headers.get("Link", "")
         redirect = reply.headers.get("Location") if reply.status == 307 else None
         return Resource(path, is_binary or bool(redirect), reply.headers.get("ETag"), redirect)
+
+    def require_base(self) -> None:
+        """Raise unless FEDORA_URL names a container, and by the path that Fedora has for it."""
+        if not self.has(self.base):
+            with suppress(NotFoundError):
+                if next(self.children(self.base, patience=20), None):
+                    return
+            raise ConfigurationError(
+                f"FEDORA_URL ({self.url(self.base)}) names no container. Check it."
+            )
+        if self.look(self.base).is_binary:
+            return
+        omitted = f"{LDP}PreferContainment {LDP}PreferMembership"
+        headers = {**rdf.N_TRIPLES, "Prefer": f'return=representation; omit="{omitted}"'}
+        with self.http.download(self.base, headers, patience=20) as description:
+            named = self.base
+            for subject, _, _ in rdf.triples(description):
+                if (named := FedoraPath.listed(subject)) == self.base:
+                    return
+        if named != self.base:
+            raise ConfigurationError(
+                f"Fedora calls {self.url(self.base)} by another path, {named}: a proxy rewrites it."
+                " Set FEDORA_URL to Fedora's own address, or have the proxy keep paths as they are."
+            )
 
     def find(self, object_id: str) -> Resource:
         """The resource that an object's id stands for: a FileSet, or a path below the root."""
@@ -101,6 +171,9 @@ class Fedora(ABC):
         return self.look(path)
 
     def children(self, container: FedoraPath, patience: float = 1) -> Iterator[FedoraPath]:
+        return map(FedoraPath.listed, self._listing(container, patience))
+
+    def _listing(self, container: FedoraPath, patience: float) -> Iterator[str]:
         """The list may name every object of a repository, so it is spooled and streamed."""
         with tempfile.SpooledTemporaryFile(CHUNK) as spool:
             with self.http.download(container, rdf.N_TRIPLES, patience) as listing:
@@ -108,7 +181,7 @@ class Fedora(ABC):
             spool.seek(0)
             for _, predicate, value in rdf.triples(spool):
                 if predicate == f"{LDP}contains":
-                    yield FedoraPath.listed(value)
+                    yield value
 
     def contents(self, owner: Resource) -> tuple[list[Resource], list[FedoraPath]]:
         """The binaries that belong to `owner`, and the paths inside it that belong elsewhere."""
@@ -195,7 +268,8 @@ class Fedora(ABC):
         """Make a FileSet and its `files` as Sufia 7 does, as far as they are missing."""
         files = (
             f"<> <{LDP}membershipResource> <{self.url(path)}> ;"
-            f" <{LDP}hasMemberRelation> <http://pcdm.org/models#hasFile> . {self._direct_container}"
+            f" <{LDP}hasMemberRelation> <http://pcdm.org/models#hasFile> ;"
+            f' <{HAS_MODEL}> "ActiveFedora::DirectContainer" . {self._direct_container}'
         )
         direct = {"Link": f'<{LDP}DirectContainer>; rel="type"'}
         steps = [(self.base, "", None), (path, _FILE_SET, None), (path / "files", files, direct)]
@@ -205,7 +279,9 @@ class Fedora(ABC):
                 self.http.request("DELETE", container / "fcr:tombstone")
             if status in (404, 410):
                 headers = {"Content-Type": "text/turtle", **(model or {})}
-                self.http.request("PUT", container, headers, turtle.encode())
+                # The base may be a ghost node, which cannot be made.
+                refusals = (400, 409) if container == self.base else ()
+                self.http.request("PUT", container, headers, turtle.encode(), allow=refusals)
 
     def delete(self, path: FedoraPath) -> None:
         self.http.request("DELETE", path, allow=(404, 410))

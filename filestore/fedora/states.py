@@ -53,10 +53,9 @@ class State:
 
     def holds_the_same(self, other: "State") -> bool:
         """Whether two states are provably alike in content, name and type."""
-        return bool(self.digests or self.external_url) and (
-            (self.digests, self.external_url, self.filename, self.mime_type)
-            == (other.digests, other.external_url, other.filename, other.mime_type)
-        )
+        content, its_content = (each.external_url or each.digests for each in (self, other))
+        is_described_alike = (self.filename, self.mime_type) == (other.filename, other.mime_type)
+        return bool(content) and content == its_content and is_described_alike
 
 
 def state_path(binary: FedoraPath, label: str | None) -> FedoraPath:
@@ -76,6 +75,8 @@ def parse_state(path: FedoraPath, description: bytes, snapshot: Snapshot | None)
         key=lambda each: (f"{PREMIS}hasSize" in each, len(each)),
         default={},
     )
+    # Fedora 4.1 puts a user's triples on the description, and not on the binary.
+    described = [each for subject, each in subjects.items() if subject.endswith("/fcr:metadata")]
     size = rdf.first(properties, f"{PREMIS}hasSize")
     urns = properties.get(f"{PREMIS}hasMessageDigest") or properties.get(f"{FEDORA}digest", [])
     return State(
@@ -88,6 +89,6 @@ def parse_state(path: FedoraPath, description: bytes, snapshot: Snapshot | None)
         size=int(size) if size and size.isdecimal() else None,
         digests=parse_digests(urns),
         external_url=None,
-        types=frozenset(properties.get(rdf.TYPE, ())),
+        types=frozenset(uri for each in (properties, *described) for uri in each.get(rdf.TYPE, ())),
         description=description,
     )

@@ -3,6 +3,7 @@
 from filestore.errors import ConflictError
 from filestore.fedora.server import Fedora
 from filestore.fedora.states import state_path
+from filestore.linking.links import without_type
 from filestore.linking.matching import holds_bytes_of
 from filestore.linking.plans import Task
 
@@ -16,7 +17,7 @@ def confirm(fedora: Fedora, task: Task) -> None:
             raise _changed(f"{path} has the snapshots {labels}, not the planned ones")
     for goal in (each for each in (*plan.snapshots, plan.current) if each.version):
         place = state_path(path, goal.label)
-        if fedora.look(place).redirect != task.url(goal):
+        if without_type(fedora.look(place).redirect) != without_type(task.url(goal)):
             raise _changed(f"{place} does not answer as planned; someone wrote to it")
         sent = None if task.host else fedora.describe(place)
         if sent and sent.digests and not holds_bytes_of(task.stored, task.link(goal), sent):

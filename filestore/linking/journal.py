@@ -3,10 +3,11 @@
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from filestore.bag.record import json_bytes
 from filestore.digests import sha256_of
+from filestore.errors import DamageError, storage_errors
 from filestore.fedora.paths import FedoraPath
 from filestore.linking.plans import Goal, Plan
 from filestore.store import disk, notes
@@ -22,17 +23,35 @@ class Journal(NamedTuple):
     plans: Mapping[str, Plan]
 
 
+def has_journal(stored: StoredObject) -> bool:
+    return disk.exists(f"{stored.directory}/{JOURNAL}")
+
+
 def read_journal(stored: StoredObject) -> Journal | None:
     record = stored.read_note(JOURNAL)
     if record is None:
         return None
-    plans = {
-        key: Plan(
-            plan["role"], [Goal(**each) for each in plan["snapshots"]], Goal(**plan["current"])
-        )
-        for key, plan in record["binaries"].items()
-    }
-    return Journal(record["rollback"], plans)
+    try:
+        plans = {key: _read_plan(plan) for key, plan in record["binaries"].items()}
+        return Journal(record["rollback"], plans)
+    except (KeyError, TypeError, AttributeError) as error:
+        raise DamageError(
+            f"{stored.directory}/{JOURNAL} is damaged. Copy it back from a replica or a backup."
+        ) from error
+
+
+def _read_plan(plan: dict[str, Any]) -> Plan:
+    goals = [*plan["snapshots"], plan["current"]]
+    files = plan.get("files") or [{}] * len(goals)
+    *snapshots, current = (Goal(**goal, **file) for goal, file in zip(goals, files, strict=False))
+    return Plan(plan["role"], snapshots, current)
+
+
+def _plan_record(plan: Plan) -> dict[str, Any]:
+    goals = [goal._asdict() for goal in (*plan.snapshots, plan.current)]
+    # Apart from the goals, so that release 1.0 can still read those.
+    files = [{name: goal.pop(name) for name in ("path", "mime_type")} for goal in goals]
+    return {"role": plan.role, "snapshots": goals[:-1], "current": goals[-1], "files": files}
 
 
 def _marker(root: Root, stored: StoredObject) -> str:
@@ -40,25 +59,17 @@ def _marker(root: Root, stored: StoredObject) -> str:
 
 
 def write_journal(root: Root, stored: StoredObject, owner: FedoraPath, journal: Journal) -> None:
-    binaries = {
-        key: {
-            "role": plan.role,
-            "snapshots": [each._asdict() for each in plan.snapshots],
-            "current": plan.current._asdict(),
-        }
-        for key, plan in journal.plans.items()
-    }
-    with staging_in(root) as staging:
+    binaries = {key: _plan_record(plan) for key, plan in journal.plans.items()}
+    with staging_in(root) as staging, storage_errors(f"write the journal of {stored.id}"):
         # The marker only lets the next run find this object without a search.
-        disk.make_directories(os.path.dirname(_marker(root, stored)), root.directory_mode)
-        with open(_marker(root, stored), "w", encoding="utf-8") as marker:
-            marker.write(str(owner))
+        root.make_directories(os.path.dirname(_marker(root, stored)))
+        staging.move(staging.write(staging.new_path(), str(owner).encode()), _marker(root, stored))
         record = {"rollback": journal.is_rollback, "binaries": binaries}
         notes.write_note(staging, stored, JOURNAL, json_bytes(record) + b"\n")
 
 
 def close_journal(root: Root, stored: StoredObject) -> None:
-    if os.path.exists(f"{stored.directory}/{JOURNAL}"):
+    if has_journal(stored):
         notes.remove_note(stored, JOURNAL)
     disk.remove(_marker(root, stored))
 
@@ -66,7 +77,8 @@ def close_journal(root: Root, stored: StoredObject) -> None:
 def unfinished(root: Root) -> Iterator[FedoraPath]:
     """The Fedora paths of the objects that a run left half relinked, or is relinking now."""
     folder = f"{root.private}/relinking"
-    for name in os.listdir(folder) if os.path.isdir(folder) else ():
-        with suppress(OSError, ValueError):
-            if owner := disk.read_file(f"{folder}/{name}").decode():
-                yield FedoraPath.listed(owner)
+    with storage_errors("list the objects that are half relinked"):
+        for name in os.listdir(folder) if disk.exists(folder) else ():
+            with suppress(FileNotFoundError):  # it has just been finished
+                if owner := disk.read_file(f"{folder}/{name}").decode(errors="replace"):
+                    yield FedoraPath.listed(owner)

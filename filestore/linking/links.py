@@ -1,13 +1,15 @@
 """Between a URL that Fedora holds and the stored file that it means."""
 
 from typing import NamedTuple
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 from filestore.address import split_location, url_of
 from filestore.bag.record import File, Version
 from filestore.errors import NotFoundError
 from filestore.fedora.paths import FedoraPath
 from filestore.store.objects import StoredObject
+
+_TYPE = "#type="
 
 
 class Link(NamedTuple):
@@ -25,7 +27,7 @@ class Link(NamedTuple):
 
 def follow(stored: StoredObject, url: str | None) -> Link | None:
     """The file of this object that a versioned URL names, under whatever host."""
-    _, address, rest = unquote(url or "").partition(f"/{stored.address}/versions/")
+    _, address, rest = unquote(without_type(url) or "").partition(f"/{stored.address}/versions/")
     place = split_location(address[1:] + rest) if address else None
     if not place or not place[1]:
         return None
@@ -34,6 +36,25 @@ def follow(stored: StoredObject, url: str | None) -> Link | None:
     except NotFoundError:
         return None
     return next((Link(place[1], file) for file in files if file.path == place[2]), None)
+
+
+def type_in(url: str | None) -> str | None:
+    """The changed type that a link holds until the store has it. Empty if it was removed."""
+    _, is_there, encoded = (url or "").partition(_TYPE)
+    return unquote(encoded) if is_there else None
+
+
+def with_type(url: str, mime_type: str) -> str:
+    return f"{without_type(url)}{_TYPE}{quote(mime_type, safe='', errors='replace')}"
+
+
+def without_type(url: str | None) -> str | None:
+    return url and url.partition(_TYPE)[0]
+
+
+def was_migrated(file: File) -> bool:
+    """Whether it was copied out of Fedora. An upload through the gateway has an origin too."""
+    return bool((file.origin or {}).get("description"))
 
 
 def origin_key(file: File) -> str | None:
@@ -54,5 +75,5 @@ def known_roles(version: Version | None) -> dict[str, str]:
 
 
 def fedora_lock(stored: StoredObject) -> str:
-    """The lock held by whoever rewrites this object's binaries in Fedora."""
+    """Held by whoever writes this object's binaries in Fedora; shared, by whoever reads them."""
     return f"fedora/{stored.address}"

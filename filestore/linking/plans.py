@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from filestore.fedora.states import State
-from filestore.linking.links import Link
+from filestore.linking.links import Link, type_in, with_type, without_type
+from filestore.linking.matching import is_same_type, stored_type
 from filestore.linking.survey import PLACEHOLDER, Binary
+from filestore.names import is_mime_type
 from filestore.store.objects import StoredObject
 
 
@@ -15,6 +17,10 @@ class Goal(NamedTuple):
     label: str | None
     version: int | None
     filename: str
+    #: The file's path in that version. A journal of release 1.0 has only the plan's role.
+    path: str | None = None
+    #: A type that the state has, and that the file has not.
+    mime_type: str | None = None
 
 
 class Plan(NamedTuple):
@@ -23,17 +29,21 @@ class Plan(NamedTuple):
     current: Goal
 
 
+def _goal(binary: Binary, state: State) -> Goal:
+    if not (link := binary.links.get(state.label)):
+        return Goal(state.label, None, state.filename)
+    mime_type = binary.lost.get(state.label, type_in(state.external_url))
+    mime_type = None if mime_type == link.file.mime_type else mime_type
+    return Goal(state.label, link.version, state.filename, link.file.path, mime_type)
+
+
 def plan_for(binary: Binary, earlier: Plan | None) -> Plan:
     """What Fedora holds now; or, after an interruption, what it held and what was added since."""
-    versions = {label: link.version for label, link in binary.links.items()}
-    *snapshots, current = (
-        Goal(state.label, versions.get(state.label), state.filename)
-        for state in binary.states
-        if not state.is_permanent
-    )
+    *snapshots, current = (_goal(binary, each) for each in binary.states if not each.is_permanent)
     if earlier:
         labels = {goal.label for goal in earlier.snapshots}
         snapshots = [*earlier.snapshots, *(goal for goal in snapshots if goal.label not in labels)]
+        # A relink passes through each of these. Any other current state is someone's new one.
         if current.version in {goal.version for goal in (*earlier.snapshots, earlier.current)}:
             current = earlier.current
     return Plan(binary.role, snapshots, current)
@@ -50,20 +60,29 @@ class Task:
 
     def link(self, goal: Goal) -> Link:
         assert goal.version
-        return Link(goal.version, self.stored.bag(goal.version).version.file(role=self.plan.role))
+        version = self.stored.bag(goal.version).version
+        named = next((file for file in version.files if file.path == goal.path), None)
+        return Link(goal.version, named or version.file(role=self.plan.role))
 
     def url(self, goal: Goal) -> str | None:
-        return self.link(goal).url(self.host, self.stored) if self.host and goal.version else None
+        url = self.link(goal).url(self.host, self.stored) if self.host and goal.version else None
+        return with_type(url, goal.mime_type) if url and goal.mime_type is not None else url
+
+    def mime_type(self, goal: Goal) -> str:
+        changed = goal.mime_type or ""
+        return changed if is_mime_type(changed) else self.link(goal).file.mime_type
 
     def is_met(self, goal: Goal, state: State) -> bool:
         if goal.version is None:
             return True
-        if state.filename != goal.filename or state.external_url != self.url(goal):
+        if state.filename != goal.filename or state.label in self.binary.lost:
             return False
-        held, file = self.binary.links.get(state.label), self.link(goal).file
-        return bool(
-            held and (held.file.sha256, held.file.mime_type) == (file.sha256, file.mime_type)
-        )
+        if self.host or state.external_url:
+            has_the_type = goal.mime_type in (None, type_in(state.external_url))
+            return has_the_type and without_type(state.external_url) == without_type(self.url(goal))
+        held = self.binary.links.get(state.label)
+        has_the_bytes = bool(held and held.file.sha256 == self.link(goal).file.sha256)
+        return has_the_bytes and is_same_type(stored_type(state), self.mime_type(goal))
 
     def outstanding(self) -> list[Goal]:
         """The snapshots to make again: the first that is wrong or out of order, and the rest."""
@@ -86,3 +105,13 @@ class Task:
     def links(self) -> list[Link]:
         """The files that Fedora is about to be given."""
         return [self.link(goal) for goal in (*self.outstanding(), self.plan.current)]
+
+    def would_lose_bytes(self) -> bool:
+        """Whether it would overwrite a state that only Fedora holds."""
+        rewritten = {None, *(goal.label for goal in self.outstanding())}
+        is_only_there = (
+            each.label not in self.binary.links
+            for each in self.binary.states
+            if each.label in rewritten
+        )
+        return not self.is_finished() and any(is_only_there)

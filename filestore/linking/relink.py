@@ -3,29 +3,94 @@
 The same procedure puts the bytes back in a rollback. It can be cut off anywhere and run again.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from filestore.digests import chunks_of
-from filestore.errors import FedoraError
+from filestore.errors import ConflictError, FedoraError, GoneError, NotFoundError
+from filestore.fedora import layout
+from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import Fedora
-from filestore.fedora.states import state_path
-from filestore.linking.journal import Journal
+from filestore.fedora.states import Resource, state_path
+from filestore.linking.confirm import confirm
+from filestore.linking.journal import Journal, close_journal, read_journal, write_journal
+from filestore.linking.matching import match
 from filestore.linking.plans import Goal, Task, plan_for
-from filestore.linking.survey import PLACEHOLDER, Binary
+from filestore.linking.survey import PLACEHOLDER, Binary, survey
 from filestore.store.objects import StoredObject
+from filestore.store.root import Root
 
 
 def tasks_for(
     stored: StoredObject, binaries: Iterable[Binary], journal: Journal | None, host: str | None
 ) -> list[Task]:
-    """One for each binary of ours that Fedora does not yet hold as it should."""
+    """One for each binary of ours that Fedora is not yet confirmed to hold as it should."""
     earlier = journal.plans if journal else {}
     tasks = (
         Task(stored, host, binary, plan_for(binary, earlier.get(binary.path.key)))
         for binary in binaries
         if not binary.foreign
     )
-    return [task for task in tasks if not task.is_finished()]
+    return [task for task in tasks if task.binary.path.key in earlier or not task.is_finished()]
+
+
+def finish_relinking(
+    fedora: Fedora, root: Root, stored: StoredObject, owner: FedoraPath, host: str
+) -> None:
+    """Complete what a killed run or rollback left, if anything. The caller holds `fedora_lock`."""
+    journal = read_journal(stored)
+    if not journal or all(layout.owner_of(owner.root / key) != owner for key in journal.plans):
+        return
+    try:
+        resource = fedora.look(owner)
+    except NotFoundError as error:
+        if isinstance(error, GoneError):  # only a tombstone proves that nothing is left to finish
+            close_journal(root, stored)
+        return
+    binaries = [
+        b for b in _matched(fedora, stored, resource, journal) if b.path.key in journal.plans
+    ]
+    tasks = tasks_for(stored, binaries, journal, None if journal.is_rollback else host)
+    _carry_out(fedora, root, stored, owner, tasks)
+
+
+def put_bytes_back(fedora: Fedora, root: Root, stored: StoredObject, owner: FedoraPath) -> None:
+    """Roll one object back, with no copying. The caller holds `fedora_lock`."""
+    journal = read_journal(stored)
+    binaries = _matched(fedora, stored, fedora.look(owner), journal)
+    if tasks := tasks_for(stored, binaries, journal, None):
+        fedora.require_way_back()
+    _carry_out(fedora, root, stored, owner, tasks)
+
+
+def _matched(
+    fedora: Fedora, stored: StoredObject, owner: Resource, journal: Journal | None
+) -> list[Binary]:
+    is_rolling_back = bool(journal and journal.is_rollback)
+    return match(stored, owner.path, survey(fedora, owner)[0], is_rolling_back).binaries
+
+
+def _carry_out(
+    fedora: Fedora, root: Root, stored: StoredObject, owner: FedoraPath, tasks: Sequence[Task]
+) -> None:
+    begin(root, stored, owner, tasks)
+    for task in tasks:
+        relink(fedora, task)
+        confirm(fedora, task)
+    close_journal(root, stored)
+
+
+def begin(root: Root, stored: StoredObject, owner: FedoraPath, tasks: Sequence[Task]) -> None:
+    """Record all that the tasks will overwrite, and all that Fedora must hold after them."""
+    for task in tasks:
+        if task.would_lose_bytes():
+            raise ConflictError(
+                f"{task.binary.path} holds bytes that are not in the store yet, so it cannot be"
+                " rewritten. Run `filestore-migrate run`.",
+                "half-relinked",
+            )
+    if tasks:
+        plans = {task.binary.path.key: task.plan for task in tasks}
+        write_journal(root, stored, owner, Journal(not tasks[0].host, plans))
 
 
 def relink(fedora: Fedora, task: Task) -> None:
@@ -47,9 +112,9 @@ def relink(fedora: Fedora, task: Task) -> None:
 def _put(fedora: Fedora, task: Task, goal: Goal, etag: str | None) -> str | None:
     (version, file), path = task.link(goal), task.binary.path
     if url := task.url(goal):
-        return fedora.put_external(path, url, goal.filename, file.mime_type, etag)
+        return fedora.put_external(path, url, goal.filename, task.mime_type(goal), etag)
     with task.stored.open(task.stored.bag(version).version, file) as stream:
-        return fedora.put_bytes(path, chunks_of(stream), goal.filename, file.mime_type, etag)
+        return fedora.put_bytes(path, chunks_of(stream), goal.filename, task.mime_type(goal), etag)
 
 
 class _Snapshots:

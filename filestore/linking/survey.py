@@ -1,6 +1,6 @@
 """Survey: every state that Fedora holds of an object's binaries. It only reads."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from filestore.fedora.paths import FedoraPath
@@ -21,6 +21,8 @@ class Binary:
     snapshots: Sequence[State]
     current: State
     etag: str | None = None
+    #: When an empty current state was PUT, in nanoseconds, if that may be a lost link.
+    written: int | None = None
     role: str = ORIGINAL
     #: Where the store has each state, by label; the current one under None.
     links: Mapping[str | None, Link] = field(default_factory=dict)
@@ -28,6 +30,10 @@ class Binary:
     lacking: Sequence[State] = ()
     #: Each change that the store has to this binary's file, oldest first.
     changes: Sequence[Link] = ()
+    #: The states that have lost their links, by label, each with the type that took its place.
+    lost: Mapping[str | None, str | None] = field(default_factory=dict)
+    #: Whether the current state may have lost its link too, though nothing proves it.
+    is_suspect: bool = False
 
     @property
     def states(self) -> list[State]:
@@ -43,15 +49,26 @@ class Binary:
         return any(each.label == PLACEHOLDER for each in self.snapshots)
 
 
-def survey(fedora: Fedora, owner: Resource) -> tuple[list[Binary], list[FedoraPath]]:
+def survey(
+    fedora: Fedora, owner: Resource, earlier: Iterable[Binary] = ()
+) -> tuple[list[Binary], list[FedoraPath]]:
     """Every state of the owner's binaries, and the paths inside it that are not its own.
 
     Each ETag is read before its states, so a write during the survey makes the relink fail.
+    A snapshot that an `earlier` survey saw is not read again.
     """
     resources, others = fedora.contents(owner)
+    # A memento is dated in whole seconds, and another of that second may have taken its place.
+    seen = {(s.path, s.date): s for each in earlier for s in each.snapshots if not s.is_permanent}
     binaries = []
     for resource in resources:
         path = resource.path
-        snapshots = [fedora.describe(path, snapshot) for snapshot in fedora.snapshots(path)]
-        binaries.append(Binary(path, snapshots, fedora.describe(path), resource.etag))
+        snapshots = [
+            seen.get((each.path, each.date)) or fedora.describe(path, each)
+            for each in fedora.snapshots(path)
+        ]
+        current = fedora.describe(path)
+        is_empty = current.size == 0 and not current.external_url
+        written = fedora.written_at(path) if is_empty else None
+        binaries.append(Binary(path, snapshots, current, resource.etag, written))
     return binaries, others

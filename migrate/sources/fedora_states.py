@@ -10,8 +10,9 @@ from typing import Any
 
 from filestore import times
 from filestore.bag.record import File
+from filestore.fedora.names import true_name
 from filestore.fedora.states import State
-from filestore.linking.links import label_of
+from filestore.linking.links import label_of, was_migrated
 from filestore.linking.matching import stored_type
 from filestore.linking.survey import Binary
 from filestore.names import ORIGINAL
@@ -38,7 +39,7 @@ def plan_versions(
         start = 0 if binary.role == ORIGINAL else count - len(column)
         for version, state in zip(versions[start:], column, strict=False):
             if isinstance(state, File):
-                version.edit.put.append(replace(state, path=""))
+                version.edit.put.append(replace(state, path="", role=binary.role))
             elif isinstance(state, State):
                 piece = _piece(state, binary.role, f"{server}{binary.path}", partial(opener, state))
                 version.pieces.append(piece)
@@ -52,19 +53,17 @@ def _displaced(stored: StoredObject, binary: Binary) -> list[File]:
     link, changes = binary.links.get(None), binary.changes
     if not link or not changes:
         return []
-    deposits = [
-        each.file for each in changes if each.version >= link.version and not each.file.origin
-    ]
+    since = [each.file for each in changes if each.version >= link.version]
+    deposits = [file for file in since if not file.origin]
+    # A later version may have given the same bytes another name or type.
+    uploads = [file for file in since if not was_migrated(file) and file.sha256 == link.file.sha256]
     if binary.lacking:
-        return deposits[-1:] or [link.file]
+        return (deposits or uploads or [link.file])[-1:]
     # A run that was killed between its renames has left an older state on top.
     on_top = changes[-1]
     is_older = label_of(on_top.file) and on_top.version > link.version
-    return (
-        deposits[-1:]
-        if is_older and "migrated" in stored.bag(on_top.version).version.source
-        else []
-    )
+    is_fresh = is_older and "migrated" in stored.bag(on_top.version).version.source
+    return (deposits or uploads)[-1:] if is_fresh else []
 
 
 def _piece(state: State, role: str, uri: str, opener: Any) -> Piece:
@@ -74,6 +73,8 @@ def _piece(state: State, role: str, uri: str, opener: Any) -> Piece:
         "date": state.date,
         "digest": state.digest,
         "description": f"source/{role}.nt",
+        "checksums": sorted(state.digests),
     }
-    name, mime_type, date = state.filename, stored_type(state), state.date or times.now()
+    name, mime_type = true_name(state.filename), stored_type(state)
+    date = state.date or times.now()
     return Piece(name, role, mime_type, state.size, state.digests, date, origin, opener)

@@ -8,7 +8,7 @@ from filestore.errors import DamageError, FilestoreError
 from filestore.fedora.states import State
 from filestore.linking import relink as in_fedora
 from filestore.linking.confirm import confirm
-from filestore.linking.journal import Journal, close_journal, write_journal
+from filestore.linking.journal import close_journal
 from filestore.linking.plans import Task
 from migrate.job import Job, LiveObject
 from migrate.outcomes import Report, step
@@ -72,9 +72,7 @@ def _require_consent(job: Job, state: State) -> None:
 @step("relink")
 def relink(item: LiveObject, found: Found, tasks: Sequence[Task], result: str) -> Report:
     job, _, owner, stored = item
-    if tasks:
-        plans = {task.binary.path.key: task.plan for task in tasks}
-        write_journal(job.root, stored, owner.path, Journal(not tasks[0].host, plans))
+    in_fedora.begin(job.root, stored, owner.path, tasks)
     for task in tasks:
         in_fedora.relink(job.fedora, task)
         with step("confirm"):

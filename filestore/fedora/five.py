@@ -1,0 +1,15 @@
+"""Fedora 5: the protocol of Fedora 6, on the storage of Fedora 4. No write makes a memento."""
+
+from collections.abc import Mapping
+
+from filestore.fedora.mementos import WithMementos
+
+
+class Fedora5(WithMementos):
+    name = "Fedora 5"
+    needs_single_writer = True
+    takes_bytes_back = False
+
+    @staticmethod
+    def recognises(headers: Mapping[str, str]) -> bool:
+        return WithMementos.recognises(headers) and "MOVE" in headers.get("Allow", "")

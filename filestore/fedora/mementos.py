@@ -1,0 +1,90 @@
+"""What Fedora 5 and 6 share: dated mementos, and external content as a Link header."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from email.utils import parsedate_to_datetime
+
+from requests.utils import parse_header_links
+
+from filestore.errors import FedoraError
+from filestore.fedora import rdf
+from filestore.fedora.paths import FedoraPath
+from filestore.fedora.server import Fedora
+from filestore.fedora.states import Snapshot, State, parse_state, state_path
+
+_EXTERNAL = "http://fedora.info/definitions/fcrepo#ExternalContent"
+
+
+class WithMementos(Fedora):
+    digest_names = {  # noqa: RUF012
+        "sha": "sha1",
+        "sha-1": "sha1",
+        "sha-256": "sha256",
+        "sha-512": "sha512",
+        "md5": "md5",
+    }
+
+    @staticmethod
+    def recognises(headers: Mapping[str, str]) -> bool:
+        return "redirect" in headers.get("Accept-External-Content-Handling", "")
+
+    def snapshots(self, path: FedoraPath) -> list[Snapshot]:
+        accept = {"Accept": "application/link-format"}
+        found = set()
+        for line in self._versions(path, accept).decode().splitlines():
+            # A URL may hold a semicolon, so the parameters are parsed apart from it.
+            url, _, parameters = line.strip().rstrip(",").partition(">")
+            for link in parse_header_links(f"<>{parameters}"):
+                if link.get("rel") == "memento":
+                    label = url.rpartition("/")[2]
+                    date = parsedate_to_datetime(link["datetime"]).strftime("%Y-%m-%dT%H:%M:%SZ")
+                    found.add(Snapshot(label, state_path(path, label), date))
+        return sorted(found, key=lambda snapshot: snapshot.label)
+
+    def describe(self, path: FedoraPath, snapshot: Snapshot | None = None) -> State:
+        place = state_path(path / "fcr:metadata", snapshot.label if snapshot else None)
+        state = parse_state(path, self.http.request("GET", place, rdf.N_TRIPLES).data, snapshot)
+        # Content that it proxies answers 200, but is no more Fedora's own than a redirect.
+        headers = self.http.request("HEAD", state.path).headers
+        url = headers.get("Location") or headers.get("Content-Location")
+        return replace(state, external_url=url, is_permanent=bool(snapshot))
+
+    def numbered(self, path: FedoraPath, claim: Callable[[str], int | None]) -> dict[int, Snapshot]:
+        found: dict[int, Snapshot] = {}
+        number, before = 0, None
+        for snapshot in self.snapshots(path):
+            state = self.describe(path, snapshot)
+            wish = claim(state.external_url) if state.external_url else 0
+            # A change to the description alone makes a memento too.
+            if wish is not None and not (before and state.holds_the_same(before)):
+                number = max(number + 1, wish)
+                found[number] = snapshot
+            before = state
+        return found
+
+    def external_headers(self, url: str, mime_type: str) -> dict[str, str]:
+        media_type = mime_type.partition(";")[0].strip()
+        return {"Link": f'<{url}>; rel="{_EXTERNAL}"; handling="redirect"; type="{media_type}"'}
+
+    def snapshot(self, path: FedoraPath, label: str) -> None:
+        self.protect(self.describe(path))
+
+    def protect(self, current: State) -> None:
+        # Whether a write makes a memento is the server's setting, so it is never assumed.
+        if self.is_in_newest_snapshot(current):
+            return
+        self._wait_for_a_new_second(current.path)
+        self.http.request("POST", current.path / "fcr:versions")
+        if current.digests and not self.is_in_newest_snapshot(current):
+            raise FedoraError(
+                f"{current.path} changed while a memento of it was made. Repeat.", "changed"
+            )
+
+    def _wait_for_a_new_second(self, path: FedoraPath) -> None:
+        """Mementos of one second share a URL, so a second one would hide the first."""
+        headers = self.http.request("HEAD", path).headers
+        newest = self.snapshots(path)[-1:]
+        now = parsedate_to_datetime(headers["Date"]).strftime("%Y%m%d%H%M%S")
+        if newest and newest[0].label >= now:
+            time.sleep(1)
