@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-long demo bench lint compiled
+.PHONY: run test test-long test-power-cuts test-nfs test-s3 demo bench lint compiled
 
 # The file server and the example deposit app, on a local store. Needs Python alone.
 run: .venv/installed
@@ -17,6 +17,21 @@ test: compiled
 # Gigabyte files, many kills and large sources.
 test-long: compiled
 	$(BIN)/pytest -m long -n 2 --dist loadgroup -rP
+
+# 50 power cuts on each of four filesystems, and proof that the trial can fail. Needs root.
+test-power-cuts: compiled
+	apt-get install -y --no-install-recommends xfsprogs btrfs-progs
+	$(BIN)/python -m devtools.power_cuts
+	! $(BIN)/python -m devtools.power_cuts --cuts 3 --no-syncs
+
+# Two NFSv4 clients in a virtual machine. Needs root and Debian.
+test-nfs: compiled
+	apt-get install -y --no-install-recommends qemu-system-x86 busybox-static cpio kmod nfs-kernel-server
+	$(BIN)/python -m devtools.nfs
+
+# The bucket tests against SeaweedFS, which micromamba installs from conda-forge.
+test-s3: compiled
+	S3_SERVER=seaweedfs $(BIN)/pytest tests/replicas -k bucket
 
 # `make bench ONLY="deposit audit"` runs some of them.
 bench: compiled

@@ -1,23 +1,28 @@
-"""`make demo`: start a real Fedora 4, fill it, migrate it, and check the result."""
+"""`make demo`: an application's calls to a real Fedora 4, before and after its migration."""
 
-import hashlib
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-import requests
-
 from devtools.fedora import missing_tools, run_fedora
-from devtools.fill import Filler
 from devtools.processes import (
     MIGRATE,
     environment,
     file_server,
     free_port,
+    gateway,
     local_settings,
+    through,
     wait_for_interrupt,
 )
+from devtools.replay import SUFIA, replay
+
+
+def play(what: str, container: str, *parts: str) -> bool:
+    score = replay(SUFIA, container, *parts)
+    print(f"{what}: {score.right:,} of {score.calls:,} answers are right.", flush=True)
+    return not score.wrong
 
 
 def main() -> None:
@@ -28,26 +33,27 @@ def main() -> None:
         tempfile.TemporaryDirectory() as name,
         run_fedora(4, Path(name) / "fedora", in_memory=True) as fedora,
     ):
-        folder, port = Path(name), free_port(8000)
+        folder, port, front_port = Path(name), free_port(8000), free_port()
         settings = fedora.settings("prod") | local_settings(folder / "store", port)
-        print("Filling it as Sufia would ...", flush=True)
-        filler = Filler(settings["FEDORA_URL"])
-        filler.ordinary(20)
-        filler.awkward()
-        with file_server(folder, settings, port):
-            for words in (["run", "--dry-run"], ["run"], ["verify"], ["run"]):
+        direct, front = settings["FEDORA_URL"], through(front_port, settings["FEDORA_URL"])
+        print("Playing the calls that a real Sufia 7 made. Right is as a plain Fedora answered.")
+        is_right = play("It deposits, straight into Fedora", direct, "deposit")
+        is_right &= play("It reads, before the migration", direct, "read")
+        with gateway(folder, settings, front_port), file_server(folder, settings, port):
+            for words in (["run", "--dry-run"], ["run"], ["verify"]):
                 print(f"\n$ filestore-migrate {' '.join(words)}", flush=True)
                 subprocess.run(
                     [*MIGRATE, *words], env=environment(settings), cwd=folder, check=True
                 )
-            for state in filler.states:
-                reply = requests.get(state.url, timeout=60)
-                if not reply.history or hashlib.sha1(reply.content).hexdigest() != state.sha1:
-                    sys.exit(f"{state.url} does not redirect to the bytes that were put in.")
-            print(f"\nAll {len(filler.states)} states redirect to the bytes that were put in.")
+            print()
+            play("It reads, with no gateway", direct, "read")
+            is_right &= play("It reads, through the gateway", front, "read")
+            is_right &= play("It uploads, restores and deletes, through it", front, "change")
+            if not is_right:
+                sys.exit("The application would have noticed the migration.")
             if sys.stdin.isatty():
                 print(
-                    f"Fedora: {filler.states[0].url}\n"
+                    f"\nFedora: {front}\n"
                     f"Ours:   http://127.0.0.1:{port}/\n"
                     f"Bags:   {folder / 'store'}"
                 )

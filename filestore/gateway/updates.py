@@ -1,0 +1,148 @@
+"""PATCH and PUT of a description. The link survives, and the store gets what it records.
+
+In Fedora 4 the link is the MIME type triple, so any change of type would erase it. A new type
+rides in the link's fragment, in the same write, until the store has it.
+"""
+
+import re
+
+import pyoxigraph
+from flask import Response, request
+from pyoxigraph import Literal, NamedNode, Quad, RdfFormat, Triple
+from werkzeug.exceptions import BadRequest, RequestEntityTooLarge
+
+from filestore.fedora.four import external_url_in
+from filestore.fedora.rdf import N_TRIPLES
+from filestore.gateway import graphs
+from filestore.gateway.descriptions import as_if_held, read_graph
+from filestore.gateway.graphs import DIGEST, MIME_TYPE, SIZE, text_of
+from filestore.gateway.upstream import Reply, sent_body
+from filestore.gateway.visits import Visit
+from filestore.linking.links import Link, with_type
+
+LARGEST_UPDATE = 64 * 2**20
+# IRIs, strings, comments, variables and prefixed names come first, so that a keyword is one.
+_TOKEN = re.compile(
+    r"""<[^<>"\s]*>|\"\"\"(?:\\.|[^\\])*?\"\"\"|'''(?:\\.|[^\\])*?'''"""
+    r"""|"(?:\\.|[^"\\\n])*"|'(?:\\.|[^'\\\n])*'|#[^\n\r]*|[?$]\w+|[\w.-]*:[\w.:%-]*|[\w.-]+|\S""",
+    re.DOTALL,
+)
+_FETCHES = re.compile("load|service", re.IGNORECASE)
+
+
+def update(visit: Visit) -> Response:
+    if visit.target.label:
+        return visit.pass_on()
+    body = _whole_body()
+    path = visit.target.path
+    with visit.turn():
+        reply = visit.write_and_follow(
+            lambda: _write(visit, body),
+            lambda: visit.follower.follow_binary(path, visit.fedora.describe(path)),
+        )
+    return visit.relay(reply)
+
+
+def _whole_body() -> bytes:
+    sent, body = sent_body(), bytearray()
+    for chunk in [sent] if isinstance(sent, bytes) else sent:
+        body += chunk
+        if len(body) > LARGEST_UPDATE:
+            raise RequestEntityTooLarge("A description may have 64 MiB. Send a smaller one.")
+    return bytes(body)
+
+
+def _write(visit: Visit, body: bytes) -> Reply:
+    if not (visit.fedora.keeps_link_in_type and visit.is_stored and body.strip()):
+        return visit.send(body=body)
+    before = visit.ask("GET", visit.target.content / "fcr:metadata", N_TRIPLES)
+    if before.status in (404, 410):
+        return visit.send(body=body)
+    if before.status != 200:
+        return before
+    held = read_graph(before.data, RdfFormat.N_TRIPLES)
+    for triple in held:
+        url = external_url_in(text_of(triple.object)) if triple.predicate == MIME_TYPE else None
+        if url and isinstance(triple.subject, NamedNode) and (link := visit.link(url)):
+            linked = _Linked(visit, held, triple.subject, link, url)
+            if request.method == "PATCH":
+                return visit.send(body=linked.around(body.decode(errors="replace")).encode())
+            return linked.replace(body)
+    return visit.send(body=body)
+
+
+class _Linked:
+    """A binary's description as Fedora holds it, and as the application was shown it."""
+
+    def __init__(
+        self, visit: Visit, held: list[Triple], subject: NamedNode, link: Link, url: str
+    ) -> None:
+        self._visit, self._held, self._subject, self._link = visit, held, subject, link
+        self._url = url
+        self._shown = as_if_held(visit, held, subject, link, url)
+        self._types = self._types_in(self._shown)
+
+    def _types_in(self, triples: list[Triple]) -> list[str]:
+        pair = (self._subject, MIME_TYPE)
+        return [text_of(each.object) for each in triples if (each.subject, each.predicate) == pair]
+
+    def _link_with(self, types: list[str]) -> Literal:
+        """Fedora keeps one type: the one that was set last."""
+        url = self._url
+        if types != self._types:
+            changed = next((each for each in reversed(types) if each not in self._types), "")
+            url = url.partition("#")[0]
+            url = url if changed == self._link.file.mime_type else with_type(url, changed)
+        return Literal(f'message/external-body;access-type=URL;url="{url}"')
+
+    def around(self, sparql: str) -> str:
+        """The update sees the true type, and whatever it does, the link is set after it."""
+        tokens = [each for each in _TOKEN.finditer(sparql) if not each[0].startswith("#")]
+        if any(_FETCHES.search(each[0]) and re.fullmatch(r"[\w.-]+", each[0]) for each in tokens):
+            raise BadRequest("An update may not use LOAD or SERVICE. Send the triples themselves.")
+        while tokens and tokens[-1][0] == ";":
+            sparql = sparql[: tokens.pop().start()]
+        types = sorted(self._types_after(sparql), key=sparql.rfind)
+        before = [Literal(each) for each in self._types]
+        return f"{self._setting(before)} ;\n{sparql}\n; {self._setting([self._link_with(types)])}"
+
+    def _setting(self, types: list[Literal]) -> str:
+        start = f"{self._subject} {MIME_TYPE}"
+        inserts = (f" ; INSERT DATA {{ {start} {each} }}" for each in types)
+        return f"DELETE WHERE {{ {start} ?type }}{''.join(inserts)}"
+
+    def _types_after(self, sparql: str) -> list[str]:
+        graph = pyoxigraph.Store()
+        graph.extend(Quad(*triple) for triple in self._shown)
+        try:
+            graph.update(sparql, base_iri=self._subject.value)
+        except (SyntaxError, ValueError, RuntimeError, OSError) as error:
+            if "hasMimeType" in sparql:
+                raise BadRequest(f"The update is not SPARQL 1.1: {error}") from None
+            return self._types  # Fedora is the judge of it
+        quads = graph.quads_for_pattern(self._subject, MIME_TYPE, None, pyoxigraph.DefaultGraph())
+        return [text_of(quad.object) for quad in quads]
+
+    def replace(self, body: bytes) -> Reply:
+        """What we put in goes out again, since Fedora refuses a change to its own triples."""
+        syntax = graphs.syntax_of(request.content_type)
+        if not syntax:
+            if graphs.is_rdf_to_fedora(request.content_type):
+                raise BadRequest("Send the description as Turtle, RDF/XML or JSON-LD.")
+            return self._visit.send(body=body)
+        try:
+            sent = graphs.parse(body, syntax, self._subject.value)
+        except SyntaxError as error:
+            raise BadRequest(f"RDF was not parsable: {error}") from None
+
+        def measures(triples: list[Triple]) -> set[Triple]:
+            return {
+                t for t in triples if t.subject == self._subject and t.predicate in (SIZE, DIGEST)
+            }
+
+        kept = [t for t in sent if (t.subject, t.predicate) != (self._subject, MIME_TYPE)]
+        if measures(self._shown) <= measures(sent):
+            kept = [t for t in kept if t not in measures(self._shown)] + list(measures(self._held))
+        kept.append(Triple(self._subject, MIME_TYPE, self._link_with(self._types_in(sent))))
+        turtle = {"Content-Type": "text/turtle"}
+        return self._visit.send(turtle, graphs.write(kept, RdfFormat.N_TRIPLES))
