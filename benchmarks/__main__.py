@@ -4,7 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import auditing, depositing, growth, migrating, serving, trees
+from benchmarks import auditing, depositing, growth, inventory, migrating, serving, trees
 from devtools.processes import PROJECT
 
 BENCHMARKS = {
@@ -17,6 +17,7 @@ BENCHMARKS = {
     "start": trees.start_up,
     "objects": growth.more_objects,
     "versions": growth.more_versions,
+    "inventory": inventory.searches,
     "sources": growth.larger_sources,
 }
 

@@ -8,7 +8,7 @@ import os
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
@@ -22,6 +22,7 @@ from filestore.text import printable
 
 if TYPE_CHECKING:
     from filestore.inventory.index import Index
+    from filestore.inventory.updating import View
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -88,6 +89,17 @@ class Console:
             yield index
         if index.unrecorded:
             self.warn(f"These checks are in the index, but not in the history. {index.unrecorded}")
+
+    @contextmanager
+    def inventory(self, reading: int | None = None) -> Iterator["View"]:
+        """The index, once it has caught up with the store."""
+        from filestore.inventory.updating import Inventory
+
+        with ExitStack() as opened:
+            with self.progress("Indexing") as advance:
+                inventory = Inventory(self.settings, self.root)
+                view = opened.enter_context(inventory.current(advance, reading=reading))
+            yield view
 
     def progress(
         self, description: str, total: int | None = None

@@ -1,61 +1,92 @@
-"""An object's history as events: from its versions, its notes and the index."""
+"""An object's history as events: from its versions, its notes and the fixity history."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from urllib.parse import quote
 
 from filestore import times
 from filestore.bag.record import Version
-from filestore.fixity.findings import OK, PURGED
-from filestore.inventory.index import Row
+from filestore.errors import DamageError
+from filestore.fixity.findings import ARCHIVED, OK, PURGED, REPAIRED
+from filestore.inventory.history import Check
 from filestore.store.objects import TOMBSTONE, StoredObject
 
-# The Library of Congress's event types.
-_NOTE_TYPES = {"repair": "recovery", "reinstatement": "recovery"}
+FIXITY_CHECK = "fixity check"
 
 
 @dataclass(frozen=True)
 class Event:
+    """`replica` names the copy that a fixity check was of, unless it was the store's own."""
+
     identifier: str
     type: str
     time: str
     detail: str
     outcome: str = "success"
     agent: str | None = None
+    replica: str | None = None
 
 
-def events_of(stored: StoredObject, indexed: Row | None) -> list[Event]:
-    """Oldest first. The index keeps only the latest fixity check."""
+def events_of(
+    stored: StoredObject, checks: Sequence[Check], problems: list[str] | None = None
+) -> list[Event]:
+    """Oldest first. A record that is damaged is an error, or is added to `problems`."""
     name = quote(stored.id, safe="")
-    events = []
-    if tombstone := stored.read_note(TOMBSTONE):
-        detail = _joined("Purged: every version was destroyed.", tombstone.get("message"))
-        events.append(
-            Event(
-                f"{name}/purge",
-                "deletion",
-                tombstone["time"],
-                detail,
-                agent=tombstone.get("author"),
-            )
-        )
-    else:
-        events += [
-            _version_event(f"{name}/versions/{each.number}", each) for each in stored.history()
-        ]
-    for note in stored.event_names():
-        record = stored.read_note(note)
-        if kind := _NOTE_TYPES.get(record["type"]):
-            detail = "; ".join(record.get("actions", ["Brought back after a purge."]))
-            events.append(
-                Event(f"{name}/{note.removesuffix('.json')}", kind, record["time"], detail)
-            )
-    if indexed and indexed.checked and indexed.outcome != PURGED:
-        when = times.from_nanoseconds(int(indexed.checked * 1e6) * 1000)
-        codes = ", ".join(sorted({finding.code for finding in indexed.findings}))
-        detail = f"sha256 of every version: {codes or 'all as recorded'}."
-        outcome = "success" if indexed.outcome == OK else "fail"
-        events.append(Event(f"{name}/fixity/{when}", "fixity check", when, detail, outcome))
+    events = [_check_event(name, check) for check in checks if check.outcome != PURGED]
+    numbers = [] if stored.is_purged() else stored.numbers()
+    records: list[int | str] = [*numbers, TOMBSTONE, *stored.event_names()]
+    for record in records:
+        try:
+            if isinstance(record, int):
+                events.append(
+                    _version_event(f"{name}/versions/{record}", stored.bag(record).version)
+                )
+            else:
+                events += _note_events(name, stored, record)
+        except DamageError as error:
+            if problems is None:
+                raise
+            problems.append(str(error))
     return sorted(events, key=lambda event: times.to_nanoseconds(event.time))
+
+
+def _check_event(name: str, check: Check) -> Event:
+    when = times.from_nanoseconds(round(check.time * 1e6) * 1000)
+    codes = ", ".join(sorted({finding.code for finding in check.findings}))
+    where = f" in {check.place}" if check.place else ""
+    detail = f"sha256 of every version{where}: {codes or 'all as recorded'}."
+    if check.outcome == REPAIRED:
+        detail += " It was repaired, and then found good."
+    outcome = {OK: "success", ARCHIVED: "unknown"}.get(check.outcome, "fail")
+    return Event(
+        f"{name}/fixity/{when}", FIXITY_CHECK, when, detail, outcome, None, check.place or None
+    )
+
+
+def _note_events(name: str, stored: StoredObject, note: str) -> Iterator[Event]:
+    record = stored.read_note(note)
+    if record is None:
+        return
+    identifier, kind, when = (
+        f"{name}/{note.removesuffix('.json')}",
+        record.get("type"),
+        record["time"],
+    )
+    if note == TOMBSTONE:
+        what, outcome = "Purged: every version was destroyed.", "success"
+        if stored.purge_is_unfinished():
+            what, outcome = "A purge was begun, but bytes remain. Run it again.", "fail"
+        detail = _joined(what, record.get("message"))
+        yield Event(f"{name}/purge", "deletion", when, detail, outcome, record.get("author"))
+    elif kind in ("repair", "reinstatement"):
+        detail = "; ".join(record.get("actions", ["Brought back after a purge."]))
+        yield Event(identifier, "recovery", when, detail)
+    elif kind == "snapshot":
+        detail = f"Version {record.get('version')} was labelled {record.get('label')}."
+        yield Event(identifier, kind, when, detail)
+    elif kind == "snapshot-deletion":
+        detail = f"The label {record.get('label')} was removed; its version is kept."
+        yield Event(identifier, kind, when, detail)
 
 
 def _version_event(identifier: str, version: Version) -> Event:
@@ -65,6 +96,8 @@ def _version_event(identifier: str, version: Version) -> Event:
             "deletion",
             f"Withdrawn by version {version.number}; earlier versions are kept.",
         )
+    elif version.source.get("system") == "gateway":
+        what = f"Version {version.number} was uploaded through the gateway."
     elif "migrated" in version.source:
         kind, time = "migration", version.source["migrated"]
         what = f"Version {version.number} was copied from {version.source['system']}."

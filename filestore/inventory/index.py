@@ -4,7 +4,7 @@ import json
 import os
 import sqlite3
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import astuple
 from typing import Any, NamedTuple
@@ -43,7 +43,7 @@ CREATE TABLE IF NOT EXISTS objects (
 CREATE INDEX IF NOT EXISTS by_age ON objects (place, checked, address);
 """
 # What was seen is never forgotten for something less: that is how a loss is noticed.
-_SEEN = """
+SEEN = """
 INSERT INTO objects (place, address, id, newest, seal, size) VALUES (?, ?, ?, ?, ?, ?)
 ON CONFLICT DO UPDATE SET
     seal = CASE WHEN excluded.newest > newest THEN excluded.seal
@@ -51,7 +51,7 @@ ON CONFLICT DO UPDATE SET
     newest = max(newest, excluded.newest), size = max(size, excluded.size)
 """
 # `verified` is the newest version that the check took in.
-_CHECKED = """
+CHECKED = """
 UPDATE objects SET checked = ?, outcome = ?, findings = ?, verified = ?
 WHERE place = ? AND address = ?
 """
@@ -76,7 +76,12 @@ class Row(NamedTuple):
         return [Finding(*each) for each in json.loads(self.findings_json or "[]")]
 
 
+_DUE = "(checked < ? OR (verified < newest AND checked < ?))"
 _ROWS = "SELECT address, id, newest, seal, size, checked, outcome, findings FROM objects"
+
+
+def findings_json(findings: Sequence[Finding]) -> str | None:
+    return json.dumps([astuple(each) for each in findings]) if findings else None
 
 
 def index_path(settings: Settings, root: Root) -> str:
@@ -138,9 +143,9 @@ class Index:
         if report.purged:
             self.forget(place, report.address)
         seal = None if report.findings else report.seal
-        self._write(_SEEN, place, report.address, report.id, report.newest, seal, report.size)
+        self._write(SEEN, place, report.address, report.id, report.newest, seal, report.size)
         if report.purged:
-            self._write(_CHECKED, time.time(), PURGED, None, 0, place, report.address)
+            self._write(CHECKED, time.time(), PURGED, None, 0, place, report.address)
 
     def checked(self, place: str, report: Report) -> None:
         now = time.time_ns() // 1000
@@ -157,17 +162,22 @@ class Index:
         }
         mended = [astuple(each) for each in report.repaired[:MOST_FINDINGS]]
         record |= {name: each for name, each in (("findings", found), ("repaired", mended)) if each}
+        if self._history and place == STORE:
+            record["root"] = self._history.path
         self._records.append(record)
         self.saw(place, report)
         outcome = OK if report.outcome == REPAIRED else report.outcome
-        details = json.dumps(found) if found else None
-        self._write(_CHECKED, now / 1e6, outcome, details, report.newest, place, report.address)
+        details = findings_json(report.findings[:MOST_FINDINGS])
+        self._write(CHECKED, now / 1e6, outcome, details, report.newest, place, report.address)
 
     def forget(self, place: str, address: str) -> None:
         self._write("DELETE FROM objects WHERE place = ? AND address = ?", place, address)
 
     def forget_place(self, place: str) -> None:
-        self._records.append({"time": times.now(), "place": place, "outcome": FORGOTTEN})
+        now = times.now()
+        self._records.append({"time": now, "place": place, "outcome": FORGOTTEN})
+        seconds = repr(times.to_nanoseconds(now) // 1000 / 1e6)
+        self._write("INSERT OR REPLACE INTO facts VALUES (?, ?)", f"forgotten {place}", seconds)
         self._write("DELETE FROM objects WHERE place = ?", place)
         self.flush()
 
@@ -187,21 +197,21 @@ class Index:
             raise sqlite3.DatabaseError("its pages disagree")
 
     def oldest_first(self, place: str, before: float, failed_only: bool = False) -> Iterator[Row]:
-        """The objects last checked before that time, a page at a time."""
+        """The objects last checked before that time, or changed since, a page at a time."""
         failed = f"AND outcome IN ('{DAMAGED}', '{UNCHECKED}')" if failed_only else ""
         sql = (
             f"{_ROWS} INDEXED BY by_age WHERE place = ? AND (checked, address) > (?, ?)"
-            f" AND checked < ? {failed} ORDER BY checked, address LIMIT {_PAGE}"
+            f" AND {_DUE} {failed} ORDER BY checked, address LIMIT {_PAGE}"
         )
-        after = (-1.0, "")
-        while rows := [Row(*row) for row in self.query(sql, place, *after, before)]:
+        after, now = (-1.0, ""), time.time()
+        while rows := [Row(*row) for row in self.query(sql, place, *after, before, now)]:
             yield from rows
             after = rows[-1].checked, rows[-1].address
 
     def count_before(self, place: str, before: float) -> int:
         self.flush()
-        sql = "SELECT count(*) FROM objects WHERE place = ? AND checked < ?"
-        return int(self.query(sql, place, before)[0][0])
+        sql = f"SELECT count(*) FROM objects WHERE place = ? AND {_DUE}"
+        return int(self.query(sql, place, before, time.time())[0][0])
 
 
 @contextmanager

@@ -1,98 +1,164 @@
-"""The state of the whole store in a few figures, for the overview page and the metrics."""
+"""The state of the whole store in a few figures, for the pages, the metrics and the report."""
 
 import json
 import time
-from contextlib import suppress
-from dataclasses import dataclass, field
-from itertools import islice
-from typing import Any
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta, timezone
+from typing import NamedTuple
 
-from filestore.config import Settings
-from filestore.fixity.audit import survey
-from filestore.fixity.findings import DAMAGED, PURGED, UNCHECKED
-from filestore.inventory.index import STORE, Index, Row, index_path, read_index
-from filestore.replicas.directory import DirectoryPlace
-from filestore.replicas.kinds import replica_at
-from filestore.store import disk
-from filestore.store.root import Root
+from filestore.fixity.findings import DAMAGED, UNCHECKED
+from filestore.inventory import catalogue, totals
+from filestore.inventory.index import STORE
+from filestore.inventory.search import NO_FORMAT_YET
+from filestore.inventory.tables import Database
 
 #: Where the migration leaves its progress, below the store's private folder.
 MIGRATION_PROGRESS = "migration.json"
 AGES = {"1 day": 1, "1 week": 7, "30 days": 30, "90 days": 90, "1 year": 365}
-# A store up to this size is counted on the disk, so that a new one is right without an audit.
-_SMALL = 1000
-_LIVE = f"place = '{STORE}' AND outcome IS NOT '{PURGED}'"
+_MOST_PERIODS = 36
 
 
-@dataclass
-class Overview:
-    objects: int = 0
-    size: int = 0
-    damaged: int = 0
-    unreadable: int = 0
+@dataclass(frozen=True)
+class Place:
+    """The store or a replica. `problem` says why it could not be reached just now."""
+
+    name: str
+    problem: str | None
+    #: Objects by the state of their copy here.
+    states: Counter[str]
+    lag: int
     #: Objects by the time since their last check: the keys of AGES, then "older" and "never".
-    ages: dict[str, int] = field(default_factory=dict)
-    oldest_check: float | None = None
-    failures: list[Row] = field(default_factory=list)
-    replica_lag: dict[str, int] = field(default_factory=dict)
-    migration: dict[str, Any] | None = None
-    from_index_alone: bool = False
+    ages: dict[str, int]
+    oldest_check: float | None
+
+    @property
+    def damaged(self) -> int:
+        return self.states[DAMAGED]
+
+    @property
+    def unreadable(self) -> int:
+        return sum(
+            self.states[each] for each in (UNCHECKED, catalogue.UNREADABLE, catalogue.HALF_PURGED)
+        )
 
 
-def overview(settings: Settings, root: Root) -> Overview:
-    with read_index(index_path(settings, root)) as index:
-        found = _from_index(index)
-        names = [replica_at(name, root).name for name in settings.replicas]
-        names += [name for (name,) in index.query("SELECT DISTINCT place FROM objects") if name]
-        found.replica_lag = {name: _lag(index, name) for name in dict.fromkeys(names)}
-        addresses = list(islice(root.addresses([]), _SMALL + 1))
-        found.from_index_alone = len(addresses) > _SMALL
-        for address in () if found.from_index_alone else addresses:
-            _add_unindexed(found, index, DirectoryPlace(root), address)
-    with suppress(OSError, ValueError):
-        found.migration = json.loads(disk.read_file(f"{root.private}/{MIGRATION_PROGRESS}"))
-    return found
+@dataclass(frozen=True)
+class Overview:
+    objects: int
+    withdrawn: int
+    size: int
+    store: Place
+    replicas: list[Place]
+    #: Objects by how many copies are current, were found good, and can be reached.
+    copies: dict[int, int]
 
 
-def _from_index(index: Index) -> Overview:
-    now = time.time()
-    cases = " ".join(
-        f"WHEN checked > {now - days * 86400} THEN '{age}'" for age, days in AGES.items()
+class Share(NamedTuple):
+    """So many files of so many bytes. `key` is what a search for them takes."""
+
+    key: str
+    label: str
+    files: int
+    size: int
+
+
+def overview(database: Database, replicas: Mapping[str, str | None]) -> Overview:
+    """`replicas` gives each one's problem, or None."""
+    states = totals.read(database, totals.OBJECTS)
+    objects = sum(each.number for each in states.values())
+    copies = dict.fromkeys(range(len(replicas) + 1, -1, -1), 0)
+    for places, total in totals.read(database, totals.GOOD_IN).items():
+        reached = [each for each in json.loads(places) if replicas.get(each, each) in (None, STORE)]
+        copies[len(reached)] += total.number
+    return Overview(
+        objects,
+        states.get(catalogue.WITHDRAWN, (0, 0))[0],
+        sum(each.size for each in states.values()),
+        _place(database, STORE, None, objects),
+        [_place(database, name, problem, objects) for name, problem in replicas.items()],
+        copies,
     )
-    found = Overview(ages=dict.fromkeys([*AGES, "older", "never"], 0))
-    for age, outcome, count, size, oldest in index.query(
-        f"SELECT CASE WHEN checked = 0 THEN 'never' {cases} ELSE 'older' END, outcome, count(*),"
-        f" sum(size), min(checked) FROM objects WHERE {_LIVE} GROUP BY 1, 2"
-    ):
-        found.ages[age] += count
-        found.objects += count
-        found.size += size
-        found.damaged += count if outcome == DAMAGED else 0
-        found.unreadable += count if outcome == UNCHECKED else 0
-        if oldest:
-            found.oldest_check = min(oldest, found.oldest_check or oldest)
-    if found.damaged or found.unreadable:
-        found.failures = list(islice(index.oldest_first(STORE, now, failed_only=True), 20))
-    return found
 
 
-def _lag(index: Index, replica: str) -> int:
-    sql = (
-        f"SELECT count(*) FROM objects AS own WHERE {_LIVE} AND newest > coalesce("
-        "(SELECT newest FROM objects WHERE place = ? AND address = own.address), 0)"
+def _place(database: Database, name: str, problem: str | None, objects: int) -> Place:
+    hours = time.time() / 3600
+    # Checks are counted by the hour in which they were made, and taken to be as old as it is.
+    cases = " ".join(f"WHEN key > {hours - days * 24} THEN '{age}'" for age, days in AGES.items())
+    ages = dict.fromkeys([*AGES, "older"], 0)
+    ages.update(
+        database.execute(
+            f"SELECT CASE {cases} ELSE 'older' END, sum(count) FROM totals"
+            " WHERE kind = ? AND place = ? AND key > 0 GROUP BY 1",
+            (totals.HOUR, name),
+        )
     )
-    return int(index.query(sql, replica)[0][0])
+    ages["never"] = objects - sum(ages.values())
+    oldest = database.execute(
+        "SELECT checked FROM objects WHERE place = ? AND checked > 0 AND outcome != 'purged'"
+        " ORDER BY checked LIMIT 1",
+        (name,),
+    ).fetchall()
+    states = totals.read(database, totals.STATE, name)
+    return Place(
+        name,
+        problem,
+        Counter({state: total.number for state, total in states.items()}),
+        objects - totals.read(database, totals.CURRENT, name).get(1, (0, 0))[0],
+        ages,
+        oldest[0][0] if oldest else None,
+    )
 
 
-def _add_unindexed(found: Overview, index: Index, place: DirectoryPlace, address: str) -> None:
-    row, copy = index.row(STORE, address), place.copy(address)
-    if copy.is_purged() or (row and row.newest >= max(copy.numbers(), default=0)):
-        return
-    found.size += survey(copy).size - (row.size if row else 0)
-    if not row:
-        found.objects += 1
-        found.ages["never"] += 1
-    for name in found.replica_lag:
-        held = index.row(name, address)
-        was_behind = row and row.newest > (held.newest if held else 0)
-        found.replica_lag[name] += not was_behind
+def by_type(database: Database) -> list[Share]:
+    """The current files by their recorded type, most first."""
+    found = totals.read(database, totals.TYPE)
+    return _most_first([Share(kind, kind, *total) for kind, total in found.items()])
+
+
+def by_format(database: Database) -> list[Share]:
+    """The current files by what their bytes were identified as, most first."""
+    names = dict(database.execute("SELECT puid, name FROM formats"))
+    special = {
+        catalogue.NOT_IDENTIFIED: (NO_FORMAT_YET, "Not identified yet"),
+        catalogue.UNKNOWN_FORMAT: ("unknown", "Unknown to PRONOM"),
+    }
+    shares = []
+    for puid, total in totals.read(database, totals.FORMAT).items():
+        key, label = special.get(puid) or (puid, names[puid])
+        shares.append(Share(key, label, *total))
+    return _most_first(shares)
+
+
+def _most_first(shares: list[Share]) -> list[Share]:
+    return sorted(shares, key=lambda share: (-share.files, -share.size))
+
+
+def growth(database: Database) -> list[Share]:
+    """What was held by the end of each day, month or year, whichever suits the store's age."""
+    added, today = totals.read(database, totals.MONTH), datetime.now(timezone.utc).date()
+    # A source's date can be anything.
+    months = [month for month in added if "1900" <= month <= f"{today:%Y-%m}"]
+    if not months:
+        return []
+    start = date.fromisoformat(f"{months[0]}-01")
+    now = str(today)
+    if (today - start).days < 2 * _MOST_PERIODS - 10:
+        added = totals.read(database, totals.DAY)
+        days = (str(today - timedelta(back)) for back in range(2 * _MOST_PERIODS, -1, -1))
+        begun = min(min(day for day in added if day >= months[0]), str(today - timedelta(6)))
+        periods = [day for day in days if begun <= day]
+    else:
+        years = range(start.year, int(now[:4]) + 1)
+        periods = [f"{year}-{month:02}" for year in years for month in range(1, 13)]
+        periods = [each for each in periods if months[0] <= each <= now]
+        if len(periods) > _MOST_PERIODS:
+            periods = list(map(str, years))
+    held, files, size, waiting = [], 0, 0, sorted(added, reverse=True)
+    for period in periods:
+        while waiting and (waiting[-1][: len(period)] <= period or period == periods[-1]):
+            more = added[waiting.pop()]
+            files, size = files + more.number, size + more.size
+        held.append(Share(period, period, files, size))
+    return held

@@ -92,15 +92,15 @@ def _described(sha256: str, name: str, mime_type: str, created: str) -> tuple[in
     return modified, headers
 
 
-def disposition(name: str) -> str:
+def disposition(name: str, kind: str = "inline") -> str:
     name = name[-1000:]  # longer, and proxies refuse the header
     plain = re.sub(r'[^ -~]|["\\%/]', "_", name)
     if not name:
-        return "inline"
+        return kind
     if plain == name:
-        return f'inline; filename="{name}"'
+        return f'{kind}; filename="{name}"'
     return (
-        f"inline; filename=\"{plain}\"; filename*=UTF-8''{quote(name, safe='', errors='replace')}"
+        f"{kind}; filename=\"{plain}\"; filename*=UTF-8''{quote(name, safe='', errors='replace')}"
     )
 
 

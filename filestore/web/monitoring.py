@@ -5,19 +5,64 @@ import logging
 import os
 import shutil
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from functools import lru_cache
 
 from flask import Response, jsonify
 
 from filestore.errors import FilestoreError, storage_errors
+from filestore.inventory.overview import Overview, Place
 from filestore.store import disk
 from filestore.store.root import Root
 from filestore.store.staging import staging_in
 from filestore.text import printable
-from filestore.web.service import Service
+from filestore.web.service import Service, UnknownError
 
 log = logging.getLogger("filestore")
+# Each gauge's meaning, its label if it has one, and its value.
+_FIGURES: dict[str, tuple[str, str, Callable[[Overview], object]]] = {
+    "objects": ("Objects in the store.", "", lambda found: found.objects),
+    "bytes": ("Payload bytes, each content once for each object.", "", lambda found: found.size),
+    "damaged_objects": (
+        "Objects whose last check found damage.",
+        "",
+        lambda found: found.store.damaged,
+    ),
+    "unreadable_objects": (
+        "Objects that could not be checked.",
+        "",
+        lambda found: found.store.unreadable,
+    ),
+    "oldest_check_timestamp_seconds": (
+        "The oldest last check; 0 if none.",
+        "",
+        lambda found: found.store.oldest_check or 0,
+    ),
+    "fixity_age_objects": (
+        "Objects by the age of their last check.",
+        "age",
+        lambda found: found.store.ages,
+    ),
+    "good_copies_objects": (
+        "Objects by their current, good copies.",
+        "copies",
+        lambda found: found.copies,
+    ),
+}
+_REPLICA_FIGURES: dict[str, tuple[str, Callable[[Place], int]]] = {
+    "up": ("1 if a replica can be reached from this server.", lambda each: int(not each.problem)),
+    "lag_objects": ("Objects of which a replica lacks a version.", lambda each: each.lag),
+    "damaged_objects": ("Objects found damaged in a replica.", lambda each: each.damaged),
+    "unreadable_objects": (
+        "Objects that could not be checked there.",
+        lambda each: each.unreadable,
+    ),
+    "good_objects": (
+        "Objects that are current and found good there.",
+        lambda each: each.states["good"],
+    ),
+}
 
 
 def health(service: Service) -> tuple[Response, int]:
@@ -55,44 +100,33 @@ def identity(service: Service) -> Response:
 
 
 def metrics(service: Service) -> Response:
-    found = service.overview()
-    migration = (found.migration or {}).get("counts", {})
+    """What the index cannot vouch for is NaN, or has no sample, and is never 0."""
+    found = None
+    with suppress(UnknownError), service.view() as (database, gap):
+        found = None if gap else service.overview(database)
+    free, migration = shutil.disk_usage(service.root.path).free, service.migration() or {}
     lines = [
-        *_gauge("objects", "Objects in the store.", found.objects),
-        *_gauge("bytes", "Payload bytes, each content counted once for each object.", found.size),
+        *_gauge("index_up", "1 if the index is sound and level with the store.", int(bool(found))),
+        *_gauge("free_bytes", "Free space on the store's volume.", free),
         *_gauge(
-            "free_bytes",
-            "Free space on the store's volume.",
-            shutil.disk_usage(service.root.path).free,
+            "migration_objects", "Objects in the migration.", migration.get("counts", {}), "result"
         ),
-        *_gauge("damaged_objects", "Objects whose last check found damage.", found.damaged),
-        *_gauge("unreadable_objects", "Objects that could not be checked.", found.unreadable),
-        *_gauge(
-            "oldest_check_timestamp_seconds",
-            "The oldest last check; 0 if none.",
-            found.oldest_check or 0,
-        ),
-        *_gauge("fixity_age_objects", "Objects by the age of their last check.", found.ages, "age"),
-        *_gauge(
-            "replica_lag_objects",
-            "Objects of which a replica lacks a version.",
-            found.replica_lag,
-            "replica",
-        ),
-        *_gauge("migration_objects", "Objects in the latest migration run.", migration, "result"),
     ]
+    for name, (meaning, label, measure) in _FIGURES.items():
+        lines += _gauge(name, meaning, measure(found) if found else {} if label else "NaN", label)
+    for name, (meaning, of_replica) in _REPLICA_FIGURES.items():
+        values = {each.name: of_replica(each) for each in (found.replicas if found else ())}
+        lines += _gauge(f"replica_{name}", meaning, values, "replica")
     body = "".join(f"{line}\n" for line in lines).encode(errors="replace")
     return Response(body, content_type="text/plain; version=0.0.4; charset=utf-8")
 
 
-def _gauge(
-    name: str, meaning: str, values: float | Mapping[str, float], label: str = ""
-) -> Iterator[str]:
+def _gauge(name: str, meaning: str, values: object, label: str = "") -> Iterator[str]:
     yield f"# HELP filestore_{name} {meaning}"
     yield f"# TYPE filestore_{name} gauge"
     if not isinstance(values, Mapping):
         yield f"filestore_{name} {values}"
         return
     for key, value in values.items():
-        escaped = key.replace("\\", r"\\").replace('"', r"\"").replace("\n", r"\n")
+        escaped = str(key).replace("\\", r"\\").replace('"', r"\"").replace("\n", r"\n")
         yield f'filestore_{name}{{{label}="{escaped}"}} {value}'

@@ -1,104 +1,131 @@
-"""The pages, and an object as JSON."""
+"""The pages about the whole store: the overview, search, and the list of damage."""
 
-from dataclasses import asdict
+from dataclasses import replace
 from typing import Any
 
-from flask import Response, jsonify, make_response, redirect, render_template, request, url_for
+from flask import Response, redirect, request, url_for
+from werkzeug.exceptions import BadRequest
 from werkzeug.wrappers import Response as BaseResponse
 
-from filestore.address import url_of
-from filestore.bag.record import Version, plain, with_role
-from filestore.inventory.events import events_of
-from filestore.inventory.index import STORE, index_path, read_index
-from filestore.names import ORIGINAL
+from filestore.errors import InputError
+from filestore.inventory import health, overview, search
+from filestore.inventory.search import Found, Query
+from filestore.inventory.tables import Database
 from filestore.store.lookup import locate
-from filestore.store.objects import StoredObject
-from filestore.text import byte_size
-from filestore.web.redirects import asked_version
-from filestore.web.service import Service
+from filestore.web.objects import show_object
+from filestore.web.rendering import page
+from filestore.web.service import Service, UnknownError
 
-_POLICY = (
-    "default-src 'none'; style-src 'unsafe-inline'; img-src data:; form-action 'self';"
-    " frame-ancestors 'none'"
-)
-_VERSIONS_SHOWN = 25
-_FILES_SHOWN = 500
+_ROWS = 50
+_FILTERS = ("name", "digest", "type", "format", "since", "until")
+_SWITCHES = ("damaged",)
+_DIGEST_LENGTHS = (32, 40, 64, 96, 128)
 
 
-def wants_html() -> bool:
-    return request.accept_mimetypes.best_match(["application/json", "text/html"]) == "text/html"
+def show_overview(service: Service) -> Response:
+    values: dict[str, Any] = {"migration": service.migration()}
+    try:
+        with service.view() as (database, gap):
+            values |= {
+                "gap": gap,
+                "overview": service.overview(database),
+                "types": overview.by_type(database),
+                "formats": overview.by_format(database),
+                "growth": overview.growth(database),
+                "damage": health.damage(database, 5),
+            }
+    except UnknownError as error:
+        values["gap"] = str(error)
+    return page("overview", next_step=health.next_step, **values)
 
 
-def page(template: str, status: int = 200, **values: Any) -> Response:
-    html = render_template(f"filestore/{template}.html", byte_size=byte_size, **values)
-    # A name that was not UTF-8 holds lone surrogates.
-    response = make_response(html.encode(errors="replace"), status)
-    response.headers.update(
-        {"Content-Security-Policy": _POLICY, "X-Content-Type-Options": "nosniff"}
+def show_damage(service: Service) -> Response:
+    after = request.args.get("place", ""), request.args.get("after", "")
+    with service.view() as (database, gap):
+        found, figures = health.damage(database, _ROWS + 1, after), service.overview(database)
+    last = found[_ROWS - 1] if found[_ROWS:] else None
+    further = last and url_for(".damage", place=last.place or None, after=last.address)
+    return page(
+        "damage",
+        damage=found[:_ROWS],
+        further=further,
+        overview=figures,
+        gap=gap,
+        next_step=health.next_step,
     )
-    return response
-
-
-def overview(service: Service) -> Response:
-    return page("overview", overview=service.overview())
 
 
 def lookup(service: Service) -> BaseResponse:
-    """The search form's target. An id such as `..` cannot stand in a path, so it is shown here."""
-    object_id = request.args.get("id", "").strip()
-    if not object_id:
+    """With an `id`, that object; otherwise a search."""
+    if "id" not in request.args:
+        return _search(service)
+    object_id = request.args["id"]
+    if not object_id.strip():
         return redirect(url_for(".overview"))
+    if not locate(service.root, object_id).numbers():
+        object_id = object_id.strip()
+    # An id such as `..` cannot stand in a path, so it is shown here.
     if {"", ".", ".."} & set(object_id.split("/")):
         return show_object(service, object_id)
-    return redirect(url_for(".object", object_id=object_id), 303)
+    further: dict[str, Any] = {
+        name: request.args.get(name) for name in ("version", "download", "page", "files")
+    }
+    return redirect(url_for(".object", object_id=object_id, **further), 303)
 
 
-def show_object(service: Service, object_id: str) -> Response:
-    stored = locate(service.root, object_id)
-    version, _ = service.version(stored, asked_version())
-    with read_index(index_path(service.settings, service.root)) as index:
-        row = index.row(STORE, stored.address)
-    events, newest = events_of(stored, row), stored.newest_number()
-    if request.accept_mimetypes.best_match(["text/html", "application/json"]) == "application/json":
-        response = jsonify(
-            _as_json(service, stored, version) | {"events": list(map(asdict, events))}
-        )
-        if original := with_role(version, ORIGINAL):
-            response.set_etag(original.sha256)
-    else:
-        top = min(newest, version.number + _VERSIONS_SHOWN // 2)
-        shown = [
-            stored.bag(number).version for number in range(top, max(top - _VERSIONS_SHOWN, 0), -1)
-        ]
-        response = page(
-            "object",
-            version=version,
-            newest=newest,
-            history=shown,
-            events=events[::-1][:100],
-            row=row,
-            files_shown=_FILES_SHOWN,
-            link=lambda each, file: service.local_url(stored, each, file),
-        )
-    response.vary.add("Accept")
-    return response
+def _search(service: Service) -> BaseResponse:
+    asked = {
+        name: value
+        for name in ("q", *_FILTERS, *_SWITCHES)
+        if (value := request.args.get(name, "").strip())
+    }
+    filters: dict[str, Any] = {name: asked.get(name, "") for name in _FILTERS}
+    query = Query(asked.get("q", ""), **filters, damaged="damaged" in asked)
+    before, after = _key("before"), _key("after")
+    is_an_id = asked.keys() == {"q"} and locate(service.root, query.words).numbers()
+    try:
+        with service.view() as (database, gap):
+            found, problem = _matches(database, query, before, after)
+            choices = {"types": overview.by_type(database), "formats": overview.by_format(database)}
+    except UnknownError:
+        if not is_an_id:
+            raise
+        found = []
+    if is_an_id and before is after is None and all(each.id == query.words for each in found):
+        return redirect(url_for(".lookup", id=query.words), 303)
+    has_more = len(found) > _ROWS
+    found = found[:_ROWS] if after is None else found[-_ROWS:]
+    has_newer, has_older = (has_more, True) if after is not None else (before is not None, has_more)
+    kept: dict[str, Any] = asked
+    return page(
+        "search",
+        400 if problem else 200,
+        asked=asked,
+        found=found,
+        problem=problem,
+        gap=gap,
+        newer=found and has_newer and url_for(".lookup", **kept, after=found[0].key),
+        older=found and has_older and url_for(".lookup", **kept, before=found[-1].key),
+        **choices,
+    )
 
 
-def _as_json(service: Service, stored: StoredObject, version: Version) -> dict[str, Any]:
-    host, record = service.settings.host, plain(version)
-    record["files"] = [
-        vars(file) | {"url": url_of(host, stored.address, file.path, version.number)}
-        for file in version.files
-    ]
-    record["version"] = record.pop("number")
-    record["versions"] = [
-        {
-            "version": each.number,
-            "created": each.created,
-            "author": each.author,
-            "message": each.message,
-            "withdrawn": each.withdrawn,
-        }
-        for each in stored.history()
-    ]
-    return record
+def _matches(
+    database: Database, query: Query, before: int | None, after: int | None
+) -> tuple[list[Found], str | None]:
+    """One more than a page, or what is wrong with the query. A pasted checksum is taken as one."""
+    try:
+        found = search.newest(database, query, _ROWS + 1, before, after)
+        if not found and len(search.digest_in(query.words) or "") in _DIGEST_LENGTHS:
+            as_digest = replace(query, words="", digest=query.words)
+            found = search.newest(database, as_digest, _ROWS + 1, before, after)
+    except InputError as error:
+        return [], str(error)
+    return found, None
+
+
+def _key(name: str) -> int | None:
+    key = request.args.get(name, type=int)
+    if name in request.args and (key is None or abs(key) >= 2**63):
+        raise BadRequest("There is no such page of results. Search again.")
+    return key

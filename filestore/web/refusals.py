@@ -8,8 +8,9 @@ from werkzeug.http import HTTP_STATUS_CODES
 
 from filestore import errors
 from filestore.text import printable
-from filestore.web.pages import page, wants_html
 from filestore.web.refused_uploads import linger_after
+from filestore.web.rendering import page, wants_html
+from filestore.web.service import UnknownError
 
 log = logging.getLogger("filestore")
 _UPLOAD_STATUS = {
@@ -57,6 +58,8 @@ def _judge(error: Exception) -> tuple[int, str, str]:
     code = getattr(error, "code", "failed")
     if request.method == "PUT" and code in _UPLOAD_STATUS:
         return _UPLOAD_STATUS[code], code, str(error)
+    if isinstance(error, UnknownError):
+        return 503, code, f"The answer is unknown. {error}"
     if isinstance(error, errors.GoneError):
         return 410, code, "This object was withdrawn or purged."
     for kind, status in (

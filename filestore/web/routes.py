@@ -12,7 +12,7 @@ from werkzeug.routing import BaseConverter
 from filestore.config import Settings
 from filestore.errors import FilestoreError
 from filestore.store import disk
-from filestore.web import downloads, monitoring, pages, redirects, uploads
+from filestore.web import downloads, monitoring, objects, pages, redirects, uploads
 from filestore.web.access import Guard
 from filestore.web.refusals import refusal
 from filestore.web.service import Service
@@ -67,10 +67,11 @@ def register(app: Flask, service: Service, prefix: str, home: str = "/overview")
     add(f"{files}/store-id", "identity", readable(monitoring.identity, "store-id"))
     add(f"{prefix}/external/<filestore_id:object_id>", "external", readable(redirects.external))
     add(f"{prefix}/rest/<filestore_id:path>", "old_link", readable(redirects.old_link))
-    add(f"{prefix}{home}", "overview", readable(pages.overview))
+    add(f"{prefix}{home}", "overview", readable(pages.show_overview))
     add(f"{prefix}/objects", "lookup", readable(pages.lookup))
-    add(f"{prefix}/objects/<filestore_id:object_id>", "object", readable(pages.show_object))
+    add(f"{prefix}/objects/<filestore_id:object_id>", "object", readable(objects.show_object))
     add(f"{prefix}/objects/<filestore_id:object_id>", "deposit", deposit, methods=["PUT"])
+    add(f"{prefix}/damage", "damage", readable(pages.show_damage))
     add(f"{prefix}/metrics", "metrics", readable(monitoring.metrics))
     add(f"{prefix}/openapi.json", "openapi", readable(_openapi))
     add(f"{prefix}/health", "health", lambda: monitoring.health(service))

@@ -1,24 +1,34 @@
 """What the routes share: the settings, the store, and finding the file that a URL means."""
 
+import json
+import logging
 import mmap
 import os
-import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cached_property, lru_cache
+from typing import Any
 from urllib.parse import quote, unquote, urlsplit
 
 from filestore.adapter import Adapter, adapter_for
 from filestore.bag import tags
 from filestore.bag.record import File, Version
 from filestore.config import Settings
-from filestore.errors import FilestoreError, NotFoundError
-from filestore.inventory.overview import Overview, overview
+from filestore.errors import DamageError, FilestoreError, NotFoundError
+from filestore.inventory import health
+from filestore.inventory.overview import MIGRATION_PROGRESS, Overview, overview
+from filestore.inventory.reachability import ReplicaWatch
+from filestore.inventory.tables import Database
+from filestore.inventory.updating import Inventory, View
+from filestore.store import damage_marks, disk
 from filestore.store.lookup import root_of
 from filestore.store.objects import StoredObject, refuse_if_withdrawn
+from filestore.text import printable
 
 # A record is cached with its files, so large ones get few places.
 _SMALL_RECORD = 16 * 1024
-_OVERVIEW_SECONDS = 60
+_PATIENCE_SECONDS = 5
+log = logging.getLogger("filestore")
 Indexed = tuple[Version, dict[str, File]]
 
 
@@ -27,12 +37,19 @@ def _load(directory: str, address: str, number: int, identity: tuple[int, ...]) 
     return version, {file.path: file for file in version.files}
 
 
+class UnknownError(FilestoreError):
+    """The index cannot answer. The message is fit for a visitor."""
+
+    code = "index-unavailable"
+
+
 class Service:
     def __init__(self, settings: Settings) -> None:
         self.settings, self.root = settings, root_of(settings)
         self.files_path = unquote(urlsplit(settings.host).path)
         self._small, self._large = lru_cache(4096)(_load), lru_cache(8)(_load)
-        self._overview: tuple[float, Overview] | None = None
+        self._inventory = Inventory(settings, self.root, _PATIENCE_SECONDS)
+        self._watch = ReplicaWatch(self.root, _PATIENCE_SECONDS)
         # Shared with every worker that is forked from here: what one has seen, all have.
         self._has_seen_store = mmap.mmap(-1, 1)
         with suppress(FilestoreError):
@@ -63,6 +80,8 @@ class Service:
         stored.refuse_if_purged()
         if not newest:
             self.root.identify()
+            if damage_marks.read(self.root.path, stored.address):
+                raise DamageError(f"{stored.id} is missing from the store.")
             raise NotFoundError("There is no such object. Check the id.")
         head = self._record(stored, newest)
         refuse_if_withdrawn(head[0])
@@ -80,12 +99,34 @@ class Service:
         """A link that stays on the origin by which the visitor came."""
         return quote(f"{self.files_path}/{stored.address}/versions/{version.number}/{file.path}")
 
-    def overview(self) -> Overview:
-        """A large store's figures take a while to add up, so they are kept for a minute."""
-        kept = self._overview
-        if not kept or not kept[1].from_index_alone or time.monotonic() > kept[0]:
-            kept = self._overview = (
-                time.monotonic() + _OVERVIEW_SECONDS,
-                overview(self.settings, self.root),
-            )
-        return kept[1]
+    @contextmanager
+    def view(self) -> Iterator[View]:
+        """The index, level with the store if a few seconds can make it so."""
+        self.identify()
+        try:
+            with self._inventory.current() as view:
+                yield view
+        except FilestoreError as error:
+            self.identify()
+            log.error("%s", printable(str(error)))
+            message = {
+                "index-damaged": "The index is damaged. Run `filestore reindex`.",
+                "index-unavailable": "The index is locked, or cannot be opened.",
+            }.get(error.code, "The index cannot be brought up to date.")
+            raise UnknownError(f"{message} The server's log has the cause.") from error
+
+    def replicas(self, database: Database) -> dict[str, str | None]:
+        return self._watch.problems(health.replica_names(database, self.settings, self.root))
+
+    def overview(self, database: Database) -> Overview:
+        return overview(database, self.replicas(database))
+
+    def migration(self) -> dict[str, Any] | None:
+        """The migration's progress: empty if none has run, and None if that cannot be told."""
+        try:
+            progress = json.loads(disk.read_file(f"{self.root.private}/{MIGRATION_PROGRESS}"))
+            return {name: progress[name] for name in ("command", "state", "updated", "counts")}
+        except FileNotFoundError:
+            return {}
+        except (OSError, ValueError, KeyError, TypeError):
+            return None

@@ -69,6 +69,7 @@ def test_a_released_replica_restores_the_whole_store(upgraded, replica):
     assert_holds_all(upgraded)
 
 
+@pytest.mark.long
 def test_a_relink_that_the_release_left_half_done_is_finished(upgraded, start_fedora):
     site = upgraded
     with start_fedora(4, site.folder / "fedora") as fedora:

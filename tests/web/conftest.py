@@ -1,6 +1,8 @@
+import os
 import sys
 
 import pytest
+from playwright.sync_api import sync_playwright
 
 from devtools.nginx import run_nginx, shipped_site
 from devtools.processes import PROJECT, free_port, serving
@@ -37,3 +39,15 @@ def served(front, program, tmp_path_factory):
         site.filestore("init")
         start_front(site, front, program)
         yield site
+
+
+@pytest.fixture
+def page(program):
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=program("chromium"),
+            chromium_sandbox=os.geteuid() != 0,
+            args=["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"],
+        )
+        yield browser.new_page()
+        browser.close()

@@ -1,13 +1,10 @@
-import os
 import re
 import shutil
 from pathlib import Path
 
-import pytest
 import requests
 from flask import Flask
 from openapi_spec_validator import validate
-from playwright.sync_api import sync_playwright
 from prometheus_client.parser import text_string_to_metric_families
 
 from devtools.processes import deposit_app, free_port
@@ -15,18 +12,6 @@ from filestore.web import Filestore, create_app
 from tests.disks import flip_bit
 
 MARKUP = "<img src=x onerror=alert(1)>"
-
-
-@pytest.fixture
-def page(program):
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(
-            executable_path=program("chromium"),
-            chromium_sandbox=os.geteuid() != 0,
-            args=["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"],
-        )
-        yield browser.new_page()
-        browser.close()
 
 
 def test_in_a_browser_a_file_is_deposited_inspected_and_downloaded(site, page):

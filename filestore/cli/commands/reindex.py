@@ -1,27 +1,26 @@
-import os
-
 from filestore.cli.console import Console, command
-from filestore.cli.findings import opened_index
-from filestore.errors import ConfigurationError
-from filestore.fixity import audit as auditing
-from filestore.inventory.index import index_path
-from filestore.replicas.directory import DirectoryPlace
+from filestore.errors import ConfigurationError, storage_errors
+from filestore.inventory.index import STORE, index_path
+from filestore.inventory.tables import ALL_VERSIONS
+from filestore.inventory.updating import require_whole
+from filestore.store import disk
 from filestore.text import quantity
 
 
 @command("reindex")
 def reindex(console: Console) -> None:
-    """Rebuild the index from the disk."""
+    """Read every object's records, and the fixity history, into the index."""
     try:
-        with opened_index(console) as index:
+        with console.index() as index:
             index.check_integrity()
     except ConfigurationError as error:
         if error.code != "index-damaged":
             raise
-        os.unlink(index_path(console.settings, console.root))
-    count = 0
-    with opened_index(console) as index, console.progress("Indexing") as advance:
-        for _ in auditing.reindex(DirectoryPlace(console.root), index):
-            count += 1
-            advance()
+        path = index_path(console.settings, console.root)
+        with storage_errors("remove the damaged index"):
+            for each in (f"{path}-journal", path):
+                disk.remove(each)
+    with console.inventory(ALL_VERSIONS) as view:
+        sql = "SELECT count(*) FROM objects WHERE place = ?"
+        [(count,)] = require_whole(view).execute(sql, (STORE,)).fetchall()
     console.say({"summary": {"objects": count}}, f"Indexed {quantity(count, 'object')}.")

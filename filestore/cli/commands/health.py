@@ -1,0 +1,86 @@
+from collections import Counter
+
+import click
+
+from filestore import times
+from filestore.cli.console import Console, command
+from filestore.errors import FilestoreError
+from filestore.inventory import health as judging
+from filestore.inventory.copies import GOOD, Copy, Standing
+from filestore.inventory.tables import NEW_VERSIONS
+from filestore.text import parse_duration, quantity
+
+
+@command("health")
+@click.option(
+    "--copies",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Good copies to ask for. Default: the store and every replica.",
+)
+@click.option("--max-age", metavar="AGE", help="How long a check counts. Default: 365d.")
+def health(console: Console, copies: int | None, max_age: str | None) -> bool:
+    """Count each object's good copies. Exits 0 only if all is known to be well."""
+    age = parse_duration(max_age) if max_age else judging.MAX_AGE
+    troubles, counts = Counter[tuple[str, str]](), Counter[bool]()
+    try:
+        with console.inventory(NEW_VERSIONS) as (database, gap):
+            replicas = judging.reach_all(database, console.settings, console.root)
+            wanted = copies or 1 + len(replicas)
+            for standing in judging.standings(database):
+                judged = judging.judge(standing, replicas, age)
+                counts[is_well := _say(console, standing, judged, wanted)] += 1
+                if not is_well:
+                    troubles.update(
+                        (each.place, each.state) for each in judged if each.state != GOOD
+                    )
+    except FilestoreError as error:
+        if not error.code.startswith("index-"):
+            raise
+        console.say(
+            {"summary": {"objects": None, "well": False, "next": [str(error)]}},
+            f"The store's health is unknown. {error}",
+        )
+        return False
+    steps = [f"A replica cannot be reached: {each}" for each in replicas.values() if each]
+    steps += [f"There may be more objects. {gap}"] if gap else []
+    for (place, state), count in sorted(troubles.items()):
+        where = f"{quantity(count, 'object')} {state} in {place or 'the store'}"
+        steps.append(f"{where}: {judging.next_step(place, state)}.")
+    if wanted > 1 + len(replicas):
+        more = quantity(wanted - 1 - len(replicas), "more replica")
+        steps.append(f"{wanted} copies need {more}: run `filestore replicate DEST`.")
+    kind = "1 good copy" if wanted == 1 else f"{wanted} good copies"
+    verdict = "Not all is known to be well." if steps else "All is well."
+    for step in () if console.as_json else steps:
+        console.say(None, step)
+    summary = {"objects": counts.total(), "at_risk": counts[False], "copies_wanted": wanted}
+    console.say(
+        {"summary": summary | {"well": not steps, "next": steps}},
+        f"Objects with {kind} and no damage: {counts[True]:,} of {counts.total():,}. {verdict}",
+    )
+    return not steps
+
+
+def _say(console: Console, standing: Standing, copies: list[Copy], wanted: int) -> bool:
+    good = sum(copy.state == GOOD for copy in copies)
+    is_well = good >= wanted and not any(copy.state in judging.FAILED for copy in copies)
+    places, columns = [], []
+    for copy in copies:
+        checked = times.from_nanoseconds(int(copy.checked) * 10**9) if copy.checked else None
+        paths = sorted({finding.path or finding.code for finding in copy.findings})
+        places.append(
+            {
+                "replica": copy.place or None,
+                "state": copy.state,
+                "checked": checked,
+                "damaged": paths,
+            }
+        )
+        what = f" ({', '.join(paths[:3])}{', ...' if paths[3:] else ''})" if paths else ""
+        columns.append(
+            f"{copy.place or 'store'}: {copy.state}{what} {(checked or '')[:10]}".strip()
+        )
+    record = {"id": standing.id, "version": standing.version, "copies": good, "well": is_well}
+    console.say(record | {"places": places}, standing.id, f"{good} of {wanted}", *columns)
+    return is_well

@@ -1,0 +1,262 @@
+"""Entering one object's files in the index, from its version records. No payload is read."""
+
+import json
+import re
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from filestore import times
+from filestore.bag.record import File, Version
+from filestore.bag.tags import Bag
+from filestore.errors import DamageError, FilestoreError
+from filestore.fixity.findings import PURGED, UNFINISHED_PURGE
+from filestore.inventory.index import CHECKED, SEEN, STORE
+from filestore.inventory.tables import Database
+from filestore.inventory.words import fold, storable, titles_in, words_in
+from filestore.store import damage_marks
+from filestore.store.objects import StoredObject
+
+LIVE, WITHDRAWN, UNREADABLE, HALF_PURGED = "live", "withdrawn", "unreadable", "half-purged"
+#: A file's key is the second of its creation, shifted by so many bits, plus a serial number.
+KEY_BITS = 24
+#: A file's `format` until its content has been identified, and if that gave no answer.
+NOT_IDENTIFIED, UNKNOWN_FORMAT = "", "UNKNOWN"
+_HEX = re.compile(r"[0-9a-f]{8,}$")
+_NO_FILE = (None, None, None, None, None)
+Identity = tuple[object, ...]
+
+
+class Holding(NamedTuple):
+    """An object as it was last read. Without a `seal`, some version could not be."""
+
+    id: str
+    newest: int
+    seal: str | None
+    state: str
+    title: str
+
+
+@dataclass
+class _Span:
+    """The versions through which a file stays as it is. One that is entered already has a key."""
+
+    key: int | None = None
+    file: File | None = None
+    first: int = 0
+    created: str = ""
+    last: int | None = None
+
+
+def holding_at(database: Database, address: str) -> Holding | None:
+    sql = "SELECT id, newest, seal, state, title FROM holdings WHERE address = ?"
+    return next((Holding(*row) for row in database.execute(sql, (address,)).fetchall()), None)
+
+
+def enter(database: Database, stored: StoredObject, afresh: bool = False) -> None:
+    """Bring an object's entries up to date. What can no longer be read stays, to be missed."""
+    held = holding_at(database, stored.address)
+    try:
+        stored.refresh()
+        if stored.is_purged():
+            _enter_purge(database, stored)
+            return
+        if held or stored.numbers():
+            _enter_versions(database, stored, held, afresh)
+            _enter_repairs(database, stored)
+    except (OSError, FilestoreError):
+        held = held or Holding(storable(stored.id), 0, None, UNREADABLE, "")
+        _hold(database, stored, held._replace(seal=None, state=UNREADABLE))
+        database.execute(SEEN, (STORE, stored.address, held.id, held.newest, None, 0))
+
+
+def _hold(database: Database, stored: StoredObject, holding: Holding) -> None:
+    sql = "INSERT OR REPLACE INTO holdings VALUES (?, ?, ?, ?, ?, ?)"
+    database.execute(sql, (stored.address, *holding))
+
+
+def _enter_purge(database: Database, stored: StoredObject) -> None:
+    name, own = storable(stored.id), (STORE, stored.address)
+    _remove_files(database, stored.address)
+    database.execute("DELETE FROM members WHERE work = ?", (stored.address,))
+    mark = damage_marks.read(stored.root_path, stored.address)
+    is_owed = mark and any(each.get("code") == UNFINISHED_PURGE for each in mark.findings)
+    if is_owed or stored.purge_is_unfinished():
+        _hold(database, stored, Holding(name, 0, None, HALF_PURGED, ""))
+        _drop_purged_row(database, stored.address)
+        database.execute(SEEN, (*own, name, 0, None, 0))
+        return
+    _hold(database, stored, Holding(name, 0, None, PURGED, ""))
+    sql = "DELETE FROM objects WHERE place = ? AND address = ? AND outcome IS NOT ?"
+    database.execute(sql, (*own, PURGED))
+    database.execute(SEEN, (*own, name, 0, None, 0))
+    database.execute(f"{CHECKED} AND outcome IS NULL", (time.time(), PURGED, None, 0, *own))
+
+
+def _drop_purged_row(database: Database, address: str) -> None:
+    sql = "DELETE FROM objects WHERE place = ? AND address = ? AND outcome = ?"
+    database.execute(sql, (STORE, address, PURGED))
+
+
+def _enter_versions(
+    database: Database, stored: StoredObject, held: Holding | None, afresh: bool
+) -> None:
+    address, numbers = stored.address, stored.numbers()
+    if not numbers or (held and numbers[-1] < held.newest):
+        raise DamageError("Versions are missing.")
+    head = stored.bag(numbers[-1])
+    kept = held if held and not afresh and stored.bag(held.newest or 1).seal == held.seal else None
+    if kept and kept.seal == head.seal:
+        return
+    spans, is_whole = _read_spans(
+        stored, head, kept.newest if kept else 0, _current_spans(database, address) if kept else {}
+    )
+    if held and not kept:
+        if not is_whole and held.newest == head.version.number:
+            raise DamageError("The index knows more than can now be read.")
+        _remove_files(database, address)
+    version = head.version
+    # A withdrawal empties the metadata, but people will still look for the object by its title.
+    described = version
+    if version.withdrawn:
+        with suppress(FilestoreError):
+            described = stored.bag(version.number - 1).version
+    title = storable("\n".join(titles_in(described.metadata)))
+    state = (WITHDRAWN if version.withdrawn else LIVE) if is_whole else UNREADABLE
+    holding = Holding(version.id, version.number, head.seal if is_whole else None, state, title)
+    _hold(database, stored, holding)
+    if kept and kept.title != title:
+        rows = database.execute("SELECT key, name FROM files WHERE address = ?", (address,))
+        database.executemany(
+            "UPDATE words SET text = ? WHERE rowid = ?",
+            [(_text(holding, name_from(name)), key) for key, name in rows.fetchall()],
+        )
+    _write_spans(database, address, holding, spans)
+    _enter_members(database, address, version)
+    sizes = "SELECT total(size) FROM (SELECT DISTINCT sha256, size FROM files WHERE address = ?)"
+    size = int(database.execute(sizes, (address,)).fetchall()[0][0])
+    # An object that is back from a purge starts with a clean slate.
+    _drop_purged_row(database, address)
+    database.execute(SEEN, (STORE, address, version.id, version.number, head.seal, size))
+
+
+def _current_spans(database: Database, address: str) -> dict[Identity, _Span]:
+    rows = database.execute(
+        "SELECT key, name, path, role, sha256, mime_type FROM files"
+        " WHERE address = ? AND last IS NULL",
+        (address,),
+    )
+    return {tuple(identity): _Span(key) for key, *identity in rows}
+
+
+def _read_spans(
+    stored: StoredObject, head: Bag, after: int, current: dict[Identity, _Span]
+) -> tuple[list[_Span], bool]:
+    """The spans that begin or end in the versions after that one, and whether all could be read."""
+    ended, is_whole = [], True
+    for number in range(after + 1, head.version.number + 1):
+        try:
+            version = head.version if number == head.version.number else stored.bag(number).version
+        except FilestoreError:
+            is_whole = False
+            continue
+        files: dict[Identity, File | None] = {_identity(file): file for file in version.files}
+        if not files and not version.withdrawn:
+            files[_NO_FILE] = None
+        for identity in current.keys() - files.keys():
+            current[identity].last = number - 1
+            ended.append(current.pop(identity))
+        for identity, file in files.items():
+            current.setdefault(identity, _Span(None, file, number, version.created))
+    return [*ended, *(span for span in current.values() if span.key is None)], is_whole
+
+
+def _identity(file: File) -> Identity:
+    # A name that was not UTF-8 holds lone surrogates, which SQLite takes only as bytes.
+    name = file.name.encode(errors="surrogatepass")
+    return name, storable(file.path), file.role, file.sha256, storable(file.mime_type)
+
+
+def name_from(stored_name: bytes | None) -> str | None:
+    return None if stored_name is None else stored_name.decode(errors="surrogatepass")
+
+
+def _text(holding: Holding, name: str | None) -> str:
+    return words_in(f"{holding.id} {holding.title} {name or ''}")
+
+
+def _write_spans(
+    database: Database, address: str, holding: Holding, spans: Iterable[_Span]
+) -> None:
+    for span in spans:
+        if span.key is not None:
+            database.execute("UPDATE files SET last = ? WHERE key = ?", (span.last, span.key))
+            continue
+        key, file = _new_key(database, span.created), span.file
+        database.execute(
+            "INSERT INTO files (key, address, first, last, created, name, path, role, sha256,"
+            " mime_type, size, folded, type, family, format)"
+            " VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            (key, address, span.first, span.last, span.created, *_columns(database, file)),
+        )
+        text = _text(holding, file.name if file else None)
+        database.execute("INSERT INTO words (rowid, text) VALUES (?, ?)", (key, text))
+        if file:
+            sql = "INSERT INTO names (rowid, folded) VALUES (?, ?)"
+            database.execute(sql, (key, fold(file.name)))
+            rows = [(digest, key) for digest in _digests_of(file)]
+            database.executemany("INSERT INTO digests VALUES (?, ?)", rows)
+
+
+def _columns(database: Database, file: File | None) -> tuple[object, ...]:
+    if not file:
+        return (None,) * 10
+    folded = fold(file.name if file.role else file.name.rpartition("/")[2])
+    kind = bare_type(file.mime_type)
+    sql = "SELECT json_extract(record, '$.format') FROM contents WHERE sha256 = ?"
+    known = database.execute(sql, (file.sha256,)).fetchall()
+    puid = (known[0][0] or UNKNOWN_FORMAT) if known else NOT_IDENTIFIED
+    return (*_identity(file), file.size, folded, kind, kind.partition("/")[0], puid)
+
+
+def bare_type(mime_type: str) -> str:
+    return storable(mime_type).partition(";")[0].strip().lower()
+
+
+def _digests_of(file: File) -> set[str]:
+    recorded = [file.sha256, *file.digests.values(), (file.origin or {}).get("digest")]
+    return {match[0] for each in recorded if (match := _HEX.search(str(each).lower()))}
+
+
+def _new_key(database: Database, created: str) -> int:
+    try:
+        first = times.to_nanoseconds(created) // 10**9 << KEY_BITS
+    except ValueError:
+        first = 0
+    sql = "SELECT key + 1 FROM files WHERE key BETWEEN ? AND ? ORDER BY key DESC LIMIT 1"
+    after = database.execute(sql, (first, first + 2**KEY_BITS - 1)).fetchall()
+    return int(after[0][0]) if after else first
+
+
+def _remove_files(database: Database, address: str) -> None:
+    keys = database.execute("SELECT key FROM files WHERE address = ?", (address,)).fetchall()
+    for table in ("words", "names", "digests", "files"):
+        column = "key" if table == "digests" else "rowid"
+        database.executemany(f"DELETE FROM {table} WHERE {column} = ?", keys)
+
+
+def _enter_members(database: Database, address: str, version: Version) -> None:
+    database.execute("DELETE FROM members WHERE work = ?", (address,))
+    rows = ((address, storable(member)) for member in version.members)
+    database.executemany("INSERT OR IGNORE INTO members VALUES (?, ?)", rows)
+
+
+def _enter_repairs(database: Database, stored: StoredObject) -> None:
+    for name in stored.event_names():
+        if name.endswith("-repair.json"):
+            note = stored.read_note(name)
+            when = times.to_nanoseconds(note["time"]) / 1e9
+            row = (stored.address, when, json.dumps(note.get("actions", [])))
+            database.execute("INSERT OR REPLACE INTO repairs VALUES (?, ?, ?)", row)

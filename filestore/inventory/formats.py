@@ -1,0 +1,190 @@
+"""File formats, by PRONOM's identifiers. Siegfried looks at each content once."""
+
+import json
+import os
+import re
+from collections.abc import Iterator, Sequence
+from importlib.util import find_spec
+from typing import NamedTuple
+
+from filestore import times
+from filestore.digests import measure_on_disk
+from filestore.errors import FilestoreError, missing_extra, storage_error
+from filestore.inventory.catalogue import NOT_IDENTIFIED, UNKNOWN_FORMAT, bare_type
+from filestore.inventory.records import Record
+from filestore.inventory.tables import TOTALS, Database, make_due
+from filestore.names import UNKNOWN_TYPE, guess_mime_type
+
+_PAGE = 500
+# Other names for one type, once any `x-` is dropped.
+_ALIASES = {
+    "image/jpg": "image/jpeg",
+    "image/pjpeg": "image/jpeg",
+    "image/tif": "image/tiff",
+    "image/jpx": "image/jp2",
+    "image/ms-bmp": "image/bmp",
+    "image/icon": "image/vnd.microsoft.icon",
+    "audio/wave": "audio/wav",
+    "audio/vnd.wave": "audio/wav",
+    "audio/mp3": "audio/mpeg",
+    "audio/mp4": "video/mp4",
+    "audio/m4a": "video/mp4",
+    "video/m4v": "video/mp4",
+    "application/mp4": "video/mp4",
+    "video/avi": "video/msvideo",
+    "video/vnd.avi": "video/msvideo",
+    "audio/ogg": "application/ogg",
+    "video/ogg": "application/ogg",
+    "application/zip-compressed": "application/zip",
+    "application/rar-compressed": "application/vnd.rar",
+    "application/rar": "application/vnd.rar",
+    "text/rtf": "application/rtf",
+}
+_TEXTUAL = re.compile(r"text/.*|message/.*|.*[/+](xml|json|yaml|javascript|sh|sql|tex|n-triples)")
+_MADE_OF_ZIP = re.compile(r"application/(vnd\..*|.*\+zip|java-archive)")
+
+
+class Unseen(NamedTuple):
+    """A content that has not been identified, and some of the files that hold it."""
+
+    sha256: str
+    id: str
+    paths: list[str]
+
+
+def require_siegfried() -> None:
+    # It is not imported here: its runtime would not survive the fork of a worker.
+    if not find_spec("pygfried"):
+        raise missing_extra("Identifying formats, with Python 3.11 or later,", "formats")
+
+
+def unseen(database: Database, addresses: Sequence[str]) -> tuple[int, Iterator[Unseen]]:
+    """How many contents of these objects, or of all, have no record, and what they are."""
+    database.execute("DROP TABLE IF EXISTS temp.unseen")
+    database.execute(
+        "CREATE TEMP TABLE unseen AS SELECT sha256, min(address) FROM files WHERE format = ?1"
+        " AND (?2 = '[]' OR address IN (SELECT value FROM json_each(?2))) GROUP BY 1 ORDER BY 2",
+        (NOT_IDENTIFIED, json.dumps(addresses)),
+    )
+    [(count,)] = database.execute("SELECT count(*) FROM unseen").fetchall()
+
+    def contents() -> Iterator[Unseen]:
+        for start in range(0, count, _PAGE):
+            sql = "SELECT sha256 FROM unseen WHERE rowid > ? LIMIT ?"
+            for (sha256,) in database.execute(sql, (start, _PAGE)).fetchall():
+                # An extension helps Siegfried with the formats that have no signature.
+                holders = database.execute(
+                    "SELECT id, address || '/versions/' || first || '/' || path FROM digests"
+                    " JOIN files USING (key) JOIN holdings USING (address) WHERE digest = ?"
+                    " ORDER BY key LIMIT 5",
+                    (sha256,),
+                ).fetchall()
+                if holders:
+                    yield Unseen(sha256, holders[0][0], [path for _, path in holders])
+
+    return count, contents()
+
+
+def identify(root_path: str, content: Unseen) -> tuple[Unseen, Record | FilestoreError]:
+    """The record for a content, or why there is none. Damaged bytes are never taken for it."""
+    require_siegfried()
+    import pygfried
+
+    failure = None
+    for path in (f"{root_path}/{each}" for each in content.paths):
+        try:
+            if measure_on_disk(path).sha256 != content.sha256:
+                raise FileNotFoundError
+            result = pygfried.identify(path, detailed=True)
+        except FileNotFoundError:
+            message = f"{path} is damaged or missing. Run `filestore audit --repair`."
+            failure = failure or FilestoreError(message, "damaged")
+            continue
+        except OSError as error:
+            failure = failure or storage_error(error, f"identify {path}")
+            continue
+        [file] = result["files"]
+        if not file["matches"]:
+            failure = failure or FilestoreError(f"Siegfried failed on {path}: {file['errors']}.")
+            continue
+        match = file["matches"][0]
+        # An empty file has no format, whatever its name suggests.
+        is_known = match["id"] != UNKNOWN_FORMAT and file["filesize"]
+        return content, {
+            "sha256": content.sha256,
+            "time": times.now(),
+            "format": match["id"] if is_known else None,
+            "name": f"{match['format']} {match['version']}".strip() if is_known else None,
+            "mime_type": match["mime"] if is_known else "",
+            "extension": _extension(path),
+            "basis": match["basis"],
+            "warning": match["warning"][:100],
+            "tool": f"Siegfried {result['siegfried']}, {result['identifiers'][0]['details']}",
+        }
+    assert failure
+    return content, failure
+
+
+def take_in(database: Database, record: Record) -> None:
+    sha256, puid = record["sha256"], record["format"]
+    kept = {name: record[name] for name in ("format", "name", "mime_type", "extension", "warning")}
+    database.execute("INSERT OR REPLACE INTO contents VALUES (?, ?)", (sha256, json.dumps(kept)))
+    if puid:
+        database.execute("INSERT OR REPLACE INTO formats VALUES (?, ?)", (puid, record["name"]))
+    holders = "key IN (SELECT key FROM digests WHERE digest = ?)"
+    database.execute(
+        f"UPDATE files SET format = ? WHERE {holders}", (puid or UNKNOWN_FORMAT, sha256)
+    )
+    rows = database.execute(f"SELECT address FROM files WHERE {holders}", (sha256,))
+    make_due(database, [address for (address,) in rows], TOTALS)
+
+
+def record_of(database: Database, sha256: str) -> Record | None:
+    rows = database.execute("SELECT record FROM contents WHERE sha256 = ?", (sha256,)).fetchall()
+    return json.loads(rows[0][0]) if rows else None
+
+
+def disagreement(name: str, mime_type: str, record: Record) -> str | None:
+    """How a file's name or its recorded type belies its bytes, if one does."""
+    extension, warning = _extension(name), record["warning"]
+    # Siegfried knows every extension of a format, but it saw only one of this content's names.
+    was_judged = extension and extension == record["extension"]
+    if not record["format"]:
+        is_belied = was_judged and "possibilities based on extension" in warning
+        return f"is named {extension}, but its bytes are not of that format" if is_belied else None
+    if "extension only" in warning:
+        return None
+    found, guessed = record["mime_type"], guess_mime_type(name)
+    claims = []
+    if was_judged and not found:
+        name_is_wrong = "extension mismatch" in warning and guessed != UNKNOWN_TYPE
+    else:
+        is_accepted = was_judged and "extension mismatch" not in warning
+        name_is_wrong = not is_accepted and _contradicts(guessed, found)
+    if name_is_wrong:
+        claims.append(f"is named {extension}")
+    follows_good_name = bare_type(mime_type) == guessed and not name_is_wrong
+    if not follows_good_name and _contradicts(mime_type, found):
+        claims.append(f"has the type {mime_type}")
+    what = f"its bytes are {record['name']} ({record['format']})"
+    return f"{' and '.join(claims)}, but {what}" if claims else None
+
+
+def _extension(name: str) -> str:
+    return os.path.splitext(name)[1].lower()
+
+
+def _contradicts(claimed: str, found: str) -> bool:
+    """`found` may list several types. A more general type is no contradiction."""
+    ours, *theirs = (_plain(each) for each in (claimed, *found.split(",")))
+    if not found or ours in (UNKNOWN_TYPE, *theirs) or UNKNOWN_TYPE in theirs:
+        return False
+    if _TEXTUAL.fullmatch(ours):
+        return not any(map(_TEXTUAL.fullmatch, theirs))
+    both = (ours, *theirs)
+    return not ("application/zip" in both and any(map(_MADE_OF_ZIP.fullmatch, both)))
+
+
+def _plain(mime_type: str) -> str:
+    plain = bare_type(mime_type).replace("/x-", "/")
+    return _ALIASES.get(plain, plain)

@@ -1,0 +1,133 @@
+"""Whether all is known to be well, and what to run if it is not."""
+
+import json
+import shlex
+import time
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from filestore.config import Settings
+from filestore.fixity.findings import ARCHIVED, DAMAGED, UNCHECKED, UNFINISHED_PURGE, Finding
+from filestore.inventory import catalogue
+from filestore.inventory.copies import BEHIND, GOOD, NOT_CHECKED, Copy, Standing, standing_of
+from filestore.inventory.index import STORE
+from filestore.inventory.reachability import ReplicaWatch
+from filestore.inventory.tables import Database
+from filestore.replicas import roster
+from filestore.replicas.kinds import replica_at
+from filestore.store.root import Root
+
+#: A check that is older than this is no longer evidence.
+MAX_AGE = 365 * 86400
+OVERDUE, UNREACHABLE = "overdue", "unreachable"
+FAILED = (DAMAGED, UNCHECKED, catalogue.UNREADABLE, catalogue.HALF_PURGED)
+_PAGE = 500
+
+
+class Damage(NamedTuple):
+    """A copy that failed its last check. `names` has the given name of each damaged path."""
+
+    place: str
+    address: str
+    id: str
+    checked: float
+    outcome: str
+    findings: list[Finding]
+    names: dict[str, str | None]
+
+    @property
+    def command(self) -> str:
+        if any(finding.code == UNFINISHED_PURGE for finding in self.findings):
+            return shlex.join(["filestore", "purge", "--", self.id])
+        return repair_command(self.place, self.id)
+
+
+def repair_command(place: str, object_id: str) -> str:
+    where = ["--replica", place] if place else []
+    names = ["--", object_id] if object_id.startswith("-") else [object_id]
+    return shlex.join(["filestore", "audit", *where, "--repair", *names])
+
+
+def replica_names(database: Database, settings: Settings, root: Root) -> list[str]:
+    """Those in the settings, and any other that the store was ever sent to."""
+    seen = [place for (place,) in database.execute("SELECT place FROM places") if place]
+    named = [replica_at(name, root).name for name in settings.replicas]
+    return [
+        name for name in dict.fromkeys([*named, *roster.names(root), *seen]) if name != root.path
+    ]
+
+
+def reach_all(database: Database, settings: Settings, root: Root) -> dict[str, str | None]:
+    """Each replica's name, and why it cannot be reached now, or None."""
+    return ReplicaWatch(root, 60).problems(replica_names(database, settings, root))
+
+
+def judge(standing: Standing, replicas: Mapping[str, str | None], max_age: float) -> list[Copy]:
+    """A copy for each place, which is good only while it can be reached and its check is recent."""
+    known, copies = {copy.place: copy for copy in standing.copies}, []
+    for place in (STORE, *replicas):
+        copy = known.get(place) or Copy(place, BEHIND, False, 0, [])
+        if replicas.get(place) and copy.state not in FAILED and place in known:
+            copy = copy._replace(state=UNREACHABLE)
+        elif copy.state == GOOD and time.time() - copy.checked > max_age:
+            copy = copy._replace(state=OVERDUE)
+        copies.append(copy)
+    return copies
+
+
+def standings(database: Database) -> Iterator[Standing]:
+    """Every object that has not been purged, a page at a time."""
+    sql = f"SELECT address FROM objects WHERE place = '' AND address > ? ORDER BY 1 LIMIT {_PAGE}"
+    address = ""
+    while rows := database.execute(sql, (address,)).fetchall():
+        yield from filter(None, (standing_of(database, each) for (each,) in rows))
+        (address,) = rows[-1]
+
+
+def next_step(place: str, state: str) -> str:
+    """What to do about the copies in a place that are in a state other than good."""
+    audit = shlex.join(["filestore", "audit", *(["--replica", place] if place else [])])
+    return {
+        DAMAGED: f"run `{audit} --failed --repair`",
+        UNCHECKED: f"remove what keeps them from being read, then run `{audit} --failed`",
+        catalogue.UNREADABLE: f"run `{audit} --repair`",
+        catalogue.HALF_PURGED: "run `filestore purge ID` again, as it was first given",
+        BEHIND: f"run `filestore replicate {shlex.quote(place)}`, then `{audit}`",
+        ARCHIVED: f"have the bucket restore them from cold storage, then run `{audit}`",
+        NOT_CHECKED: f"run `{audit}`",
+        OVERDUE: f"run `{audit}`",
+        UNREACHABLE: f"bring it back, or run `filestore replicate {shlex.quote(place)} --forget`",
+    }[state]
+
+
+def damage(database: Database, count: int, after: tuple[str, str] = ("", "")) -> list[Damage]:
+    """The copies that failed their last check, the store's first, after that place and address."""
+    rows = database.execute(
+        "SELECT place, address, id, checked, outcome, findings FROM objects INDEXED BY failed"
+        " WHERE findings IS NOT NULL AND outcome != 'archived'"
+        " AND (place, address) > (?, ?) AND NOT EXISTS (SELECT 1"
+        " FROM objects AS own WHERE own.place = '' AND own.address = objects.address"
+        " AND own.outcome = 'purged') ORDER BY place, address LIMIT ?",
+        (*after, count),
+    )
+    return [_damage(database, *row) for row in rows.fetchall()]
+
+
+def _damage(
+    database: Database,
+    place: str,
+    address: str,
+    name: str,
+    checked: float,
+    outcome: str,
+    found: str,
+) -> Damage:
+    findings = [Finding(*each) for each in json.loads(found)]
+    paths = json.dumps([finding.path for finding in findings])
+    rows = database.execute(
+        "SELECT path, name FROM files WHERE address = ?"
+        " AND path IN (SELECT value FROM json_each(?))",
+        (address, paths),
+    )
+    names = {path: catalogue.name_from(given) for path, given in rows}
+    return Damage(place, address, name, checked, outcome, findings, names)

@@ -1,0 +1,156 @@
+"""The fixity history: every check of every copy, and the incidents that they add up to."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import NamedTuple
+
+from filestore import times
+from filestore.fixity import known_damage
+from filestore.fixity.findings import ARCHIVED, DAMAGED, OK, PURGED, REPAIRED, Finding
+from filestore.inventory import tables
+from filestore.inventory.index import CHECKED, FORGOTTEN, SEEN, STORE, findings_json
+from filestore.inventory.records import Record
+from filestore.inventory.tables import Database
+from filestore.store.root import Root
+
+
+class Check(NamedTuple):
+    """`findings` are what was wrong, whether or not it was then repaired."""
+
+    time: float
+    place: str
+    outcome: str
+    version: int | None
+    findings: list[Finding]
+
+
+@dataclass
+class Incident:
+    """One copy, from a check that it failed to the next that it passed."""
+
+    id: str
+    place: str
+    found: float | None
+    findings: list[Finding] = field(default_factory=list)
+    ended: float | None = None
+    #: The outcome of the check that ended it, or `forgotten` if its replica was given up.
+    ending: str | None = None
+    actions: list[str] = field(default_factory=list)
+
+
+def take_in(database: Database, root: Root, record: Record) -> None:
+    """Enter one record. The index may have heard of it already, or of something later."""
+    when, outcome = times.to_nanoseconds(record["time"]) // 1000 / 1e6, record["outcome"]
+    # A replica that is used as a store finds its own checks under its name.
+    place = STORE if record["place"] == root.path else record["place"]
+    is_superseded = when <= float(tables.fact(database, f"forgotten {place}") or 0)
+    if outcome == FORGOTTEN:
+        if not is_superseded and place != STORE:
+            tables.set_fact(database, f"forgotten {place}", repr(when))
+            database.execute("DELETE FROM objects WHERE place = ? AND checked < ?", (place, when))
+        return
+    address, version, remaining = record["address"], record["version"], record.get("findings")
+    found = [Finding(*each) for each in (*(remaining or ()), *record.get("repaired", ()))]
+    database.execute(
+        "INSERT OR REPLACE INTO checks VALUES (?, ?, ?, ?, ?, ?)",
+        (address, when, place, outcome, version, findings_json(found)),
+    )
+    # A check of the store that this one was restored or copied from proves nothing about this one.
+    if is_superseded or record.get("root", root.path) != root.path:
+        return
+    own = (place, address)
+    sql = "SELECT outcome, checked FROM objects WHERE place = ? AND address = ?"
+    was, checked = [*database.execute(sql, own).fetchall(), (None, 0)][0]
+    if checked < when:
+        if PURGED in (was, outcome):
+            database.execute("DELETE FROM objects WHERE place = ? AND address = ?", own)
+        seal = None if remaining else record["seal"]
+        database.execute(SEEN, (*own, record["id"], version, seal, record["size"]))
+        details = json.dumps(remaining) if remaining else None
+        database.execute(
+            CHECKED, (when, OK if outcome == REPAIRED else outcome, details, version, *own)
+        )
+
+
+def take_in_marks(database: Database, root: Root) -> None:
+    """Damage that is marked in the store is known, even if the check that found it is not."""
+    for report in known_damage.reports(root):
+        own, found = (STORE, report.address), findings_json(report.findings)
+        database.execute(SEEN, (*own, report.id, report.newest, None, 0))
+        database.execute(f"{CHECKED} AND checked = 0", (0, DAMAGED, found, 0, *own))
+
+
+def keep_last_checks(database: Database, address: str) -> None:
+    """An earlier release, or an auditor who may not write to the store, tells only the index."""
+    database.execute(
+        "INSERT OR IGNORE INTO checks SELECT address, checked, place, outcome, verified, findings"
+        " FROM objects WHERE place IN (SELECT place FROM places) AND address = ? AND checked > 0"
+        " AND outcome != ?",
+        (address, PURGED),
+    )
+
+
+def _check(time: float, place: str, outcome: str, version: int | None, found: str | None) -> Check:
+    findings = [Finding(*each) for each in json.loads(found or "[]")]
+    return Check(time, place, outcome, version, findings)
+
+
+def checks_of(database: Database, address: str) -> list[Check]:
+    """Oldest first."""
+    rows = database.execute(
+        "SELECT time, place, outcome, version, findings FROM checks WHERE address = ?1"
+        " UNION ALL SELECT checked, place, outcome, verified, findings FROM objects"
+        " WHERE place IN (SELECT place FROM places) AND address = ?1 AND checked > 0"
+        " AND outcome != ?2 AND NOT EXISTS (SELECT 1 FROM checks WHERE checks.address = ?1"
+        " AND checks.place = objects.place AND time = checked) ORDER BY 1",
+        (address, PURGED),
+    )
+    return [_check(*row) for row in rows]
+
+
+def incidents(database: Database) -> Iterator[Incident]:
+    """Every incident that there has been, object by object."""
+    sql = (
+        "SELECT address, id FROM objects WHERE place = '' AND address > ? AND (EXISTS (SELECT 1"
+        " FROM checks WHERE address = objects.address AND findings IS NOT NULL) OR address IN"
+        " (SELECT address FROM repairs) OR findings IS NOT NULL) ORDER BY address LIMIT 500"
+    )
+    address = ""
+    while rows := database.execute(sql, (address,)).fetchall():
+        for address, object_id in rows:
+            yield from _incidents_of(database, address, object_id)
+
+
+def _incidents_of(database: Database, address: str, object_id: str) -> list[Incident]:
+    found: list[Incident] = []
+    checks = sorted(checks_of(database, address), key=lambda check: check.place)
+    for place, own in groupby(checks, lambda check: check.place):
+        given_up = float(tables.fact(database, f"forgotten {place}") or 0)
+        incident = None
+        for check in own:
+            if check.findings and check.outcome != ARCHIVED and not incident:
+                found.append(incident := Incident(object_id, place, check.time, check.findings))
+            if incident and check.outcome in (OK, REPAIRED, PURGED):
+                incident.ended, incident.ending, incident = check.time, check.outcome, None
+        if incident and given_up > check.time:
+            incident.ended, incident.ending = given_up, FORGOTTEN
+    sql = "SELECT checked, outcome, findings FROM objects WHERE place = '' AND address = ?"
+    [(checked, outcome, marked)] = database.execute(sql, (address,)).fetchall()
+    if marked and not checked:
+        found.append(
+            Incident(object_id, STORE, None, _check(0, STORE, outcome, 0, marked).findings)
+        )
+    for incident in found if outcome == PURGED else ():
+        if not incident.ending:
+            incident.ended, incident.ending = checked, PURGED
+    sql = "SELECT time, actions FROM repairs WHERE address = ? ORDER BY time"
+    for when, actions in database.execute(sql, (address,)).fetchall():
+        # A repair comes just before the record of the check that made it.
+        later = (each for each in found if each.place == STORE and (each.ended or when) >= when)
+        incident = next((each for each in later if (each.found or when) < when + 3600), None)
+        if not incident:
+            found.append(incident := Incident(object_id, STORE, None, [], when, REPAIRED))
+        incident.actions += json.loads(actions)
+    return found

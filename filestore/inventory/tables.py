@@ -1,0 +1,113 @@
+"""The part of the index that follows the store: its files, checks, formats and totals.
+
+All of it can be read again from the disk. Earlier releases ignore it, but set off its triggers.
+"""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+Database = sqlite3.Connection
+#: What is due for an object: its totals, also its new versions, or all of its versions.
+TOTALS, NEW_VERSIONS, ALL_VERSIONS = 0, 1, 2
+_LAYOUT = "1"
+_DUE = """BEGIN INSERT INTO due SELECT {0}.address, 0
+    WHERE NOT EXISTS (SELECT 1 FROM due WHERE address = {0}.address); END"""
+_SCHEMA = f"""
+CREATE TABLE IF NOT EXISTS due (address TEXT PRIMARY KEY, depth INTEGER) WITHOUT ROWID;
+CREATE TRIGGER IF NOT EXISTS seen AFTER INSERT ON objects {_DUE.format("new")};
+CREATE TRIGGER IF NOT EXISTS forgotten AFTER DELETE ON objects {_DUE.format("old")};
+CREATE TRIGGER IF NOT EXISTS changed AFTER UPDATE ON objects
+    WHEN (new.newest, new.seal, new.size, new.checked, new.outcome)
+    IS NOT (old.newest, old.seal, old.size, old.checked, old.outcome) {_DUE.format("new")};
+-- Steps from each place to the next, and so reads one row for each.
+CREATE VIEW IF NOT EXISTS places AS WITH RECURSIVE each (place) AS (
+    SELECT '' UNION ALL SELECT (SELECT min(place) FROM objects WHERE place > each.place)
+    FROM each WHERE place NOT NULL
+) SELECT place FROM each WHERE place NOT NULL;
+CREATE INDEX IF NOT EXISTS failed ON objects (place, address) WHERE findings IS NOT NULL;
+
+CREATE TABLE IF NOT EXISTS holdings (
+    address TEXT PRIMARY KEY, id TEXT, newest INTEGER, seal TEXT, state TEXT, title TEXT
+) WITHOUT ROWID;
+-- A row stands for a file from the version that brought it to its `last`, which is null while it
+-- is current. An object with no files has a row with no name. Keys are in the order of `created`.
+CREATE TABLE IF NOT EXISTS files (
+    key INTEGER PRIMARY KEY, address TEXT, first INTEGER, last INTEGER, created TEXT,
+    name BLOB, path TEXT, role TEXT, size INTEGER, sha256 TEXT, mime_type TEXT,
+    folded TEXT, type TEXT, family TEXT, format TEXT
+);
+CREATE INDEX IF NOT EXISTS by_object ON files (address);
+CREATE INDEX IF NOT EXISTS by_name ON files (folded);
+CREATE INDEX IF NOT EXISTS by_type ON files (type);
+CREATE INDEX IF NOT EXISTS by_family ON files (family);
+CREATE INDEX IF NOT EXISTS by_format ON files (format);
+CREATE TABLE IF NOT EXISTS digests (
+    digest TEXT, key INTEGER, PRIMARY KEY (digest, key)
+) WITHOUT ROWID;
+CREATE INDEX IF NOT EXISTS by_file ON digests (key);
+CREATE VIRTUAL TABLE IF NOT EXISTS words USING fts5(
+    text, tokenize = 'ascii', prefix = '2 3 4 5 6 7 8', columnsize = 0
+);
+CREATE VIRTUAL TABLE IF NOT EXISTS names USING fts5(
+    folded, tokenize = 'trigram case_sensitive 1', detail = none, columnsize = 0
+);
+CREATE TABLE IF NOT EXISTS members (
+    work TEXT, member TEXT, PRIMARY KEY (work, member)
+) WITHOUT ROWID;
+CREATE INDEX IF NOT EXISTS by_member ON members (member);
+
+CREATE TABLE IF NOT EXISTS checks (
+    address TEXT, time REAL, place TEXT, outcome TEXT, version INTEGER, findings TEXT,
+    PRIMARY KEY (address, place, time)
+) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS repairs (
+    address TEXT, time REAL, actions TEXT, PRIMARY KEY (address, time)
+) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS contents (sha256 TEXT PRIMARY KEY, record TEXT) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS formats (puid TEXT PRIMARY KEY, name TEXT) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS records_read (
+    kind TEXT, name TEXT, position INTEGER, size INTEGER, torn INTEGER, PRIMARY KEY (kind, name)
+) WITHOUT ROWID;
+
+CREATE TABLE IF NOT EXISTS shares (address TEXT PRIMARY KEY, share TEXT) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS totals (
+    kind TEXT, place TEXT, key, count INTEGER, size INTEGER, PRIMARY KEY (kind, place, key)
+) WITHOUT ROWID;
+INSERT OR IGNORE INTO due SELECT address, {TOTALS} FROM objects;
+INSERT OR REPLACE INTO facts VALUES ('layout', '{_LAYOUT}');
+"""
+
+
+def exist(database: Database) -> bool:
+    has_facts = database.execute("SELECT 1 FROM sqlite_master WHERE name = 'facts'").fetchall()
+    return bool(has_facts) and fact(database, "layout") == _LAYOUT
+
+
+def create(database: Database) -> None:
+    database.executescript(f"BEGIN IMMEDIATE; {_SCHEMA} COMMIT;")
+
+
+def fact(database: Database, name: str) -> str | None:
+    rows = database.execute("SELECT value FROM facts WHERE name = ?", (name,)).fetchall()
+    return rows[0][0] if rows else None
+
+
+def set_fact(database: Database, name: str, value: str | None) -> None:
+    database.execute("INSERT OR REPLACE INTO facts VALUES (?, ?)", (name, value))
+
+
+def make_due(database: Database, addresses: list[str], depth: int) -> None:
+    database.executemany(
+        "INSERT INTO due VALUES (?, ?)"
+        " ON CONFLICT DO UPDATE SET depth = max(depth, excluded.depth)",
+        [(address, depth) for address in addresses],
+    )
+
+
+@contextmanager
+def writing(database: Database) -> Iterator[None]:
+    """One transaction. What it reads cannot be changed by another who is catching up too."""
+    with database:
+        database.execute("BEGIN IMMEDIATE")
+        yield

@@ -1,0 +1,256 @@
+"""Keeping the index level with the store. Whoever wants an answer catches up first.
+
+So no daemon is needed, and no writer of the store ever waits for SQLite.
+"""
+
+import math
+import os
+import sqlite3
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+from itertools import islice
+from typing import NamedTuple
+from urllib.parse import quote
+
+from filestore.config import Settings
+from filestore.errors import ConfigurationError, FilestoreError
+from filestore.fixity.findings import PURGED
+from filestore.inventory import catalogue, formats, history, records, tables, totals
+from filestore.inventory.index import create_file, index_errors, index_path, prepare
+from filestore.inventory.tables import ALL_VERSIONS, NEW_VERSIONS, Database
+from filestore.store import change_log
+from filestore.store.lookup import at
+from filestore.store.root import Root
+
+# How many objects, or ten times as many records, go into one transaction.
+_BATCH = 500
+_CURSOR, _WALK, _UNLISTED = "log read up to", "walked up to", "not listed"
+
+
+class View(NamedTuple):
+    """The index, open. `gap` says why it may not show all that is in the store, if so."""
+
+    database: Database
+    gap: str | None
+
+
+class Inventory:
+    """A store's index. `patience` bounds the seconds that it may take to catch up."""
+
+    def __init__(self, settings: Settings, root: Root, patience: float = math.inf) -> None:
+        self.settings, self.root, self.path = settings, root, index_path(settings, root)
+        self._patience = patience
+        self._turn = threading.Lock()
+        self._private: tuple[object, tempfile.TemporaryDirectory[str]] | None = None
+
+    @contextmanager
+    def current(
+        self,
+        advance: Callable[[], None] = lambda: None,
+        *,
+        reading: int | None = None,
+        records_only: bool = False,
+    ) -> Iterator[View]:
+        """Catch up, and open the index. Raises if it is damaged, or locked against readers.
+
+        `reading` goes beyond the change log, to every object's new versions or to all of them.
+        With `records_only`, only the fixity history and the formats are brought up to date.
+        """
+        store_id, deadline = self.root.identify(), time.monotonic() + self._patience
+        with index_errors(self.path), closing(self._open(reading is not None)) as database:
+            if not tables.exist(database) or tables.fact(database, "store") != store_id:
+                prepare(database, self.path, store_id)
+                tables.create(database)
+            gap = None
+            try:
+                for _ in _Update(database, self.root, advance).steps(reading, records_only):
+                    if time.monotonic() > deadline:
+                        gap = "The index is still catching up. `filestore reindex` finishes that."
+                        break
+                    time.sleep(0.002)  # SQLite has no queue: this lets an audit have its turn
+            except sqlite3.OperationalError as error:
+                gap = f"The index could not be brought up to date: {error}."
+            if unlisted := tables.fact(database, _UNLISTED):
+                gap = f"The folder {unlisted} cannot be listed. Fix that, then `filestore reindex`."
+            yield View(database, gap)
+
+    def _connect(self, path: str, mode: str = "rw") -> Database:
+        wait = min(self._patience, 30)
+        database = sqlite3.connect(f"file:{quote(path)}?mode={mode}", uri=True, timeout=wait)
+        database.isolation_level = None
+        return database
+
+    def _open(self, must_write: bool) -> Database:
+        with suppress(FilestoreError):
+            create_file(self.path)
+        if os.access(self.path, os.W_OK) and os.access(os.path.dirname(self.path), os.W_OK):
+            return self._connect(self.path)
+        with self._turn:
+            return self._open_for_a_reader(must_write)
+
+    def _open_for_a_reader(self, must_write: bool) -> Database:
+        """One who may not write the index catches up in a copy, until the index itself changes."""
+        try:
+            status = os.stat(self.path)
+            stamp = status.st_ino, status.st_mtime_ns
+        except FileNotFoundError:
+            stamp = None
+        if not self._private or self._private[0] != stamp:
+            with closing(
+                self._connect(*((self.path, "ro") if stamp else ("", "memory")))
+            ) as shared:
+                is_usable = tables.exist(shared) and not must_write
+                if is_usable and _Update(shared, self.root, lambda: None).is_done():
+                    return self._connect(self.path, "ro")
+                folder = tempfile.TemporaryDirectory(prefix="filestore-index-")
+                with closing(self._connect(f"{folder.name}/index", "rwc")) as copy:
+                    shared.execute("BEGIN")  # `backup` would wait for a lock without end
+                    tables.exist(shared)
+                    shared.backup(copy)
+            self._private = stamp, folder
+        return self._connect(f"{self._private[1].name}/index")
+
+
+def require_whole(view: View) -> Database:
+    if view.gap:
+        raise ConfigurationError(view.gap, "index-unavailable")
+    return view.database
+
+
+class _Update:
+    """Each step is one transaction that also notes how far it came, so any can be the last."""
+
+    def __init__(self, database: Database, root: Root, advance: Callable[[], None]) -> None:
+        self._database, self._root, self._advance = database, root, advance
+
+    def is_done(self) -> bool:
+        return not (self._grown_files() or self._has_news() or self._is_walking() or self._due())
+
+    def steps(self, reading: int | None, records_only: bool) -> Iterator[None]:
+        """Yields between steps, and takes the write lock only if there is something to write."""
+        for kind, name, size in self._grown_files():
+            while self._read_records(kind, name, size):
+                yield
+        if records_only:
+            return
+        if reading is not None:
+            with tables.writing(self._database):
+                self._start_walk(reading)
+        while self._has_news() and self._read_log():
+            yield
+        while self._is_walking() and self._walk():
+            yield
+        while self._due() and self._settle():
+            yield
+
+    def _grown_files(self) -> list[tuple[str, str, int]]:
+        seen = set(self._database.execute("SELECT kind, name, size FROM records_read"))
+        return [
+            (kind, name, size)
+            for kind in (records.FIXITY, records.FORMATS)
+            for name, size in records.sizes(self._root, kind).items()
+            if (kind, name, size) not in seen
+        ]
+
+    def _read_records(self, kind: str, name: str, size: int) -> bool:
+        database, count = self._database, 0
+        with tables.writing(database):
+            sql = "SELECT position, torn FROM records_read WHERE kind = ? AND name = ?"
+            position, torn = [*database.execute(sql, (kind, name)), (0, 0)][0]
+            if position > size:  # it was put back from a backup
+                position, torn = 0, 0
+            for record, end in islice(records.read(self._root, kind, name, position), 10 * _BATCH):
+                position, count = end, count + 1
+                try:
+                    if kind == records.FIXITY:
+                        history.take_in(database, self._root, record or {})
+                    else:
+                        formats.take_in(database, record or {})
+                except (KeyError, TypeError, ValueError):
+                    torn += 1
+            has_more = count == 10 * _BATCH
+            row = (kind, name, position, position if has_more else max(size, position), torn)
+            database.execute("INSERT OR REPLACE INTO records_read VALUES (?, ?, ?, ?, ?)", row)
+        return has_more
+
+    def _has_news(self) -> bool:
+        cursor = tables.fact(self._database, _CURSOR)
+        try:
+            return change_log.read(self._root, cursor, most=1).cursor != cursor
+        except change_log.LostPlaceError:
+            return True
+
+    def _read_log(self) -> bool:
+        database = self._database
+        with tables.writing(database):
+            try:
+                changes = change_log.read(self._root, tables.fact(database, _CURSOR))
+            except change_log.LostPlaceError:
+                self._start_walk(NEW_VERSIONS)
+                return False
+            tables.make_due(database, changes.addresses, NEW_VERSIONS)
+            tables.set_fact(database, _CURSOR, changes.cursor)
+        return changes.has_more
+
+    def _start_walk(self, depth: int) -> None:
+        """Look at every object that the index knows, and then for those that it does not."""
+        database = self._database
+        tables.set_fact(database, _CURSOR, change_log.now(self._root))
+        tables.set_fact(database, _WALK, "")
+        tables.set_fact(database, _UNLISTED, None)
+        history.take_in_marks(database, self._root)
+        database.execute(
+            "INSERT INTO due SELECT address, ? FROM objects WHERE place = ''"
+            " ON CONFLICT DO UPDATE SET depth = max(depth, excluded.depth)",
+            (depth,),
+        )
+
+    def _is_walking(self) -> bool:
+        return tables.fact(self._database, _WALK) is not None
+
+    def _walk(self) -> bool:
+        database, unlisted = self._database, list[str]()
+        with tables.writing(database):
+            since = tables.fact(database, _WALK)
+            if since is None:
+                return False
+            found = list(islice(self._root.addresses(unlisted, since=since), 4 * _BATCH))
+            has_more = len(found) == 4 * _BATCH
+            tables.make_due(database, found, NEW_VERSIONS)
+            tables.set_fact(database, _WALK, found[-1] if has_more else None)
+            if unlisted:
+                tables.set_fact(database, _UNLISTED, unlisted[0] or "at the root")
+        return has_more
+
+    def _due(self, most: int = 1) -> list[tuple[str, int]]:
+        return self._database.execute("SELECT address, depth FROM due LIMIT ?", (most,)).fetchall()
+
+    def _settle(self) -> bool:
+        database, started, done = self._database, time.monotonic(), []
+        with tables.writing(database):
+            due = self._due(_BATCH)
+            for address, depth in due:
+                if depth or self._was_seen_otherwise(address):
+                    catalogue.enter(database, at(self._root, address), depth == ALL_VERSIONS)
+                history.keep_last_checks(database, address)
+                done.append(address)
+                self._advance()
+                if time.monotonic() - started > 1:
+                    break
+            self._root.identify()  # a volume that goes away is an error, not many lost objects
+            totals.update(database, done)
+            database.executemany("DELETE FROM due WHERE address = ?", [(each,) for each in done])
+        return len(done) < len(due) or len(due) == _BATCH
+
+    def _was_seen_otherwise(self, address: str) -> bool:
+        """Whether an audit or a replication has met a change that is in no log."""
+        held = catalogue.holding_at(self._database, address)
+        sql = "SELECT newest, outcome FROM objects WHERE place = '' AND address = ?"
+        for newest, outcome in self._database.execute(sql, (address,)).fetchall():
+            if held and PURGED in (outcome, held.state):
+                return bool(outcome != held.state)
+            return not held or not held.seal or newest != held.newest
+        return False

@@ -1,0 +1,114 @@
+"""An object and all its members as one zip file, made while it is sent."""
+
+import io
+import time
+import zipfile
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+from flask import Response, request
+
+from filestore import times
+from filestore.bag.record import File, Version
+from filestore.errors import GoneError, NotFoundError
+from filestore.names import disk_name
+from filestore.store.lookup import locate
+from filestore.store.objects import StoredObject
+from filestore.text import printable
+from filestore.web.downloads import disposition
+from filestore.web.service import Service
+from filestore.web.streaming import broken_off_on_error, pieces_of
+
+_LEFT_OUT = "LEFT-OUT.txt"
+_EARLIEST, _LATEST = (1980, 1, 1, 0, 0, 0), (2107, 12, 31, 0, 0, 0)
+# A folder in the zip, and the object and version whose files go there.
+_Part = tuple[str, StoredObject, int]
+
+
+def download(service: Service, stored: StoredObject, version: Version) -> Response:
+    """Known damage is refused before the first byte. Any other breaks the download off."""
+    parts, left_out = _plan(service, stored, version)
+    body = _zipped(parts, left_out) if request.method == "GET" else iter(())
+    headers = {
+        "Content-Disposition": disposition(f"{parts[0][0]}.zip", "attachment"),
+        "Cache-Control": "private, no-store",
+        "X-Accel-Buffering": "no",  # or nginx would spool it to its own disk
+        "X-Content-Type-Options": "nosniff",
+    }
+    return Response(
+        broken_off_on_error(body), 200, headers, "application/zip", direct_passthrough=True
+    )
+
+
+def _plan(service: Service, work: StoredObject, top: Version) -> tuple[list[_Part], list[str]]:
+    """Each object once, with members in numbered folders; and a line for each that is not there."""
+    parts, left_out, seen = list[_Part](), list[str](), set[str]()
+    waiting = [(disk_name(top.id), top.id)]
+    while waiting:
+        folder, object_id = waiting.pop()
+        if object_id in seen:
+            left_out.append(f"{folder}: {object_id} is elsewhere in this file.")
+            continue
+        try:
+            stored = locate(service.root, object_id) if seen else work
+            version = service.version(stored, None)[0] if seen else top
+        except NotFoundError as error:
+            why = f"was {error.code}" if isinstance(error, GoneError) else "is not in the store"
+            left_out.append(f"{folder}: {object_id} {why}.")
+            continue
+        seen.add(object_id)
+        for file in version.files:
+            stored.refuse_if_known_damaged(version, file)
+        # A new one, since the one that was read holds on to its record.
+        parts.append((folder, StoredObject(stored.directory, stored.address), version.number))
+        width = max(3, len(str(len(version.members))))
+        members = list(enumerate(version.members, 1))[::-1]
+        waiting += [(f"{folder}/{disk_name(f'{n:0{width}} {each}')}", each) for n, each in members]
+    return parts, left_out
+
+
+class _Outbox(io.RawIOBase):
+    """What the zip file has written since it was last emptied."""
+
+    def __init__(self) -> None:
+        self._pieces: list[bytes] = []
+
+    def write(self, data: Any) -> int:
+        self._pieces.append(bytes(data))
+        return len(data)
+
+    def empty(self) -> Iterator[bytes]:
+        data, self._pieces = b"".join(self._pieces), []
+        return iter([data] if data else ())
+
+
+def _zipped(parts: list[_Part], left_out: list[str]) -> Iterator[bytes]:
+    outbox = _Outbox()
+    with zipfile.ZipFile(outbox, "w") as archive:
+        if left_out:
+            archive.writestr(_LEFT_OUT, "".join(f"{printable(line)}\r\n" for line in left_out))
+        while parts:
+            folder, stored, number = parts.pop(0)
+            version = stored.bag(number).version
+            if not version.files:
+                archive.writestr(f"{folder}/", b"")
+            for file in version.files:
+                with (
+                    stored.open(version, file) as source,
+                    archive.open(_entry(folder, file), "w") as target,
+                ):
+                    for piece in pieces_of(source, file.size):
+                        target.write(piece)
+                        yield from outbox.empty()
+    yield from outbox.empty()
+
+
+def _entry(folder: str, file: File) -> zipfile.ZipInfo:
+    """Named as it is in the bag, since those names are safe to unpack anywhere."""
+    entry = zipfile.ZipInfo(f"{folder}/{file.path.removeprefix('data/')}")
+    with suppress(ValueError):
+        modified = time.gmtime(times.to_nanoseconds(file.modified) // 10**9)[:6]
+        entry.date_time = min(max(modified, _EARLIEST), _LATEST)
+    entry.file_size, entry.external_attr = file.size, 0o100644 << 16
+    return entry

@@ -1,0 +1,42 @@
+import io
+import zipfile
+
+import pytest
+import requests
+
+from devtools.showcase import BOOK, PAGES, VOLUME, fill
+from tests.disks import flip_bit, read
+
+
+def test_a_whole_work_is_one_download_that_leaves_nothing_out_unsaid(served):
+    fill(served.store)
+    served.store.withdraw("plate09")
+    with served.store.change(BOOK) as change:
+        change.set_members([VOLUME, "notes", "../absent", PAGES[0]])
+    reply = requests.get(f"{served.url}/objects/{BOOK}?download=zip")
+    assert reply.headers["Content-Disposition"] == 'attachment; filename="herbarium.zip"'
+    with zipfile.ZipFile(io.BytesIO(reply.content)) as archive:
+        files = {name: archive.read(name) for name in archive.namelist() if name[-1] != "/"}
+    assert files.pop("LEFT-OUT.txt").decode().splitlines() == [
+        "herbarium/001 herbarium-1/009 plate09: plate09 was withdrawn.",
+        "herbarium/003 .._absent: ../absent is not in the store.",
+        "herbarium/004 plate03: plate03 is elsewhere in this file.",
+    ]
+    expected = {"herbarium/002 notes/Résumé [final].txt": b"Collected in May.\n"}
+    for number, page in enumerate(PAGES[:-1], 1):
+        for path in served.store.version(page).tree:
+            name = f"herbarium/001 herbarium-1/00{number} {page}/{path}"
+            expected[name] = read(served.store, page, path)
+    assert files == expected
+
+
+def test_a_damaged_member_never_arrives_in_a_complete_zip(served):
+    served.store.deposit("rotten", bytes(600_000), filename="a.bin")
+    with served.store.change("box") as change:
+        change.set_members(["rotten"])
+    flip_bit(served.directory("rotten") / "data/a.bin")
+    url = f"{served.url}/objects/box?download=zip"
+    with pytest.raises(requests.exceptions.ChunkedEncodingError):
+        requests.get(url)
+    served.filestore("audit", "rotten", expect=1)
+    assert requests.get(url).status_code == 500
