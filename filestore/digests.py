@@ -9,6 +9,8 @@ from typing import Any, BinaryIO, NamedTuple, Protocol
 from filestore.errors import DamageError, FilestoreError, InputError, StorageError
 
 CHUNK = 2**20
+#: So many files are worth giving to `measure_all` at once.
+READ_TOGETHER = 16
 _FIRST_READ = 2**16
 _KEPT_IN_CACHE = 16 * CHUNK
 
@@ -136,6 +138,28 @@ def measure_on_disk(path: str, algorithms: Iterable[str] = ()) -> Content:
         return measure_descriptor(descriptor, algorithms)
     finally:
         os.close(descriptor)
+
+
+def measure_all(paths: Iterable[str]) -> list[Content | OSError]:
+    """As `measure_on_disk`, but the disk is asked for all before any is waited for."""
+    started: list[int | OSError] = []
+    found: list[Content | OSError] = []
+    try:
+        for path in paths:
+            try:
+                started.append(start_reading(path))
+            except OSError as error:
+                started.append(error)
+        for each in started:
+            try:
+                found.append(measure_descriptor(each) if isinstance(each, int) else each)
+            except OSError as error:
+                found.append(error)
+    finally:
+        for each in started:
+            if isinstance(each, int):
+                os.close(each)
+    return found
 
 
 class CheckedReader(io.RawIOBase):

@@ -6,16 +6,16 @@ from collections.abc import Mapping, Sequence
 
 from filestore.digests import (
     CHUNK,
+    READ_TOGETHER,
     Content,
     forget_cached,
-    measure_descriptor,
+    measure_all,
     sha256_of,
-    start_reading,
 )
 from filestore.parallel import Workers, cores
 from filestore.replicas.contract import Inspection
 
-_READ_TOGETHER = 16
+_MANY = 500
 #: An inode's number; or a path, where the filesystem makes those numbers up.
 _Identity = int | str
 _File = tuple[_Identity, os.DirEntry[str]]
@@ -66,10 +66,10 @@ class Inspector:
     def _measure(self, files: Sequence[_File]) -> None:
         # One object can be most of a store, so its own files are shared among the cores too.
         size = sum(_size(entry) for _, entry in files) if len(files) > 6 else 0
-        is_large = size > len(files) * CHUNK // 4
-        step = 1 if is_large else _READ_TOGETHER
+        is_large, is_many = size > len(files) * CHUNK // 4, len(files) >= _MANY
+        step = 1 if is_large else READ_TOGETHER
         groups = (files[start : start + step] for start in range(0, len(files), step))
-        for measured in Workers(cores() if is_large else 1).map(_measured, groups):
+        for measured in Workers(cores() if is_large or is_many else 1).map(_measured, groups):
             self._known.update(measured)
 
 
@@ -81,23 +81,11 @@ def _size(entry: os.DirEntry[str]) -> int:
 
 
 def _measured(files: Sequence[_File]) -> dict[_Identity, Content | Exception]:
-    """The disk is asked for all before any is waited for."""
-    found: dict[_Identity, Content | Exception] = {}
-    descriptors = {}
-    try:
-        for identity, entry in files:
-            try:
-                if not entry.is_file(follow_symlinks=False):
-                    raise OSError(errno.EINVAL, "it is not a regular file")
-                descriptors[identity] = start_reading(entry.path)
-            except OSError as error:
-                found[identity] = error
-        for identity, descriptor in descriptors.items():
-            try:
-                found[identity] = measure_descriptor(descriptor)
-            except OSError as error:
-                found[identity] = error
-    finally:
-        for descriptor in descriptors.values():
-            os.close(descriptor)
+    regular = {key: entry.path for key, entry in files if entry.is_file(follow_symlinks=False)}
+    found: dict[_Identity, Content | Exception] = {
+        key: OSError(errno.EINVAL, "it is not a regular file")
+        for key, _ in files
+        if key not in regular
+    }
+    found.update(zip(regular, measure_all(regular.values()), strict=True))
     return found

@@ -1,7 +1,7 @@
 """The contract that the store and every kind of replica keep."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import BinaryIO
@@ -167,6 +167,17 @@ class Place(ABC):
     @abstractmethod
     def write_file(self, path: str, data: bytes) -> None:
         """Whole or not at all, and durably."""
+
+    def lacking(self, addresses: Sequence[str]) -> list[str]:
+        """Those that are not here at all, if this kind takes new objects faster together."""
+        return []
+
+    def take_new(self, offers: Iterable[tuple[Sequence[Bag], Copy]]) -> dict[str, int]:
+        """Add whole objects, as `install` would. Returns the payload bytes sent, by address.
+
+        Any that it cannot take whole are left for `install`, which says why.
+        """
+        return {}
 
     def tidy(self) -> None:  # noqa: B027
         """Remove what writers that were killed have left. No other is writing."""

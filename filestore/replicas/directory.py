@@ -3,7 +3,7 @@
 import errno
 import glob
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
@@ -15,7 +15,7 @@ from filestore.fixity.inspector import Inspector
 from filestore.replicas.contract import Copy, Delivery, Inspection, Place, Supply
 from filestore.replicas.fetcher import Fetcher
 from filestore.store import disk, notes, sharing, top_level
-from filestore.store.commit import publish_object, publish_versions
+from filestore.store.commit import publish_object, publish_objects, publish_versions
 from filestore.store.lookup import at
 from filestore.store.objects import BESIDE_THE_BAG, QUARANTINE, TOMBSTONE, StoredObject, is_number
 from filestore.store.root import Root
@@ -65,6 +65,24 @@ class DirectoryPlace(Place):
             self.root.make_directories(folders[-1])
             staging.publish_file(f"{self.root.path}/{path}", data)
             disk.sync(folders[:-1])
+
+    def lacking(self, addresses: Sequence[str]) -> list[str]:
+        return [each for each in addresses if not os.path.lexists(f"{self.root.path}/{each}")]
+
+    def take_new(self, offers: Iterable[tuple[Sequence[Bag], Copy]]) -> dict[str, int]:
+        with staging_in(self.root) as staging:
+            fetched = {}
+            for bags, source in offers:
+                fetcher = Fetcher(staging, Supply([source]), {})
+                directory, refused = fetcher.lay_out(bags, with_top=True)
+                if not refused:
+                    fetched[directory] = at(self.root, source.address), fetcher
+            # The first proof syncs for all.
+            sent = {stored.address: fetcher.prove() for stored, fetcher in fetched.values()}
+            staged = {directory: stored for directory, (stored, _) in fetched.items()}
+            for directory in publish_objects(staging, staged) if staged else ():
+                del sent[staged[directory].address]
+        return sent
 
     def marked(self, address: str) -> Report | None:
         return known_damage.report_on(self.root, address)
@@ -167,31 +185,16 @@ class DirectoryCopy(Copy):
             disk.remove(sharing.cache_path(self.root, self.stored))
 
     def install(self, bags: Sequence[Bag], supply: Supply) -> Delivery:
-        delivery, stored = Delivery(), self.stored
         with staging_in(self.root) as staging:
             fetcher = Fetcher(staging, supply, self._intact(bags))
-            staged = staging.make_directory(staging.new_path())
-            staging.make_directory(f"{staged}/versions")
-            whole = []
-            for bag in bags:
-                directory = staging.make_directory(f"{staged}/versions/{bag.version.number}")
-                contents = bag.contents()
-                staging.make_folders(directory, ["data/", *contents])
-                try:
-                    for path, digest in contents.items():
-                        fetcher.fetch(bag, path, digest, f"{directory}/{path}")
-                    whole.append(bag)
-                except DamageError as error:
-                    delivery.refused[bag.version.number] = str(error)
-                    fetcher.forget(directory)
+            staged, refused = fetcher.lay_out(bags, not os.path.isdir(self.stored.directory))
+            whole = [bag.version.number for bag in bags if bag.version.number not in refused]
             if not whole:
-                return delivery
-            if not os.path.isdir(stored.directory):
-                top_level.mirror(staging, staged, whole[-1].version.number, whole[-1].contents())
-            delivery.sent = fetcher.prove()
+                return Delivery(0, refused)
+            sent = fetcher.prove()
             with self.root.lock(self.address):
-                self._publish(staging, staged, [bag.version.number for bag in whole])
-        return delivery
+                self._publish(staging, staged, whole)
+        return Delivery(sent, refused)
 
     def _publish(self, staging: Staging, staged: str, numbers: list[int]) -> None:
         stored = self.stored

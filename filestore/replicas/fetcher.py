@@ -1,9 +1,12 @@
 """Bringing files into a directory's staging area, and proving that they arrived."""
 
+from collections.abc import Sequence
+
 from filestore.bag.tags import Bag
-from filestore.digests import measure_on_disk
-from filestore.errors import StorageError
+from filestore.digests import READ_TOGETHER, measure_all
+from filestore.errors import DamageError, StorageError
 from filestore.replicas.supply import Supply
+from filestore.store import top_level
 from filestore.store.staging import Staging
 
 
@@ -14,6 +17,26 @@ class Fetcher:
         self._staging, self._supply, self._here = staging, supply, here
         self._arrived: dict[str, str] = {}
         self._payload_bytes = 0
+
+    def lay_out(self, bags: Sequence[Bag], with_top: bool) -> tuple[str, dict[int, str]]:
+        """Stage an object. Returns its directory, and why some versions are not in it."""
+        staging, refused, newest = self._staging, {}, None
+        staged = staging.make_directory(staging.new_path())
+        staging.make_directory(f"{staged}/versions")
+        for bag in bags:
+            directory = staging.make_directory(f"{staged}/versions/{bag.version.number}")
+            contents = bag.contents()
+            staging.make_folders(directory, ["data/", *contents])
+            try:
+                for path, digest in contents.items():
+                    self.fetch(bag, path, digest, f"{directory}/{path}")
+                newest = bag.version.number, contents
+            except DamageError as error:
+                refused[bag.version.number] = str(error)
+                self._forget(directory)
+        if newest and with_top:
+            top_level.mirror(staging, staged, *newest)
+        return staged, refused
 
     def fetch(self, bag: Bag, path: str, sha256: str, target: str) -> str:
         staging, is_payload = self._staging, path.startswith("data/")
@@ -33,7 +56,7 @@ class Fetcher:
             self._payload_bytes += content.size
         return place
 
-    def forget(self, directory: str) -> None:
+    def _forget(self, directory: str) -> None:
         self._staging.abandon(directory)
         inside = f"{directory}/"
         self._here = {key: path for key, path in self._here.items() if not path.startswith(inside)}
@@ -44,10 +67,17 @@ class Fetcher:
     def prove(self) -> int:
         """Sync what arrived and read it back from the disk. Returns its payload bytes."""
         self._staging.sync()
-        for path, sha256 in self._arrived.items():
-            if measure_on_disk(path).sha256 != sha256:
-                raise StorageError(
-                    f"{self._staging.root.path} did not keep the bytes that were written to it."
-                    " Check that disk."
-                )
+        files = list(self._arrived.items())
+        for start in range(0, len(files), READ_TOGETHER):
+            group = files[start : start + READ_TOGETHER]
+            for (_, sha256), found in zip(
+                group, measure_all(path for path, _ in group), strict=True
+            ):
+                if isinstance(found, OSError):
+                    raise found
+                if found.sha256 != sha256:
+                    raise StorageError(
+                        f"{self._staging.root.path} did not keep the bytes that were written to it."
+                        " Check that disk."
+                    )
         return self._payload_bytes

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
+from itertools import islice
 
 from filestore.bag.record import json_bytes
 from filestore.errors import ArchivedError, FilestoreError, StorageError, storage_errors
@@ -16,13 +17,22 @@ from filestore.replicas import roster
 from filestore.replicas.contract import Copy, Place
 from filestore.replicas.directory import DirectoryPlace
 from filestore.replicas.purge import tombstone_of, was_reinstated
-from filestore.replicas.transfer import Transferred, copy_records, costing_one_object, move
+from filestore.replicas.transfer import (
+    Transferred,
+    copy_records,
+    costing_one_object,
+    move,
+    move_new,
+)
 from filestore.store import change_log
 from filestore.store.objects import TOMBSTONE
 
 _BOOKMARK = ".filestore/bookmark.json"
 # With more failures than this, the next run looks at every object.
 _MOST_OWED = 10_000
+_IN_HAND = 10_000
+# New objects share their syncs, in groups.
+_FEWEST_TOGETHER, _TOGETHER = 4, 250
 
 
 @dataclass
@@ -85,7 +95,7 @@ class Replication:
     def everything(self) -> Iterator[Transferred]:
         cursor = change_log.now(self._store.root)
         owed: dict[str, None] = {}
-        yield from self._send(self._store.addresses(), self._workers, owed)
+        yield from self._send(self._store.addresses(), owed)
         self._keep(Bookmark(cursor, list(owed), self._purge))
 
     def changes(self, retrying: bool = True) -> Iterator[Transferred]:
@@ -104,8 +114,7 @@ class Replication:
                 return
             due = [*dict.fromkeys([*named, *owed] if retrying else named)]
             if due:
-                crew = replace(self._workers, count=min(self._workers.count, len(due)))
-                yield from self._send(due, crew, owed)
+                yield from self._send(due, owed)
                 self._keep(Bookmark(cursor, list(owed), self._purge))
             elif self._bookmark.cursor:
                 self._bookmark.cursor = cursor
@@ -118,18 +127,31 @@ class Replication:
             if is_alone:
                 self.replica.tidy()
 
-    def _send(
-        self, addresses: Iterable[str], workers: Workers, owed: dict[str, None]
-    ) -> Iterator[Transferred]:
-        work = partial(replicate_object, self._store, self.replica, self._purge)
+    def _send(self, addresses: Iterable[str], owed: dict[str, None]) -> Iterator[Transferred]:
         with roster.writing_to(self._store.root, self.replica.name):
-            for result in filter(None, workers.map(work, addresses)):
+            for result in self._results(iter(addresses), self._workers):
                 self._note(result)
                 owed.pop(result.report.address, None)
                 if result.report.findings and len(owed) <= _MOST_OWED:
                     owed[result.report.address] = None
                 yield result
         self._index.flush()
+
+    def _results(self, addresses: Iterator[str], workers: Workers) -> Iterator[Transferred]:
+        together = partial(move_new, self._store, self.replica)
+        alone = partial(replicate_object, self._store, self.replica, self._purge)
+        while rest := dict.fromkeys(islice(addresses, _IN_HAND)):
+            new = self.replica.lacking([*rest])
+            if len(new) >= _FEWEST_TOGETHER:
+                groups = [new[start : start + _TOGETHER] for start in range(0, len(new), _TOGETHER)]
+                count = min(workers.count, len(groups))
+                for results in replace(workers, count=count, groups=False).map(together, groups):
+                    for result in results:
+                        del rest[result.report.address]
+                        yield result
+            if rest:
+                crew = replace(workers, count=min(workers.count, len(rest)))
+                yield from filter(None, crew.map(alone, rest))
 
     def _note(self, result: Transferred) -> None:
         report = result.report

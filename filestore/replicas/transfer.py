@@ -1,9 +1,9 @@
 """Giving one copy of an object the versions that another has."""
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from itertools import count
 
 from filestore.bag import tags
@@ -17,6 +17,8 @@ from filestore.inventory import records
 from filestore.replicas.contract import READ_FAILURES, Copy, Place, Supply
 from filestore.store.objects import TOMBSTONE
 
+# In bytes, of an object that shares its syncs, and of what any file costs beyond its size.
+_SMALL, _FILE_WEIGHT = 2**21, 2**14
 _ENDS_THE_RUN = ("disk-full", "no-store", "configuration")
 
 
@@ -108,6 +110,49 @@ def transfer(source: Copy, target: Copy, report: Report) -> int:
     for name in copy_notes(source, target) if target.numbers() else ():
         report.add(findings.NOT_SENT, None, name, "was not sent: it is damaged")
     return sent
+
+
+def move_new(source: Place, target: Place, addresses: Sequence[str]) -> list[Transferred]:
+    """Send together the small, sound objects among these. The rest are left for `move`."""
+    results = {}
+
+    def offers() -> Iterator[tuple[list[Bag], Copy]]:
+        for address in addresses:
+            copy = source.copy(address)
+            if bags := _small_history(copy):
+                sizes = {file.sha256: file.size for bag in bags for file in bag.version.files}
+                newest = bags[-1].version
+                report = Report(
+                    address, newest.id, newest.number, bags[-1].seal, sum(sizes.values())
+                )
+                results[address] = Transferred(report, len(bags), arrived=len(bags))
+                yield bags, copy
+
+    try:
+        sent = target.take_new(offers())
+    except READ_FAILURES as error:
+        # Each is tried again alone, but a disk that lost a write must not go unreported.
+        failed = Transferred(Report.on(addresses[0]))
+        with costing_one_object(failed.report):
+            raise error
+        return [failed]
+    return [replace(results[address], sent=size) for address, size in sent.items()]
+
+
+def _small_history(copy: Copy) -> list[Bag]:
+    """Every version, if they form an unbroken chain and there is nothing else to send."""
+    bags: list[Bag] = []
+    with suppress(*READ_FAILURES):
+        numbers, weight = copy.numbers(), 0
+        for number in range(1, len(numbers) + 1):
+            bag = copy.bag(number)
+            weight += sum(file.size + _FILE_WEIGHT for file in bag.version.files) + _FILE_WEIGHT
+            follows = bag.version.previous == (bags[-1].seal if bags else None)
+            if weight > _SMALL or not follows or not belongs(bag, copy.address, number):
+                return []
+            bags.append(bag)
+        return [] if copy.note_names() else bags
+    return []
 
 
 def copy_notes(source: Copy, target: Copy) -> list[str]:

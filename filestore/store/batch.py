@@ -4,9 +4,8 @@ import os
 
 from filestore.errors import storage_errors
 from filestore.names import ORIGINAL
-from filestore.store import disk
 from filestore.store.change import Source, receive_file
-from filestore.store.commit import Draft, commit, make_way
+from filestore.store.commit import Draft, commit, publish_objects
 from filestore.store.edits import Edit
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject
@@ -55,22 +54,12 @@ class Batch:
         self._waiting[object_id] = stored, draft.directory, edit
 
     def _flush(self) -> None:
-        root, moved = self._staging.root, set()
-        addresses = [stored.address for stored, _, _ in self._waiting.values()]
-        with storage_errors("write the batch"), self._staging.announcing(addresses):
-            self._staging.sync(
-                {path for stored, _, _ in self._waiting.values() for path in make_way(root, stored)}
-            )
-            for object_id, (stored, staged, edit) in self._waiting.items():
-                with root.lock(stored.address):
-                    stored.refresh()
-                    is_new = not disk.exists(stored.directory)
-                    if is_new:
-                        self._staging.move(staged, stored.directory)
-                        moved |= disk.ends_of(staged, stored.directory)
-                if not is_new:
-                    self._add_to_rival(object_id, stored, staged, edit)
-            self._staging.sync(moved)
+        staged = {directory: stored for stored, directory, _ in self._waiting.values()}
+        with storage_errors("write the batch"):
+            left = set(publish_objects(self._staging, staged) if staged else ())
+            for object_id, (stored, directory, edit) in self._waiting.items():
+                if directory in left:
+                    self._add_to_rival(object_id, stored, directory, edit)
         self._waiting.clear()
         self._staging.clear()
 

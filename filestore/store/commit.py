@@ -1,7 +1,7 @@
 """The commit: versions are built in staging, synced, and made visible by one rename each."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from filestore.bag import tags
 from filestore.bag.record import Version
@@ -73,6 +73,26 @@ def publish_object(staging: Staging, staged: str, stored: StoredObject) -> None:
         staging.sync(make_way(staging.root, stored))
         staging.move(staged, stored.directory)
         disk.sync(disk.ends_of(staged, stored.directory))
+
+
+def publish_objects(staging: Staging, staged: Mapping[str, StoredObject]) -> list[str]:
+    """Make many new objects appear, with two syncs for all. It takes each one's lock.
+
+    Returns the staged directories that are left because another writer made the object first.
+    """
+    root, moved, left = staging.root, set(), []
+    with staging.announcing([stored.address for stored in staged.values()]):
+        staging.sync({path for stored in staged.values() for path in make_way(root, stored)})
+        for directory, stored in staged.items():
+            with root.lock(stored.address):
+                disk.refresh(os.path.dirname(stored.directory))
+                if disk.exists(stored.directory):
+                    left.append(directory)
+                else:
+                    staging.move(directory, stored.directory)
+                    moved |= disk.ends_of(directory, stored.directory)
+        staging.sync(moved)
+    return left
 
 
 def _arrival_of(root: Root, stored: StoredObject) -> set[str]:

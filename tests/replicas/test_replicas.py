@@ -164,3 +164,19 @@ def test_a_rival_history_in_a_replica_is_never_overwritten(replicated):
     replicated.filestore("restore", "replica", expect=None)
     assert read(replicated.store, "xyz", role="original") == b"ours"
     assert read(Store(replicated.folder / "replica"), "xyz") == b"theirs"
+
+
+def test_new_objects_that_share_their_syncs_arrive_as_they_would_alone(filled):
+    for number in range(8):
+        filled.store.deposit(f"page{number}", b"%d" % number, filename="a")
+    filled.store.deposit("large", bytes(3 * 2**20))
+    filled.filestore("purge", "page0", "--yes")
+    flip_bit(filled.directory("page1") / "data/a")
+    ended = filled.filestore("replicate", "replica", "--json", expect=1)
+    assert [(each["id"], each["code"]) for each in ended.records] == [("page1", "not-sent")]
+    totals = [ended.summary[key] for key in ("objects", "versions", "bytes", "purged")]
+    assert totals == [11, 11, 46 + 6 + 3 * 2**20, 1]
+    flip_bit(filled.directory("page1") / "data/a")
+    filled.filestore("replicate", "replica", "--changed")
+    assert digests_in(filled.folder / "replica") == digests_in(filled.root)
+    validate_store(filled.folder / "replica")
