@@ -14,6 +14,7 @@ import sys
 import tempfile
 import threading
 import time
+import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
@@ -21,7 +22,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from unittest import mock
 
-from devtools.processes import environment
+import requests
+
+from devtools.fedora import RunningFedora, run_fedora
+from devtools.fill import Filler
+from devtools.processes import environment, free_port, gateway, local_settings, through
 from filestore import FilestoreError, Store
 from filestore.address import address_of
 from filestore.cli import main as run_filestore
@@ -85,6 +90,7 @@ class Work:
     def __init__(self, volume: Path, dice: random.Random) -> None:
         self._volume, self._dice, self._store = volume, dice, Store(volume / "store")
         self.promises = Promises()
+        self._binaries: dict[str, str] = {}
         self.steps: list[Callable[[], None]] = [self.deposit, self.deposit, self.batch]
         self.steps += [self.replicate, self.repair, self.purge]
         self._run("init")
@@ -107,10 +113,37 @@ class Work:
         self.promises = replace(self.promises, stored=self.promises.stored | {*held})
 
     def deposit(self) -> None:
-        old = [each[0] for each in self._live(self.promises.stored) if "gate" not in each[0]]
+        old = [each[0] for each in self._live(self.promises.stored)]
+        old = [each for each in old if each not in self._binaries]
         object_id = self._dice.choice(old) if old and self._dice.random() < 0.5 else self._new_id()
         data = self._content()
         self._acknowledge((object_id, self._store.deposit(object_id, data).number, data))
+
+    @contextmanager
+    def uploading(self, fedora: RunningFedora, logs: Path) -> Iterator[None]:
+        """Inside, uploads through a gateway are among the steps. Fedora's power is not cut."""
+        container, port = f"cuts-{os.urandom(4).hex()}", free_port()
+        settings = local_settings(self._volume / "store", free_port()) | fedora.settings(container)
+        filler = Filler(settings["FEDORA_URL"], container, fedora.auth)
+
+        def upload() -> None:
+            old = sorted(self._binaries.keys() - self.promises.purging)
+            is_new = not old or self._dice.random() < 0.5
+            object_id, data = (
+                self._new_id()[:9] if is_new else self._dice.choice(old),
+                self._content(),
+            )
+            if is_new:
+                self._binaries[object_id] = f"{filler.file_set(object_id)}/files/{uuid.uuid4()}"
+            url, headers = through(port, self._binaries[object_id]), {"Content-Type": "image/png"}
+            requests.put(
+                url, data, headers=headers, auth=fedora.auth, timeout=60
+            ).raise_for_status()
+            self._acknowledge((object_id, self._store.version(object_id).number, data))
+
+        with gateway(logs, settings, port, "--workers", 1):
+            self.steps += [upload, upload]
+            yield
 
     def batch(self) -> None:
         held = [(self._new_id(), 1, self._content()) for _ in range(self._dice.choice([2, 5]))]
@@ -243,10 +276,14 @@ class Bench:
         )
 
 
-def _cut_image(image: Path, count: int, seed: str, syncing: bool, tally: Tally) -> None:
+def _cut_image(
+    image: Path, count: int, seed: str, syncing: bool, fedora: RunningFedora | None, tally: Tally
+) -> None:
     dice = random.Random(seed)
     with mounted(image) as volume, ExitStack() as patches:
         work = Work(volume, dice)
+        if fedora:
+            patches.enter_context(work.uploading(fedora, image.parent))
         bench = Bench(image, work, dice)
         # The product chooses between syncfs and an fsync for each path. Both must hold.
         is_quiet = dice.random() < 0.3
@@ -269,7 +306,9 @@ def _cut_image(image: Path, count: int, seed: str, syncing: bool, tally: Tally) 
         clone.unlink()
 
 
-def cut_power(kind: str, cuts: int, seed: int = 0, syncing: bool = True) -> Tally:
+def cut_power(
+    kind: str, cuts: int, seed: int = 0, syncing: bool = True, fedora: RunningFedora | None = None
+) -> Tally:
     tally = Tally()
     with (
         tempfile.TemporaryDirectory() as scratch,
@@ -278,7 +317,7 @@ def cut_power(kind: str, cuts: int, seed: int = 0, syncing: bool = True) -> Tall
         for first in range(0, cuts, _CUTS_TO_AN_IMAGE):
             image = _make_image(outer / f"{kind}-{first}.img", kind, 320)
             count = min(_CUTS_TO_AN_IMAGE, cuts - first)
-            _cut_image(image, count, f"{seed} {kind} {first}", syncing, tally)
+            _cut_image(image, count, f"{seed} {kind} {first}", syncing, fedora, tally)
     return tally
 
 
@@ -288,16 +327,23 @@ def main() -> int:
     parser.add_argument("--cuts", type=int, default=50)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--no-syncs", action="store_true", help="stub them out: it must then fail")
+    parser.add_argument("--no-gateway", action="store_true", help="then no Java is needed")
     options, failed = parser.parse_args(), False
-    for kind in options.kind or MAKERS:
-        tally = cut_power(kind, options.cuts, options.seed, not options.no_syncs)
-        print(*tally.faults[:10], sep="\n", end="\n" if tally.faults else "")
-        print(
-            f"{kind}: {tally.cuts} cuts {dict(tally.during)}, {tally.checked} acknowledged versions"
-            f" looked for, {len(tally.faults)} faults",
-            flush=True,
-        )
-        failed |= bool(tally.faults)
+    with ExitStack() as stack:
+        fedora = None
+        if not options.no_gateway:
+            home = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            fedora = stack.enter_context(run_fedora(4, home, in_memory=True))
+        for kind in options.kind or MAKERS:
+            tally = cut_power(kind, options.cuts, options.seed, not options.no_syncs, fedora)
+            for fault in tally.faults[:10]:
+                print(fault)
+            print(
+                f"{kind}: {tally.cuts} cuts {dict(tally.during)}, {tally.checked} acknowledged"
+                f" versions looked for, {len(tally.faults)} faults",
+                flush=True,
+            )
+            failed |= bool(tally.faults)
     return int(failed)
 
 

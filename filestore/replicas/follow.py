@@ -27,12 +27,11 @@ class Follower:
     def turn(self) -> Iterator[Transferred]:
         """Send what is new. An idle turn reads the end of the change log, and nothing else."""
         was_well, is_review = not self.troubles, time.monotonic() >= self._next_review
-        if self._is_down and not is_review:
-            return
         try:
-            if is_review:
-                self._replication.begin()
-                self.has_begun = True
+            if not is_review and (self._is_down or not self._replication.has_news()):
+                return
+            self._replication.begin()  # each time, since the disk may have been swapped
+            self.has_begun = True
             yield from self._replication.changes(retrying=is_review)
             if is_review:
                 self._replication.finish()

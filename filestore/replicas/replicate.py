@@ -78,6 +78,7 @@ class Replication:
         return self._bookmark.owed
 
     def begin(self) -> None:
+        """Make sure of the replica, and learn how far it has come."""
         root, replica = self._store.root, self.replica
         store_id = root.identify()
         if replica.name in roster.known(root, self._index):
@@ -85,12 +86,15 @@ class Replication:
         replica.prepare(store_id)
         with suppress(StorageError):  # a store that we may only read is known by its index
             roster.enter(root, replica.name)
-        self._bookmark = Bookmark()
+        self._bookmark = self._read_bookmark()
+
+    def _read_bookmark(self) -> Bookmark:
         with (
-            storage_errors(f"read {replica.name}"),
+            storage_errors(f"read {self.replica.name}"),
             suppress(FileNotFoundError, ArchivedError, ValueError, TypeError),
         ):
-            self._bookmark = Bookmark(**json.loads(replica.read_file(_BOOKMARK)))
+            return Bookmark(**json.loads(self.replica.read_file(_BOOKMARK)))
+        return Bookmark()
 
     def everything(self) -> Iterator[Transferred]:
         cursor = change_log.now(self._store.root)
@@ -98,26 +102,31 @@ class Replication:
         yield from self._send(self._store.addresses(), owed)
         self._keep(Bookmark(cursor, list(owed), self._purge))
 
+    def has_news(self) -> bool:
+        """Whether the log names anything. It asks nothing of the replica."""
+        if not self._bookmark.cursor:
+            return False
+        try:
+            return bool(change_log.read(self._store.root, self._bookmark.cursor, 1).addresses)
+        except change_log.LostPlaceError:
+            return True
+
     def changes(self, retrying: bool = True) -> Iterator[Transferred]:
         """What the log names; or everything, if it cannot tell what this replica lacks."""
-        if not self._bookmark.cursor or (self._purge and not self._bookmark.has_purges):
-            if retrying:
-                yield from self.everything()
-            return
         has_more = True
         while has_more:
-            owed = dict.fromkeys(self._bookmark.owed)
+            bookmark = self._bookmark
             try:
-                named, cursor, has_more = change_log.read(self._store.root, self._bookmark.cursor)
+                lacks_purges = self._purge and not bookmark.has_purges
+                since = None if lacks_purges else bookmark.cursor
+                named, cursor, has_more = change_log.read(self._store.root, since)
             except change_log.LostPlaceError:
                 yield from self.everything()
                 return
-            due = [*dict.fromkeys([*named, *owed] if retrying else named)]
-            if due:
+            owed = dict.fromkeys(bookmark.owed)
+            if due := dict.fromkeys([*named, *owed] if retrying else named):
                 yield from self._send(due, owed)
                 self._keep(Bookmark(cursor, list(owed), self._purge))
-            elif self._bookmark.cursor:
-                self._bookmark.cursor = cursor
             retrying = False
 
     def finish(self) -> None:

@@ -3,6 +3,7 @@ import shutil
 from itertools import count
 
 import pytest
+from lxml import etree
 
 from filestore import Store
 from filestore.fixity.audit import Schedule, audit
@@ -78,3 +79,15 @@ def test_a_repair_that_is_killed_anywhere_is_finished_by_the_next(replicated):
         if not was_killed:
             break
     assert step > 20
+
+
+def test_events_are_exported_as_premis(replicated):
+    flip_bit(replicated.directory("xyz") / "data/x.txt")
+    replicated.filestore("audit", "--repair")
+    replicated.filestore("rm", "xyz", "-m", "<b>&\x01", "--author", "A. Rchivist")
+    root = etree.fromstring(replicated.filestore("events", "xyz", "--premis").data)
+    assert (root.tag, root.get("version")) == ("{http://www.loc.gov/premis/v3}premis", "3.0")
+    kinds = [each.text for each in root.iter("{*}eventType")]
+    assert kinds == ["ingestion", "recovery", "fixity check", "deletion"]
+    assert "<b>&" in list(root.iter("{*}eventDetail"))[-1].text
+    assert "A. Rchivist" in [each.text for each in root.iter("{*}agentName")]

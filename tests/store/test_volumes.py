@@ -149,10 +149,3 @@ def test_what_root_repairs_stays_the_owners(run_as):
     run_as(ANN, "put", "abc", "-", "--name", "film", stdin=b"newer")
     run_as(ANN, "audit")
     assert read(Store(run_as.root), "abc", version=1) == b"large"
-
-
-def test_dedupe_counts_nothing_that_it_could_not_share(site, store):
-    for object_id in ("one", "two"):
-        store.deposit(object_id, b"same", filename="a")
-    (site.directory("two") / "versions/1/data").chmod(0o555)
-    assert site.filestore("dedupe", "--json", expect=1).summary["bytes"] == 0

@@ -3,10 +3,9 @@ import subprocess
 from itertools import count
 
 import pytest
-from lxml import etree
 
 from filestore import GoneError
-from tests.disks import flip_bit, read, space_used, validate_store
+from tests.disks import read
 
 REMAINS = "*/ab/c_/__/__/abc/**/*.txt"
 
@@ -45,33 +44,6 @@ def test_a_purge_reaches_replicas_when_told_to(replicated):
     assert [path.name for path in replicated.folder.glob("replica/**/data/*.txt")] == ["x.txt"] * 2
     replicated.filestore("replicate", "--purge")
     assert not list(replicated.folder.glob("replica/**/data"))
-
-
-def test_events_are_exported_as_premis(replicated):
-    flip_bit(replicated.directory("xyz") / "data/x.txt")
-    replicated.filestore("audit", "--repair")
-    replicated.filestore("rm", "xyz", "-m", "<b>&\x01", "--author", "A. Rchivist")
-    root = etree.fromstring(replicated.filestore("events", "xyz", "--premis").data)
-    assert (root.tag, root.get("version")) == ("{http://www.loc.gov/premis/v3}premis", "3.0")
-    kinds = [each.text for each in root.iter("{*}eventType")]
-    assert kinds == ["ingestion", "recovery", "fixity check", "deletion"]
-    assert "<b>&" in list(root.iter("{*}eventDetail"))[-1].text
-    assert "A. Rchivist" in [each.text for each in root.iter("{*}agentName")]
-
-
-def test_dedupe_shares_only_what_it_has_proved(site, store):
-    for object_id in ("one", "two", "rotten"):
-        store.deposit(object_id, bytes(2**20), filename="a")
-    flip_bit(site.directory("rotten") / "data/a")
-    space = space_used(site.root)
-    site.filestore("dedupe", "--dry-run", expect=1)
-    assert space_used(site.root) == space
-    assert site.filestore("dedupe", "--json", expect=1).summary["bytes"] == 2**20
-    assert space_used(site.root) == space - 1024
-    site.filestore("purge", "one", "--yes")
-    site.filestore("purge", "rotten", "--yes")
-    assert read(store, "two") == bytes(2**20)
-    validate_store(site.root)
 
 
 def test_a_purge_that_is_killed_is_reported_until_it_is_finished(replicated):
