@@ -12,6 +12,7 @@ BENCHMARKS = {
     "small": depositing.small_objects,
     "audit": auditing.audits,
     "serve": serving.downloads,
+    "checked": serving.checked_download,
     "migrate": migrating.migrations,
     "tree": trees.working_copy,
     "start": trees.start_up,

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import requests
 
-from benchmarks.measuring import MIB, RUNS, compare
+from benchmarks.measuring import MIB, RUNS, alternate, compare, run
 from devtools.fedora import run_fedora
 from devtools.nginx import PROGRAM, run_nginx, shipped_site
 from devtools.processes import PROJECT, file_server, free_port, local_settings, serving
@@ -77,7 +77,8 @@ def downloads(folder: Path) -> None:
         )
         for name in ("nginx.conf", "nginx-public.conf", "the app"):
             pair = {"ours": rates[name], "bare nginx": rates["bare"]}
-            compare(f"serve 64 MiB, {name}", pair, "bare nginx", at_least=0.9, unit="GB/s")
+            target = None if name == "the app" else 0.9  # the app hashes what it sends
+            compare(f"serve 64 MiB, {name}", pair, "bare nginx", at_least=target, unit="GB/s")
 
         binary = servers.enter_context(run_fedora(4, folder / "fedora")).rest + "/page"
         requests.put(binary, small, headers={"Content-Type": "image/tiff"}, timeout=60)
@@ -85,3 +86,17 @@ def downloads(folder: Path) -> None:
             _bytes_a_second(binary)  # Java's compiler needs the time
         rates = _rates({"ours": nginx["nginx-public.conf"] + page, "Fedora 4": binary}, len(small))
         compare("serve 16 KiB, nginx-public.conf", rates, "Fedora 4", at_least=5, unit="/s")
+
+
+def checked_download(folder: Path) -> None:
+    """A whole file is hashed as it is sent. All but its first byte goes by sendfile, unhashed."""
+    port, size = free_port(), 512 * MIB
+    settings = local_settings(folder / "store", port)
+    url = adapter_from_env(settings).deposit("film", os.urandom(size), "film.mp4").url
+    curl = ("curl", "--silent", "--fail", "--output", os.devnull, url)
+    with file_server(folder, settings, port):
+        seconds = alternate(
+            {"ours": lambda _: run(*curl), "unchecked": lambda _: run(*curl, "--range", "1-")}
+        )
+    rates = {name: [size / each / 10**9 for each in runs] for name, runs in seconds.items()}
+    compare("one download of 512 MiB, checked", rates, "unchecked", unit="GB/s")

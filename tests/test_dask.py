@@ -64,6 +64,20 @@ def test_rescue_replication_and_audit_give_the_result_of_one_machine(site, clust
     assert (on_dask.records, on_dask.summary) == (alone.records, alone.summary)
 
 
+@pytest.mark.long
+def test_formats_are_identified_as_on_one_machine(site, cluster):
+    write_legacy_store(site.folder / "old", 300)
+    site.migrate("from-foxml", "old")
+    before = []
+
+    def has_begun(worker):
+        before.append(bytes_read(worker))
+        return before[-1] - before[0] > 2**17
+
+    summary = cluster(FILESTORE, "identify", when=has_begun).summary
+    assert [(each["format"], each["files"]) for each in summary["formats"]] == [("x-fmt/111", 300)]
+
+
 def test_a_live_migration_loses_nothing_with_its_worker(linked, cluster):
     for shape in linked.filler.shapes() * 2:
         shape()

@@ -14,6 +14,7 @@ from filestore.bag.tags import Bag
 from filestore.errors import DamageError, FilestoreError
 from filestore.fixity.findings import PURGED, UNFINISHED_PURGE
 from filestore.inventory.index import CHECKED, SEEN, STORE
+from filestore.inventory.records import MALFORMED
 from filestore.inventory.tables import Database
 from filestore.inventory.words import fold, storable, titles_in, words_in
 from filestore.store import damage_marks
@@ -66,7 +67,7 @@ def enter(database: Database, stored: StoredObject, afresh: bool = False) -> Non
         if held or stored.numbers():
             _enter_versions(database, stored, held, afresh)
             _enter_repairs(database, stored)
-    except (OSError, FilestoreError):
+    except (OSError, FilestoreError, *MALFORMED):
         held = held or Holding(storable(stored.id), 0, None, UNREADABLE, "")
         _hold(database, stored, held._replace(seal=None, state=UNREADABLE))
         database.execute(SEEN, (STORE, stored.address, held.id, held.newest, None, 0))

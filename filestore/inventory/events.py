@@ -9,6 +9,7 @@ from filestore.bag.record import Version
 from filestore.errors import DamageError
 from filestore.fixity.findings import ARCHIVED, OK, PURGED, REPAIRED
 from filestore.inventory.history import Check
+from filestore.inventory.records import MALFORMED
 from filestore.store.objects import TOMBSTONE, StoredObject
 
 FIXITY_CHECK = "fixity check"
@@ -33,7 +34,7 @@ def events_of(
     """Oldest first. A record that is damaged is an error, or is added to `problems`."""
     name = quote(stored.id, safe="")
     events = [_check_event(name, check) for check in checks if check.outcome != PURGED]
-    numbers = [] if stored.is_purged() else stored.numbers()
+    numbers = range(1, 1 + (0 if stored.is_purged() else max(stored.numbers(), default=0)))
     records: list[int | str] = [*numbers, TOMBSTONE, *stored.event_names()]
     for record in records:
         try:
@@ -42,12 +43,12 @@ def events_of(
                     _version_event(f"{name}/versions/{record}", stored.bag(record).version)
                 )
             else:
-                events += _note_events(name, stored, record)
+                events += _checked_note_events(name, stored, record)
         except DamageError as error:
             if problems is None:
                 raise
             problems.append(str(error))
-    return sorted(events, key=lambda event: times.to_nanoseconds(event.time))
+    return sorted(events, key=_moment)
 
 
 def _check_event(name: str, check: Check) -> Event:
@@ -61,6 +62,19 @@ def _check_event(name: str, check: Check) -> Event:
     return Event(
         f"{name}/fixity/{when}", FIXITY_CHECK, when, detail, outcome, None, check.place or None
     )
+
+
+def _checked_note_events(name: str, stored: StoredObject, note: str) -> list[Event]:
+    try:
+        return sorted(_note_events(name, stored, note), key=_moment)
+    except MALFORMED as error:
+        raise DamageError(
+            f"{note} of {stored.id} is damaged. Copy it back from a replica or a backup."
+        ) from error
+
+
+def _moment(event: Event) -> int:
+    return times.to_nanoseconds(event.time)
 
 
 def _note_events(name: str, stored: StoredObject, note: str) -> Iterator[Event]:

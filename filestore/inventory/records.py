@@ -17,6 +17,8 @@ FOLDER = ".filestore-records"
 FIXITY, FORMATS = "fixity", "formats"
 _FULL = 4 * 2**20
 Record = dict[str, Any]
+#: What using a record may raise if it is JSON, but not of the shape that it should have.
+MALFORMED = (AttributeError, KeyError, OverflowError, RecursionError, TypeError, ValueError)
 
 
 def append(root: Root, kind: str, records: Sequence[Mapping[str, object]]) -> None:

@@ -78,7 +78,7 @@ class Inventory:
             yield View(database, gap)
 
     def _connect(self, path: str, mode: str = "rw") -> Database:
-        wait = min(self._patience, 30)
+        wait = min(self._patience / 2, 30)
         database = sqlite3.connect(f"file:{quote(path)}?mode={mode}", uri=True, timeout=wait)
         database.isolation_level = None
         return database
@@ -169,7 +169,7 @@ class _Update:
                         history.take_in(database, self._root, record or {})
                     else:
                         formats.take_in(database, record or {})
-                except (KeyError, TypeError, ValueError):
+                except records.MALFORMED:
                     torn += 1
             has_more = count == 10 * _BATCH
             row = (kind, name, position, position if has_more else max(size, position), torn)

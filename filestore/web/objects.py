@@ -1,5 +1,6 @@
 """One object: as a page, as JSON, or as a download."""
 
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from math import ceil
 from typing import NamedTuple
@@ -211,7 +212,9 @@ def _member(service: Service, member_id: str, depth: int = 2) -> Member:
 
 
 def _as_json(service: Service, stored: StoredObject, version: Version) -> Response:
-    host, record, known = service.settings.host, plain(version), _known_of(service, stored, ())
+    host, record, checks = service.settings.host, plain(version), None
+    with suppress(UnknownError), service.view(records_only=True) as (database, gap):
+        checks = None if gap else history.checks_of(database, stored.address)
     record["files"] = [
         vars(file) | {"url": url_of(host, stored.address, file.path, version.number)}
         for file in version.files
@@ -227,8 +230,8 @@ def _as_json(service: Service, stored: StoredObject, version: Version) -> Respon
         }
         for each in stored.history()
     ]
-    record["events"] = list(map(asdict, events_of(stored, known.checks)))
-    record["events_complete"] = not known.gap
+    record["events"] = list(map(asdict, events_of(stored, checks or [])))
+    record["events_complete"] = checks is not None
     response = jsonify(record)
     if original := with_role(version, ORIGINAL):
         response.set_etag(original.sha256)

@@ -27,7 +27,8 @@ from filestore.text import printable
 
 # A record is cached with its files, so large ones get few places.
 _SMALL_RECORD = 16 * 1024
-_PATIENCE_SECONDS = 5
+# Prometheus gives up on a scrape after ten.
+_PATIENCE_SECONDS = 8
 log = logging.getLogger("filestore")
 Indexed = tuple[Version, dict[str, File]]
 
@@ -49,7 +50,7 @@ class Service:
         self.files_path = unquote(urlsplit(settings.host).path)
         self._small, self._large = lru_cache(4096)(_load), lru_cache(8)(_load)
         self._inventory = Inventory(settings, self.root, _PATIENCE_SECONDS)
-        self._watch = ReplicaWatch(self.root, _PATIENCE_SECONDS)
+        self._watch = ReplicaWatch(self.root, _PATIENCE_SECONDS / 2)
         # Shared with every worker that is forked from here: what one has seen, all have.
         self._has_seen_store = mmap.mmap(-1, 1)
         with suppress(FilestoreError):
@@ -100,11 +101,11 @@ class Service:
         return quote(f"{self.files_path}/{stored.address}/versions/{version.number}/{file.path}")
 
     @contextmanager
-    def view(self) -> Iterator[View]:
+    def view(self, *, records_only: bool = False) -> Iterator[View]:
         """The index, level with the store if a few seconds can make it so."""
         self.identify()
         try:
-            with self._inventory.current() as view:
+            with self._inventory.current(records_only=records_only) as view:
                 yield view
         except FilestoreError as error:
             self.identify()

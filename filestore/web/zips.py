@@ -13,8 +13,9 @@ from filestore import times
 from filestore.bag.record import File, Version
 from filestore.errors import GoneError, NotFoundError
 from filestore.names import disk_name
-from filestore.store.lookup import locate
+from filestore.store.lookup import at, locate
 from filestore.store.objects import StoredObject
+from filestore.store.root import Root
 from filestore.text import printable
 from filestore.web.downloads import disposition
 from filestore.web.service import Service
@@ -22,14 +23,14 @@ from filestore.web.streaming import broken_off_on_error, pieces_of
 
 _LEFT_OUT = "LEFT-OUT.txt"
 _EARLIEST, _LATEST = (1980, 1, 1, 0, 0, 0), (2107, 12, 31, 0, 0, 0)
-# A folder in the zip, and the object and version whose files go there.
-_Part = tuple[str, StoredObject, int]
+# A folder in the zip, and the address and version whose files go there.
+_Part = tuple[str, str, int]
 
 
 def download(service: Service, stored: StoredObject, version: Version) -> Response:
     """Known damage is refused before the first byte. Any other breaks the download off."""
     parts, left_out = _plan(service, stored, version)
-    body = _zipped(parts, left_out) if request.method == "GET" else iter(())
+    body = _zipped(service.root, parts, left_out) if request.method == "GET" else iter(())
     headers = {
         "Content-Disposition": disposition(f"{parts[0][0]}.zip", "attachment"),
         "Cache-Control": "private, no-store",
@@ -60,8 +61,7 @@ def _plan(service: Service, work: StoredObject, top: Version) -> tuple[list[_Par
         seen.add(object_id)
         for file in version.files:
             stored.refuse_if_known_damaged(version, file)
-        # A new one, since the one that was read holds on to its record.
-        parts.append((folder, StoredObject(stored.directory, stored.address), version.number))
+        parts.append((folder, stored.address, version.number))
         width = max(3, len(str(len(version.members))))
         members = list(enumerate(version.members, 1))[::-1]
         waiting += [(f"{folder}/{disk_name(f'{n:0{width}} {each}')}", each) for n, each in members]
@@ -83,13 +83,13 @@ class _Outbox(io.RawIOBase):
         return iter([data] if data else ())
 
 
-def _zipped(parts: list[_Part], left_out: list[str]) -> Iterator[bytes]:
+def _zipped(root: Root, parts: list[_Part], left_out: list[str]) -> Iterator[bytes]:
     outbox = _Outbox()
     with zipfile.ZipFile(outbox, "w") as archive:
         if left_out:
             archive.writestr(_LEFT_OUT, "".join(f"{printable(line)}\r\n" for line in left_out))
-        while parts:
-            folder, stored, number = parts.pop(0)
+        for folder, address, number in parts:
+            stored = at(root, address)
             version = stored.bag(number).version
             if not version.files:
                 archive.writestr(f"{folder}/", b"")

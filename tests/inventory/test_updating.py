@@ -160,3 +160,20 @@ def test_a_deposit_does_not_wait_for_a_locked_index(site):
         with inventory_of(site, 0.1).current() as (_, gap):
             assert "locked" in gap
     assert len(found(site)) == 2
+
+
+@pytest.mark.parametrize(
+    ("path", "data"),
+    [("versions/1/version.json", b"{}"), ("events/2020-repair.json", b"[]")],
+)
+def test_one_object_that_cannot_be_read_costs_only_itself(filled, path, data):
+    (filled.directory("abc") / path).unlink(missing_ok=True)
+    filled.write(filled.directory("abc") / path, data)
+    assert found(filled, name="?.txt") == [
+        ("abc", "a.txt"),
+        ("abc", "shared/b.txt"),
+        ("xyz", "x.txt"),
+    ]
+    assert "store: unreadable" in filled.filestore("health", expect=1).output
+    listed = filled.filestore("events", "abc", expect=1)
+    assert ("Version 3 was stored" in listed.output, "not whole" in listed.errors) == (True, True)

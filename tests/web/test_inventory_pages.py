@@ -184,3 +184,27 @@ def test_what_would_disguise_a_name_is_made_visible(site):
         assert r"a\u202egpj.exe\x1b\u2066\u200b" in text
         assert not set(text) & set("\u202e\x1b\u2066\u200b")
     assert '{"by": "Müller"}' in text_of(site, f"/objects?id={name}")
+
+
+def test_a_file_is_previewed_as_what_it_is_or_by_its_thumbnail(site):
+    for name in ("film.mp4", "scan.tif", "page.html"):
+        site.store.deposit(name, b"1", filename=name)
+    site.store.deposit("scan.tif", b"2", filename="small.jpg", role="thumbnail")
+    shown = [
+        [
+            (each.tag, each.get("src").rpartition("/")[2])
+            for each in visit(site, f"/objects/{name}").xpath("//*[@src]")
+        ]
+        for name in ("film.mp4", "scan.tif", "page.html")
+    ]
+    assert shown == [[("video", "film.mp4")], [("img", "small.jpg")], []]
+
+
+def test_no_page_about_the_inventory_answers_a_stranger(site):
+    site.settings["REPOSITORY_FILESTORE_SECRET"] = "key"
+    site.adapter().deposit("abc", b"1", "a.txt")
+    signed = site.adapter().signed_url("abc")
+    for path in ("/objects?q=a", "/objects?id=abc", "/objects/abc?download=zip", "/damage?"):
+        client = create_app(site.settings).test_client()
+        assert client.get(path).status_code == 401
+        assert client.get(f"{path}&{signed.partition('?')[2]}").status_code == 403
