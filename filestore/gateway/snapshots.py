@@ -7,7 +7,7 @@ from filestore.fedora.paths import FedoraPath
 from filestore.fedora.rdf import FEDORA, N_TRIPLES
 from filestore.gateway import containers, graphs
 from filestore.gateway.descriptions import answer_with, own_triples, read_graph
-from filestore.gateway.graphs import SIZE, XSD, text_of
+from filestore.gateway.graphs import SIZE, XSD, A, text_of
 from filestore.gateway.upstream import UNCONDITIONAL
 from filestore.gateway.visits import Visit, described_binary, linked_url
 from filestore.linking import snapshots
@@ -81,7 +81,15 @@ def _bring_back_description(visit: Visit) -> None:
     own = own_triples(visit, visit.target.label, subject, link)
     if own is None:
         return
-    held, wanted = (set(filter(graphs.is_users, each)) for each in (now, own))
+    # Fedora restores a snapshot's RDF types, but never shows them. So they are left as it has them.
+    held, wanted = (
+        {
+            each
+            for each in triples
+            if graphs.is_users(each) and (each.subject, each.predicate) != (subject, A)
+        }
+        for triples in (now, own)
+    )
     if held != wanted:
         steps = {"DELETE": held - wanted, "INSERT": wanted - held}
         sparql = " ; ".join(

@@ -5,10 +5,11 @@ rides in the link's fragment, in the same write, until the store has it.
 """
 
 import re
+from contextlib import suppress
 
 import pyoxigraph
 from flask import Response, request
-from pyoxigraph import Literal, NamedNode, Quad, RdfFormat, Triple
+from pyoxigraph import Literal, NamedNode, RdfFormat, Triple
 from werkzeug.exceptions import BadRequest, RequestEntityTooLarge
 
 from filestore.fedora.four import external_url_in
@@ -21,13 +22,10 @@ from filestore.gateway.visits import Visit
 from filestore.linking.links import Link, with_type
 
 LARGEST_UPDATE = 64 * 2**20
-# IRIs, strings, comments, variables and prefixed names come first, so that a keyword is one.
-_TOKEN = re.compile(
-    r"""<[^<>"\s]*>|\"\"\"(?:\\.|[^\\])*?\"\"\"|'''(?:\\.|[^\\])*?'''"""
-    r"""|"(?:\\.|[^"\\\n])*"|'(?:\\.|[^'\\\n])*'|#[^\n\r]*|[?$]\w+|[\w.-]*:[\w.:%-]*|[\w.-]+|\S""",
-    re.DOTALL,
-)
-_FETCHES = re.compile("load|service", re.IGNORECASE)
+# pyoxigraph fetches what LOAD and SERVICE name. It is never shown those words, in any place.
+_FETCHING = re.compile("(?<=lo)(?=ad)|(?<=ser)(?=vice)", re.IGNORECASE)
+_ESCAPED_LETTER = re.compile(r"\\(?:u00|U000000)([46][1-9A-Fa-f]|[57][0-9Aa])")
+_MASK = "xq7z"
 
 
 def update(visit: Visit) -> Response:
@@ -97,31 +95,29 @@ class _Linked:
 
     def around(self, sparql: str) -> str:
         """The update sees the true type, and whatever it does, the link is set after it."""
-        tokens = [each for each in _TOKEN.finditer(sparql) if not each[0].startswith("#")]
-        if any(_FETCHES.search(each[0]) and re.fullmatch(r"[\w.-]+", each[0]) for each in tokens):
-            raise BadRequest("An update may not use LOAD or SERVICE. Send the triples themselves.")
-        while tokens and tokens[-1][0] == ";":
-            sparql = sparql[: tokens.pop().start()]
-        types = sorted(self._types_after(sparql), key=sparql.rfind)
-        before = [Literal(each) for each in self._types]
-        return f"{self._setting(before)} ;\n{sparql}\n; {self._setting([self._link_with(types)])}"
+        joint, types = self._try_out(sparql)
+        link = self._link_with(sorted(types, key=sparql.rfind))
+        before = self._setting([Literal(each) for each in self._types])
+        return f"{before} ;\n{sparql}\n{joint} {self._setting([link])}"
 
     def _setting(self, types: list[Literal]) -> str:
         start = f"{self._subject} {MIME_TYPE}"
         inserts = (f" ; INSERT DATA {{ {start} {each} }}" for each in types)
         return f"DELETE WHERE {{ {start} ?type }}{''.join(inserts)}"
 
-    def _types_after(self, sparql: str) -> list[str]:
-        graph = pyoxigraph.Store()
-        graph.extend(Quad(*triple) for triple in self._shown)
-        try:
-            graph.update(sparql, base_iri=self._subject.value)
-        except (SyntaxError, ValueError, RuntimeError, OSError) as error:
-            if "hasMimeType" in sparql:
-                raise BadRequest(f"The update is not SPARQL 1.1: {error}") from None
-            return self._types  # Fedora is the judge of it
-        quads = graph.quads_for_pattern(self._subject, MIME_TYPE, None, pyoxigraph.DefaultGraph())
-        return [text_of(quad.object) for quad in quads]
+    def _try_out(self, sparql: str) -> tuple[str, list[str]]:
+        """What must join it to a further update, and the types that it would leave."""
+        graph, subject = pyoxigraph.Store(), NamedNode(_masked(self._subject.value))
+        shown = _masked(graphs.write(self._shown, RdfFormat.N_TRIPLES).decode())
+        graph.load(shown, RdfFormat.N_TRIPLES, lenient=True)
+        for joint in (";", ""):
+            with suppress(SyntaxError, ValueError, RuntimeError):
+                graph.update(f"{_masked(sparql)}\n{joint} INSERT DATA {{}}", base_iri=subject.value)
+                quads = graph.quads_for_pattern(subject, MIME_TYPE, None, pyoxigraph.DefaultGraph())
+                return joint, [text_of(quad.object).replace(_MASK, "") for quad in quads]
+        if "hasMimeType" in sparql or _FETCHING.search(sparql):
+            raise BadRequest("The update is not SPARQL 1.1, or uses LOAD or SERVICE. Mend it.")
+        return ";", self._types  # Fedora is the judge of it
 
     def replace(self, body: bytes) -> Reply:
         """What we put in goes out again, since Fedora refuses a change to its own triples."""
@@ -146,3 +142,8 @@ class _Linked:
         kept.append(Triple(self._subject, MIME_TYPE, self._link_with(self._types_in(sent))))
         turtle = {"Content-Type": "text/turtle"}
         return self._visit.send(turtle, graphs.write(kept, RdfFormat.N_TRIPLES))
+
+
+def _masked(text: str) -> str:
+    plain = _ESCAPED_LETTER.sub(lambda match: chr(int(match[1], 16)), text)
+    return _FETCHING.sub(_MASK, plain)

@@ -82,6 +82,7 @@ def test_it_fetches_no_url_that_a_request_names(front, site):
         for sparql in (
             f"LOAD <{watched.url}/health>",
             f"INSERT {{ <> <urn:a> ?o }} WHERE {{ SERVICE<{watched.url}/> {{ ?s ?p ?o }} }}",
+            f"\\u004COAD <{watched.url}/health>",
             f"PREFIX : <{watched.url}/> load:x",
             f"INSERT {{ <> <urn:a> 1 }} WHERE {{ ?s ?p ?o.service<{watched.url}/>{{ ?s ?p ?o }} }}",
         ):

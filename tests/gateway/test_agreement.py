@@ -62,7 +62,8 @@ class Twins:
         if seen["Content-Disposition"]:
             links = sorted(plain(reply.headers["Link"]).split(", "))
             digest = hashlib.sha1(reply.content).hexdigest()
-            return reply.status_code, seen, reply.headers["Content-Length"], digest, links
+            length = reply.headers["Content-Length"] if reply.status_code == 200 else None
+            return reply.status_code, seen, length, digest, links
         return reply.status_code, seen, sorted({plain(str(each)) for each in triples_in(reply)})
 
     def path(self):
