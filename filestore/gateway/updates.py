@@ -6,6 +6,7 @@ rides in the link's fragment, in the same write, until the store has it.
 
 import re
 from contextlib import suppress
+from functools import partial
 
 import pyoxigraph
 from flask import Response, request
@@ -32,13 +33,19 @@ def update(visit: Visit) -> Response:
     if visit.target.label:
         return visit.pass_on()
     body = _whole_body()
-    path = visit.target.path
+    path, before = visit.target.path, b""
+
+    def follow_it() -> None:
+        visit.follower.follow_binary(path, visit.fedora.describe(path), earlier=before)
+
     with visit.turn():
-        reply = visit.write_and_follow(
-            lambda: _write(visit, body),
-            lambda: visit.follower.follow_binary(path, visit.fedora.describe(path)),
+        if not visit.is_stored:
+            return visit.relay(visit.write_and_follow(partial(visit.send, body=body), follow_it))
+        described = visit.ask("GET", visit.target.content / "fcr:metadata", N_TRIPLES)
+        before = described.data if described.status == 200 else b""
+        return visit.relay(
+            visit.write_and_follow(partial(_write, visit, body, described), follow_it)
         )
-    return visit.relay(reply)
 
 
 def _whole_body() -> bytes:
@@ -50,11 +57,8 @@ def _whole_body() -> bytes:
     return bytes(body)
 
 
-def _write(visit: Visit, body: bytes) -> Reply:
-    if not (visit.fedora.keeps_link_in_type and visit.is_stored and body.strip()):
-        return visit.send(body=body)
-    before = visit.ask("GET", visit.target.content / "fcr:metadata", N_TRIPLES)
-    if before.status in (404, 410):
+def _write(visit: Visit, body: bytes, before: Reply) -> Reply:
+    if not (visit.fedora.keeps_link_in_type and body.strip()) or before.status in (404, 410):
         return visit.send(body=body)
     if before.status != 200:
         return before
@@ -115,7 +119,7 @@ class _Linked:
                 graph.update(f"{_masked(sparql)}\n{joint} INSERT DATA {{}}", base_iri=subject.value)
                 quads = graph.quads_for_pattern(subject, MIME_TYPE, None, pyoxigraph.DefaultGraph())
                 return joint, [text_of(quad.object).replace(_MASK, "") for quad in quads]
-        if "hasMimeType" in sparql or _FETCHING.search(sparql):
+        if "hasMimeType" in sparql or _MASK in _masked(sparql):
             raise BadRequest("The update is not SPARQL 1.1, or uses LOAD or SERVICE. Mend it.")
         return ";", self._types  # Fedora is the judge of it
 

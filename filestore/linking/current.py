@@ -12,7 +12,7 @@ from typing import Any
 from filestore import times
 from filestore.bag.record import File, Version, with_role
 from filestore.errors import NotFoundError
-from filestore.fedora import layout
+from filestore.fedora import layout, rdf
 from filestore.fedora.names import true_name
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import Fedora
@@ -62,8 +62,14 @@ class Follower:
         gateways.mark_settled(self.root, self.stored)
         return self.stored.newest_number() > before
 
-    def follow_binary(self, path: FedoraPath, state: State, dry_run: bool = False) -> bool:
-        """Make the file that this current state links to current. True if it was not."""
+    def follow_binary(
+        self, path: FedoraPath, state: State, dry_run: bool = False, earlier: bytes = b""
+    ) -> bool:
+        """Make the file that this current state links to current. True if it was not.
+
+        `earlier` is the description before an update. Fedora 6 lists a name or type that was
+        set that way beside the one that it goes on serving, so only this tells which is newer.
+        """
         link, head = follow(self.stored, state.external_url), self._head()
         if not link or not head:
             return False
@@ -71,7 +77,8 @@ class Follower:
         if held and self._is_unregistered(held, link, path):
             return False
         role, displaced = self._role(head, path, state.types, held)
-        name, mime_type = _name(state, link.file), self._type(state, link.file)
+        known = [held, link.file] if held and held.sha256 == link.file.sha256 else [link.file]
+        name, mime_type = _name(state, earlier, known), self._type(state, earlier, known)
         wanted = replace(link.file, role=role, name=name, mime_type=mime_type)
         is_behind = not held or _shown(held) != _shown(wanted)
         if dry_run:
@@ -124,13 +131,16 @@ class Follower:
         links = (follow(self.stored, state.external_url) for state in states)
         return not any(each and each.file == held for each in links)
 
-    def _type(self, state: State, linked: File) -> str:
-        changed = type_in(state.external_url)
-        if not self.fedora.keeps_link_in_type:
-            # Fedora then keeps a link's type, but not its parameters.
-            is_same = state.mime_type.lower() == linked.mime_type.partition(";")[0].strip().lower()
-            changed = None if is_same else state.mime_type
-        return changed if changed and is_mime_type(changed) else linked.mime_type
+    def _type(self, state: State, earlier: bytes, known: list[File]) -> str:
+        if self.fedora.keeps_link_in_type:
+            changed = type_in(state.external_url) or ""
+            return changed if is_mime_type(changed) else known[-1].mime_type
+        listed, added = _values("hasMimeType", state.description, earlier)
+        # Such a Fedora keeps a link's type, but not its parameters.
+        bare = {_bare(each) for each in listed}
+        still_listed = [each.mime_type for each in known if _bare(each.mime_type) in bare]
+        choices = (*added, *still_listed, state.mime_type, known[-1].mime_type)
+        return next(filter(is_mime_type, choices))
 
     def _role(
         self, head: Version, path: FedoraPath, types: Collection[str], held: File | None
@@ -211,9 +221,25 @@ def from_header(filename: str) -> str:
     return true_name(filename)
 
 
-def _name(state: State, linked: File) -> str:
-    spellings = (state.filename, true_name(state.filename), from_header(state.filename))
-    return linked.name if linked.name in spellings else true_name(state.filename)
+def _values(name: str, description: bytes, earlier: bytes) -> tuple[list[str], list[str]]:
+    """A property's values, and those of them that an update has just added."""
+    now, before = (
+        [value for _, predicate, value in rdf.triples(each) if predicate == rdf.EBUCORE + name]
+        for each in (description, earlier)
+    )
+    return now, [each for each in now if earlier and each not in before]
+
+
+def _name(state: State, earlier: bytes, known: list[File]) -> str:
+    listed, added = _values("filename", state.description, earlier)
+    names = listed or [state.filename]
+    spellings = {*names, *map(true_name, names), *map(from_header, names)}
+    still_listed = [each.name for each in known if each.name in spellings]
+    return next(iter([*map(true_name, added), *still_listed, true_name(state.filename)]))
+
+
+def _bare(mime_type: str) -> str:
+    return mime_type.partition(";")[0].strip().lower()
 
 
 def _shown(file: File) -> tuple[str | None, ...]:
