@@ -3,23 +3,17 @@
 import csv
 import sys
 from collections.abc import Iterable, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import asdict
 
 from filestore.cli.console import Console
 from filestore.fixity import findings
 from filestore.fixity.findings import Report
-from filestore.inventory.index import Index
 from filestore.parallel import Workers, cores
 from filestore.replicas.contract import Place
 from filestore.replicas.transfer import Transferred
 from filestore.text import byte_size, cell, quantity
 
 COLUMNS = ("id", "outcome", "code", "version", "path", "message")
-
-
-def opened_index(console: Console) -> AbstractContextManager[Index]:
-    return console.index()
 
 
 def workers_for(count: int | None, scheduler: str | None, places: Sequence[Place]) -> Workers:

@@ -10,8 +10,7 @@ from functools import partial
 from filestore.address import address_of
 from filestore.errors import ArchivedError, FilestoreError, NotFoundError, StorageError, cause_of
 from filestore.fixity import findings
-from filestore.fixity.check import check
-from filestore.fixity.check import survey as survey
+from filestore.fixity.check import check, survey
 from filestore.fixity.findings import Finding, Known, Report
 from filestore.fixity.repair import repair
 from filestore.inventory.index import STORE, Index
@@ -242,11 +241,3 @@ class _Budget:
                 self._bytes -= size or survey(self._place.copy(known.address)).size
                 self._is_spent = self._bytes <= 0
             self._is_spent |= time.time() >= self._deadline
-
-
-def reindex(store: Place, index: Index) -> Iterator[Report]:
-    """Enter every object from the disk. What only the index knew stays, to be missed."""
-    for address in store.addresses():
-        report = survey(store.copy(address))
-        index.saw(STORE, report)
-        yield report

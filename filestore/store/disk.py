@@ -186,7 +186,7 @@ def _filesystem_type(descriptor: int) -> int | None:
 
 
 def lacks_journal(directory: str) -> bool:
-    """Whether this is ext4 without one, where a file that has been synced is not yet safe.
+    """Whether this is ext4 without one, where a directory that has been synced is not yet safe.
 
     A deletion reaches the disk late, and fsck then lets what was deleted claim the blocks and
     inodes that have since been reused. Only a sync of the whole filesystem writes deletions.

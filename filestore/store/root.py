@@ -158,10 +158,6 @@ class Root:
         self.make_directories(self.staging)
         self.create_shared_file(self._lock_file)
 
-    @property
-    def directory_mode(self) -> disk.Access:
-        return self.access
-
     def make_directories(self, path: str) -> None:
         """Make a folder in the store, for all who write it. The store is open for writing."""
         disk.make_directories(path, self.access)

@@ -26,6 +26,7 @@ class Staging:
         self._names = (f"{root.staging}/{token}.{number}" for number in count())
         self._owned: dict[str, None] = {}
         self._unsynced: dict[str, None] = {}
+        self._has_new_directory = False
 
     def new_path(self) -> str:
         path = next(self._names)
@@ -35,6 +36,7 @@ class Staging:
     def make_directory(self, path: str) -> str:
         disk.make_directory(path, self.root.access)
         self._unsynced[path] = None
+        self._has_new_directory = True
         return path
 
     def make_folders(self, base: str, paths: Iterable[str]) -> None:
@@ -69,8 +71,9 @@ class Staging:
 
     def sync(self, also: Iterable[str] = (), *, deletions: bool = False) -> None:
         """Make all that was staged durable, and any further paths in the store."""
-        whole = (deletions or bool(self._unsynced)) and self.root.lacks_journal
+        whole = (deletions or self._has_new_directory) and self.root.lacks_journal
         disk.sync([*self._unsynced, *also], self._watch, whole)
+        self._has_new_directory = False
         self._unsynced.clear()
 
     @contextmanager
