@@ -60,8 +60,10 @@ def audit(
 
     def checked(due: Iterator[tuple[Known, int]]) -> Iterator[Report]:
         for report in workers.map(work, budget.allow(due)):
-            if report.findings:
-                _refuse_if_gone(place, store_id, report)
+            if report.outcome in _FAILED:
+                place.identify(store_id)  # a volume that goes is an error, not a million losses
+            elif report.outcome == findings.ARCHIVED:
+                report.findings += _damage_found_before(index, key, report.address)
             index.checked(key, report)
             yield report
         index.flush()
@@ -85,17 +87,18 @@ def audit(
         yield report
 
 
-def _refuse_if_gone(place: Place, store_id: str | None, report: Report) -> None:
-    """A volume that goes away is an error, not a million lost objects."""
-    if report.outcome != findings.ARCHIVED:
-        place.identify(store_id)
+def _damage_found_before(index: Index, key: str, address: str) -> list[Finding]:
+    """Cold storage hides damage from a check, and does not mend it."""
+    row = index.row(key, address)
+    return [each for each in row.findings if each.code not in findings.NOT_READ] if row else []
 
 
 def _still_failing(place: Place, key: str, index: Index, before: float) -> Iterator[Report]:
     """What checks before that time found, by the index and by the marks that outlive it."""
     for row in index.oldest_first(key, before, failed_only=True):
-        state = row.address, row.id, row.newest, row.seal, row.size
-        yield Report(*state, findings=row.findings, is_recalled=True)
+        if row.checked < before:
+            state = row.address, row.id, row.newest, row.seal, row.size
+            yield Report(*state, findings=row.findings, is_recalled=True)
     for report in place.all_marked():
         known = index.row(key, report.address)
         if not known or (known.checked < before and known.outcome not in _FAILED):

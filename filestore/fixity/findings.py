@@ -23,6 +23,8 @@ NOT_SENT = "not-sent"
 UNFINISHED_PURGE = "unfinished-purge"
 #: A finding's code, and an outcome: the bytes are in cold storage, and were not checked.
 ARCHIVED = "archived"
+#: The codes that say nothing of whether the bytes are good.
+NOT_READ = frozenset({UNREADABLE, ARCHIVED})
 
 OK = "ok"
 DAMAGED = "damaged"
@@ -92,7 +94,7 @@ class Report:
     @property
     def outcome(self) -> str:
         codes = {finding.code for finding in self.findings}
-        if codes - {UNREADABLE, ARCHIVED}:
+        if codes - NOT_READ:
             return DAMAGED
         if codes:
             return UNCHECKED if UNREADABLE in codes else ARCHIVED

@@ -135,3 +135,13 @@ def test_a_tag_file_whose_key_would_be_too_long_is_sent(filled, cloud):
     assert digests_in(filled.root) == before
     assert read(filled.store, "xyz") == b"another object"
     filled.filestore("audit", "--replica", cloud.url)
+
+
+def test_damage_is_not_forgotten_when_its_key_is_archived(filled, cloud):
+    filled.filestore("replicate")
+    key = next(key for key in cloud.etags() if "/xyz/content/" in key)
+    cloud.call("put_object", Key=key, Body=b"rotten")
+    filled.filestore("audit", "--replica", cloud.url, expect=1)
+    downloads_answer(cloud, ARCHIVED, "/content/")
+    summary = filled.filestore("audit", "--replica", cloud.url, "--json", expect=1).summary
+    assert (summary["archived"], summary["damaged"]) == (1, 1)
