@@ -2,62 +2,92 @@
 
 import time
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
+from filestore import codes
 from filestore.config import Settings
-from filestore.errors import FilestoreError
+from filestore.errors import FilestoreError, GoneError, NotFoundError
 from filestore.fedora import layout
+from filestore.linking import gateways
 from filestore.store.lookup import locate
 from filestore.store.root import Root
 from migrate.job import Job, LiveObject, shared_root
 from migrate.outcomes import COPIED, EMPTY, UNCHANGED, Outcome, Report, costing_one_object
 from migrate.sources.contract import SourceObject
-from migrate.steps.verify import container_snapshots
-from migrate.walk import Target, resolve
+from migrate.walk import Kind, Target, resolve
 
-Procedure = Callable[[LiveObject], Iterator[Report]]
 SourceProcedure = Callable[[Root, SourceObject], Iterator[Report]]
-FEDORA_FAULTS = ("timeout", "connection-broke", "fedora-error", "unreachable")
-_PASSING = (*FEDORA_FAULTS, "stream-broke", "changed", "conflict")
 _PAUSES = (0.3, 1.5)
+
+
+class Procedure(NamedTuple):
+    """What a command does with each kind of target. It passes over those that have None."""
+
+    in_fedora: Callable[[LiveObject], Iterator[Report]]
+    only_in_store: Callable[[Job, str], Iterator[Report]] | None = None
+    plain_container: Callable[[Job, Target], Iterator[Report]] | None = None
 
 
 def attempt(procedure: Procedure, job: Job, target: Target) -> Outcome:
     """After a passing fault, the procedure starts again from its survey."""
-    if target.is_plain_container:
-        return _look_at_container(job, target)
     versions = size = 0
     for pause in (*_PAUSES, None):
         outcome = Outcome(target.id, COPIED if versions else UNCHANGED, versions, size)
         outcome.asked_as = target.id
         with costing_one_object(outcome):
-            owner = resolve(job.fedora, target)
-            name = outcome.id = layout.id_of(owner.path)
-            for report in procedure(LiveObject(job, name, owner, locate(job.root, name))):
+            for report in _reports(procedure, job, target):
                 outcome.add(report)
-        code = outcome.failure.code if outcome.failure else None
-        # A mismatch may be a write between survey and download, which one more look tells.
-        needs_another_look = code == "digest-mismatch" and pause == _PAUSES[0]
-        if pause is None or not (code in _PASSING or needs_another_look):
+        code = outcome.failure.code if outcome.failure else ""
+        is_passing = codes.is_passing(code)
+        # Either may be a write or a deletion after the survey, which one more look tells.
+        needs_another_look = code in ("digest-mismatch", "gone") and pause == _PAUSES[0]
+        if not pause or not (is_passing or needs_another_look) or _is_silent(job):
             break
         versions, size = outcome.versions, outcome.size
-        time.sleep(pause)
-    if code in _PASSING:
+        time.sleep(pause if is_passing else 0)
+    if is_passing:
         outcome.is_fatal = _is_down(job)
-    if not target.has_nested:
+    if target.kind is not Kind.ANY:
         outcome.nested = ()
     return outcome
 
 
-def _look_at_container(job: Job, target: Target) -> Outcome:
-    outcome = Outcome(target.id, EMPTY, step="verify")
-    with costing_one_object(outcome):
-        outcome.notes += container_snapshots(job.fedora, resolve(job.fedora, target).path)
-    return outcome
+def _reports(procedure: Procedure, job: Job, target: Target) -> Iterator[Report]:
+    if target.kind is Kind.PLAIN_CONTAINER and procedure.plain_container:
+        yield from procedure.plain_container(job, target)
+        return
+    if target.kind is Kind.ONLY_IN_STORE and procedure.only_in_store:
+        yield from procedure.only_in_store(job, target.id)
+        return
+    try:
+        owner = resolve(job.fedora, target)
+    except NotFoundError as error:
+        stored, is_listed = locate(job.root, target.id), not isinstance(target.name, str)
+        is_expected = job.withdraw_deleted and stored.newest_number()
+        if procedure.only_in_store and (is_expected or gateways.is_unsettled(job.root, stored)):
+            yield from procedure.only_in_store(job, target.id)
+        elif is_listed and isinstance(error, GoneError):
+            # It was deleted after the walk had listed it.
+            only_in_store = procedure.only_in_store
+            yield from only_in_store(job, target.id) if only_in_store else [Report(EMPTY)]
+        else:
+            raise
+        return
+    object_id = layout.id_of(owner.path)
+    yield Report(id=object_id)
+    yield from procedure.in_fedora(LiveObject(job, object_id, owner, locate(job.root, object_id)))
+
+
+def _is_silent(job: Job) -> bool:
+    try:
+        return job.fedora.http.has_given_up
+    except FilestoreError:
+        return False  # a worker on another machine has yet to connect
 
 
 def _is_down(job: Job) -> bool:
     try:
-        job.fedora.look(job.fedora.base)
+        job.fedora.find_at(job.fedora.base)
     except FilestoreError:
         return True
     return False

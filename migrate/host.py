@@ -2,14 +2,17 @@
 
 import json
 import re
+from collections.abc import Iterable
 
 from filestore.config import Settings
 from filestore.errors import ConfigurationError, FilestoreError
 from filestore.fedora.http import Http
 from filestore.linking.links import Link
+from filestore.linking.plans import Task
 from filestore.signing import sign
 from filestore.store.objects import StoredObject
 from filestore.store.root import MARKER
+from migrate.outcomes import step
 
 _ANY = range(400, 500)
 
@@ -48,6 +51,25 @@ class Host:
             " Start `filestore serve` with the same settings, or pass --copy-only.",
             "host-down",
         )
+
+    def is_open(self) -> bool:
+        """Whether it gives files to anyone: by our settings, or by its own answer."""
+        if not self._settings.secrets:
+            return True
+        if self._settings.trusted_networks:
+            return False  # an answer to us would say nothing about others
+        unsigned = (f"{self._settings.host}/{name}" for name in ("store-id", MARKER))
+        try:
+            paths = (url.removeprefix(self._http.origin) for url in unsigned)
+            return any(self._http.request("HEAD", each, allow=_ANY).status == 200 for each in paths)
+        except FilestoreError:
+            return False  # it is not up yet, and will have the same settings
+
+    @step("relink")
+    def require_files(self, stored: StoredObject, tasks: Iterable[Task]) -> None:
+        links = (link for task in tasks if task.host for link in task.links())
+        for link in {(link.version, link.file.path): link for link in links}.values():
+            self.require_file(stored, link)
 
     def require_file(self, stored: StoredObject, link: Link) -> None:
         url = link.url(self._settings.host, stored)

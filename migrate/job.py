@@ -22,6 +22,11 @@ class Job:
     rehost: bool = False
     relink_unproved: bool = False
     binary_directory: str | None = None
+    withdraw_deleted: bool = False
+    #: Whether our host gives files to anyone, so that restricted ones have to be named.
+    is_host_open: bool = False
+    #: Those that this Fedora is proved to have had, besides FEDORA_URL's.
+    other_addresses: frozenset[str | None] = frozenset()
 
     @property
     def fedora(self) -> Fedora:

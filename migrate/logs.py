@@ -15,7 +15,9 @@ from filestore.idlists import read_ids
 from filestore.store import disk
 from filestore.store.root import Root
 from filestore.text import printable, read_lines
+from migrate.ledger import Ledger
 from migrate.outcomes import STEPS, Outcome
+from migrate.tables import temporary_table
 
 #: In place of an id: the run stopped before it had seen every object.
 EVERYTHING = "*"
@@ -33,6 +35,10 @@ class Logged(NamedTuple):
         """What was being done, so that a retry of a copy never relinks."""
         match = _COMMAND.search(self.message)
         return match[1] if match else "run"
+
+
+def _for_retry(message: str, command: str) -> str:
+    return message if command == "run" else f"{message} [retry: {command}]"
 
 
 def _line(*columns: object) -> str:
@@ -56,9 +62,38 @@ def _parse(line: str) -> Logged | None:
 
 
 def failures(path: str) -> Iterator[Logged]:
-    for line in read_lines(path) if os.path.exists(path) else ():
+    for line in read_lines(path) if disk.exists(path) else ():
         if logged := _parse(line):
             yield logged
+
+
+def _in_the_ledger_alone(log: str, root: Root) -> Iterator[Logged]:
+    """Failures that runs from other directories met. What was struck from this log stays out."""
+    own = os.path.abspath(log) if disk.exists(log) else None
+    with temporary_table() as listed:
+        for logged in failures(log):
+            listed.setdefault(printable(logged.id))
+        for entry in () if root.is_awaited() else Ledger(root).failures():
+            if entry.log != own and printable(entry.id) not in listed:
+                yield Logged(*entry[:3], _for_retry(entry.message, entry.command))
+
+
+def to_retry(log: str, root: Root) -> Iterator[Logged]:
+    yield from failures(log)
+    yield from _in_the_ledger_alone(log, root)
+
+
+def open_failures(log: str, root: Root) -> Iterator[Logged]:
+    """What `retry` would take, less what a run from another directory has since resolved."""
+    ledger = Ledger(root)
+    with temporary_table() as failing:
+        for entry in ledger.failures():
+            failing.setdefault(entry.id)
+        unknown = ledger.unknown(logged.id for logged in failures(log))
+        for is_unknown, logged in zip(unknown, failures(log), strict=False):
+            if is_unknown or logged.id in failing:
+                yield logged
+    yield from _in_the_ledger_alone(log, root)
 
 
 def write_failures(path: str, lines: Iterable[Logged]) -> None:
@@ -84,6 +119,7 @@ class Logs:
     ) -> None:
         self._log, self._errors = settings.migration_log, settings.migration_error_log
         self._root, self._command, self._ids = root, command, open_ids
+        self.ledger = Ledger(root, command, os.path.abspath(self._errors))
         open_ids.execute("CREATE TABLE earlier (id TEXT PRIMARY KEY, resolved INTEGER)")
         open_ids.executemany(
             "INSERT OR IGNORE INTO earlier VALUES (?, NULL)",
@@ -109,18 +145,25 @@ class Logs:
         if outcome.failure:
             step, code, message = outcome.failure
             self.say(outcome.id, outcome.result, step, code, message)
-            suffix = "" if self._command == "run" else f" [retry: {self._command}]"
             with self._root.lock("error log"):
-                _append(self._errors, _line(outcome.id, step, code, message + suffix))
+                _append(
+                    self._errors, _line(outcome.id, step, code, _for_retry(message, self._command))
+                )
         else:
             self.say(
                 outcome.id, outcome.result, f"{outcome.versions} versions", f"{outcome.size} bytes"
             )
-        self.settle(outcome.id, not outcome.failure)
+        self.ledger.enter(outcome)
+        self._settle(outcome.id, not outcome.failure)
         if outcome.asked_as and outcome.asked_as != outcome.id:
-            self.settle(outcome.asked_as, True)
+            self.resolve(outcome.asked_as)
 
-    def settle(self, object_id: str, is_resolved: bool) -> None:
+    def resolve(self, object_id: str) -> None:
+        """What failed under this name has turned out to be no object, or another one."""
+        self.ledger.resolve(object_id)
+        self._settle(object_id, True)
+
+    def _settle(self, object_id: str, is_resolved: bool) -> None:
         self._ids.execute(
             "UPDATE earlier SET resolved = ? WHERE id = ?", (is_resolved, printable(object_id))
         )

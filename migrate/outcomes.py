@@ -1,20 +1,21 @@
 """What a step found, and what came of an object."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from filestore import codes
 from filestore.errors import FilestoreError, storage_error
 from filestore.fedora.paths import FedoraPath
 
-STEPS = ("walk", "survey", "copy", "prove", "relink", "confirm", "verify")
-_ENDS_RUN = ("disk-full", "no-store", "credentials", "host-down", "configuration")
+STEPS = ("walk", "survey", "copy", "prove", "relink", "confirm", "follow", "verify")
 
 MIGRATED = "migrated"
 COPIED = "copied"
 UNCHANGED = "unchanged"
 ROLLED_BACK = "rolled back"
+WITHDRAWN = "withdrawn"
 VERIFIED = "verified"
 PENDING = "to do"
 FAILED = "failed"
@@ -26,6 +27,17 @@ STRAY = "stray"
 Note = tuple[str, str]
 
 
+class Effort(NamedTuple):
+    """What a dry run found out about how long the real one would take."""
+
+    writes: int = 0
+    sampled_bytes: int = 0
+    sampled_seconds: float = 0
+
+    def plus(self, other: "Effort") -> "Effort":
+        return Effort._make(mine + its for mine, its in zip(self, other, strict=True))
+
+
 class Report(NamedTuple):
     """What one step found. Outcome explains the fields."""
 
@@ -35,6 +47,10 @@ class Report(NamedTuple):
     notes: Sequence[Note] = ()
     nested: Sequence[FedoraPath] = ()
     rows: Sequence[dict[str, object]] = ()
+    id: str | None = None
+    owner: FedoraPath | None = None
+    servers: Collection[str | None] = ()
+    effort: Effort = Effort()
 
 
 class Failure(NamedTuple):
@@ -43,8 +59,12 @@ class Failure(NamedTuple):
     message: str
 
 
-class _StepError(Exception):
+class StepError(Exception):
     """Its arguments are the step's name, and the error that ended it."""
+
+    @property
+    def code(self) -> str | None:
+        return getattr(self.args[1], "code", None)
 
 
 @contextmanager
@@ -53,7 +73,7 @@ def step(name: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        raise error if isinstance(error, _StepError) else _StepError(name, error) from None
+        raise error if isinstance(error, StepError) else StepError(name, error) from None
 
 
 @dataclass
@@ -72,22 +92,29 @@ class Outcome:
     step: str = "survey"
     #: The URL or path by which a user named the object.
     asked_as: str | None = None
+    #: Where it lies in Fedora, if it has binaries there.
+    owner: FedoraPath | None = None
+    #: The addresses under which its files were copied from the Fedora that still has them.
+    servers: Collection[str | None] = ()
+    effort: Effort = field(default_factory=Effort)
 
     def add(self, report: Report) -> None:
         self.result, self.nested = report.result or self.result, report.nested or self.nested
+        self.id, self.owner = report.id or self.id, report.owner or self.owner
+        self.servers, self.effort = report.servers or self.servers, self.effort.plus(report.effort)
         self.versions += report.versions
         self.size += report.size
         self.notes = list(dict.fromkeys([*self.notes, *report.notes]))
         self.rows += report.rows
 
     def fail(self, error: Exception) -> "Outcome":
-        name, error = error.args if isinstance(error, _StepError) else (self.step, error)
+        name, error = error.args if isinstance(error, StepError) else (self.step, error)
         if isinstance(error, OSError):
             error = storage_error(error, name)
         if not isinstance(error, FilestoreError):
             error = FilestoreError(f"{error!r}. Please report this.", "unexpected")
         self.result, self.failure = FAILED, Failure(name, error.code, str(error))
-        self.is_fatal = error.code in _ENDS_RUN
+        self.is_fatal = codes.ends_a_run(error.code)
         return self
 
 

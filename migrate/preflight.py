@@ -2,10 +2,14 @@
 
 import glob
 import os
+from collections.abc import Iterable
 from contextlib import suppress
 
-from filestore.errors import ConfigurationError, FedoraError, NotFoundError
+from filestore.errors import ConfigurationError, FedoraError, FilestoreError, NotFoundError
+from filestore.fedora import rdf
+from filestore.linking import gateways
 from migrate.job import Job
+from migrate.walk import Target, resolve
 
 
 def before_relinking(job: Job) -> None:
@@ -29,15 +33,23 @@ def before_reading(job: Job) -> None:
     if not job.root.is_awaited():
         job.root.identify()
     try:
-        job.fedora.look(job.fedora.base)
-    except NotFoundError as error:
-        raise ConfigurationError(
-            f"FEDORA_URL ({job.settings.fedora_url}) names no container. Check it."
-        ) from error
+        job.fedora.require_base()
     except FedoraError as error:
-        if error.code in ("credentials", "forbidden", "not-fedora"):
+        if error.code in ("credentials", "forbidden", "not-fedora", "unknown-release", "tls"):
             raise ConfigurationError(str(error)) from error
         raise FedoraError(f"Fedora is down or unreachable. {error}", error.code) from error
+
+
+def needs_a_gateway(job: Job, sample: Iterable[Target]) -> bool:
+    """Whether these are a Samvera application's, and no gateway has ever served this store."""
+    for target in () if gateways.has_served(job.root) else sample:
+        with suppress(FilestoreError):  # its own turn will say so
+            owner = resolve(job.fedora, target)
+            triples = () if owner.is_binary else rdf.triples(job.fedora.description(owner.path))
+            for _, predicate, value in triples:
+                if predicate == rdf.HAS_MODEL or value.endswith("#FileSet"):
+                    return True
+    return False
 
 
 def back_up(job: Job, directory: str) -> None:

@@ -2,35 +2,30 @@
 
 import signal
 import sqlite3
-import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import TypeVar
 
 from filestore import times
 from filestore.bag.record import json_bytes
-from filestore.errors import FilestoreError, NotFoundError
-from filestore.fedora.paths import FedoraPath
-from filestore.fedora.server import Fedora
+from filestore.errors import FilestoreError, NotFoundError, storage_errors
 from filestore.inventory.overview import MIGRATION_PROGRESS
-from filestore.linking.journal import unfinished
 from filestore.parallel import Workers
 from filestore.store.root import Root
 from filestore.store.staging import staging_in
 from filestore.text import printable
-from migrate.attempts import FEDORA_FAULTS
+from migrate.forecast import Forecast
 from migrate.logs import EVERYTHING, Logs
 from migrate.outcomes import EMPTY, FAILED, STRAY, Failure, Outcome
 from migrate.sources.contract import SourceObject
-from migrate.walk import Target, visit, walk
 
 Item = TypeVar("Item")
 #: Held, shared, by every run, so that `status` can tell a run from a dead one's traces.
 RUNNING = "migration"
-UNCOUNTED = (EMPTY, STRAY)
+_FEDORA_FAULTS = ("timeout", "connection-broke", "fedora-error", "unreachable")
 
 
 @dataclass
@@ -49,7 +44,12 @@ class Run:
     stopped: str | None = None
     is_interrupted: bool = False
     started: str = field(default_factory=times.now)
-    _saved: float = 0.0
+    #: How many resources there are to visit, as far as that is known at the start.
+    total: int | None = None
+    forecast: Forecast | None = None
+    #: Why the store does not have this run's latest state.
+    unsaved: str | None = None
+    _next_save: float = 0.0
 
     def each(
         self, work: Callable[[Item], Outcome], items: Iterable[Item | Outcome]
@@ -77,21 +77,23 @@ class Run:
         yield from ready
 
     def _count(self, outcome: Outcome) -> Outcome:
+        outcome = self.forecast.add(outcome) if self.forecast else outcome
         self.counts[outcome.result] += 1
         self.notes.update({code for code, _ in outcome.notes})
         self.versions += outcome.versions
         self.size += outcome.size
         if outcome.is_fatal and outcome.failure:
-            is_down = "Fedora is down. " if outcome.failure.code in FEDORA_FAULTS else ""
+            is_down = "Fedora is down. " if outcome.failure.code in _FEDORA_FAULTS else ""
             self.stopped = self.stopped or is_down + outcome.failure.message
         if self.logs:
-            if outcome.result == STRAY:
-                self.logs.say(outcome.id, *outcome.notes[0])
-            elif outcome.result == EMPTY and not outcome.notes:
-                self.logs.settle(outcome.id, True)
+            if outcome.result in (STRAY, EMPTY):
+                for note in outcome.notes:
+                    self.logs.say(outcome.id, *note)
+                if outcome.result == EMPTY:
+                    self.logs.resolve(outcome.id)
             else:
                 self.logs.record(outcome)
-            if time.monotonic() - self._saved > 2:
+            if time.monotonic() > self._next_save:
                 self.save("running")
         return outcome
 
@@ -105,24 +107,29 @@ class Run:
                 Outcome(object_id, FAILED, failure=Failure("walk", "not-attempted", message))
             )
 
-    def save(self, state: str) -> None:
+    def save(self, state: str, has_seen_all: bool = False) -> None:
         """Progress, for `status` and the overview page."""
-        self._saved = time.monotonic()
-        counts = {result: count for result, count in self.counts.items() if result not in UNCOUNTED}
-        record = {
-            "command": self.command,
-            "state": state,
-            "started": self.started,
-            "updated": times.now(),
-        }
-        record_bytes = json_bytes(
-            {**record, "counts": counts, "versions": self.versions, "bytes": self.size}
-        )
-        with (
-            suppress(OSError, FilestoreError),
-            staging_in(self.root) as staging,
-        ):  # a full disk is reported elsewhere
-            staging.publish_file(f"{self.root.private}/{MIGRATION_PROGRESS}", record_bytes)
+        started = time.monotonic()
+        assert self.logs
+        try:
+            whole = self.logs.ledger.save(has_seen_all)
+            record = {"command": self.command, "state": state, "started": self.started}
+            record |= {"updated": times.now()}
+            figures = {"counts": whole, "own_counts": self.counted, "versions": self.versions}
+            progress = {"bytes": self.size, "done": self.counts.total(), "total": self.total}
+            with staging_in(self.root) as staging, storage_errors("record the run's progress"):
+                path = f"{self.root.private}/{MIGRATION_PROGRESS}"
+                staging.publish_file(path, json_bytes({**record, **figures, **progress}))
+            self.unsaved = None
+        except FilestoreError as error:
+            self.unsaved = str(error)
+        # Counting a large ledger takes a while, so it is done less often.
+        self._next_save = time.monotonic() + max(2, 20 * (time.monotonic() - started))
+
+    @property
+    def counted(self) -> dict[str, int]:
+        """The objects, by result."""
+        return {result: n for result, n in self.counts.items() if result not in (EMPTY, STRAY)}
 
     @contextmanager
     def finishing_on_signal(self, tell: Callable[[str], None]) -> Iterator[None]:
@@ -144,43 +151,6 @@ class Run:
         finally:
             for each, handler in earlier.items():
                 signal.signal(each, handler)
-
-
-def through_fedora(
-    run: Run,
-    fedora: Fedora,
-    work: Callable[[Target], Outcome],
-    ids: Iterable[str] | None,
-    with_containers: bool = False,
-) -> Iterator[Outcome]:
-    """Visit the given objects, or all; first those left half done, last the nested ones."""
-    half_done = unfinished(run.root) if ids is None and run.logs else ()
-    first = {path for path in half_done if path.is_inside(fedora.base)}
-
-    def wanted(found: Iterable[Target | Outcome]) -> Iterator[Target | Outcome]:
-        for each in found:
-            if isinstance(each, Outcome) or (
-                with_containers if each.is_plain_container else each.name not in first
-            ):
-                yield each
-
-    named = iter(ids or ())
-    rounds: list[Iterable[Target | Outcome]] = [
-        [Target(path) for path in sorted(first)],
-        wanted(walk(fedora, fedora.base)) if ids is None else (Target(each) for each in named),
-    ]
-    with ExitStack() as spools:
-        for targets in rounds:
-            nested = spools.enter_context(tempfile.TemporaryFile("w+", encoding="utf-8"))
-            for outcome in run.each(work, targets) if targets else ():
-                nested.writelines(f"{path}\n" for path in outcome.nested)
-                yield outcome
-            if nested.tell() and not run.stopped:
-                nested.seek(0)
-                paths = map(FedoraPath.listed, nested)
-                rounds.append(wanted(found for path in paths for found in visit(fedora, path)))
-    if run.stopped and not run.is_interrupted:
-        run.leave_for_retry([EVERYTHING] if ids is None else named)
 
 
 def through_source(

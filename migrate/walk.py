@@ -1,8 +1,10 @@
 """Finding the objects of a live Fedora: all of them, or the one that a user means."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from enum import Enum, auto
 from typing import NamedTuple
 
+from filestore import codes
 from filestore.errors import FilestoreError, GoneError, InputError, NotFoundError
 from filestore.fedora import layout
 from filestore.fedora.paths import FedoraPath
@@ -11,26 +13,33 @@ from filestore.fedora.states import Resource
 from migrate.outcomes import Outcome
 
 
+class Kind(Enum):
+    ANY = auto()
+    #: The walk itself goes on to whatever else lies inside it.
+    OWNER_OF_A_BINARY = auto()
+    #: A container that is no object, and matters only for its snapshots.
+    PLAIN_CONTAINER = auto()
+    ONLY_IN_STORE = auto()
+
+
 class Target(NamedTuple):
     """Something to visit: a path in Fedora, or an id or URL that a user gave."""
 
     name: FedoraPath | str
-    #: Whether objects nested inside it still have to be found.
-    has_nested: bool = True
-    #: A container that is no object, and matters only for its snapshots.
-    is_plain_container: bool = False
+    kind: Kind = Kind.ANY
 
     @property
     def id(self) -> str:
         return self.name if isinstance(self.name, str) else layout.id_of(self.name)
 
 
-def walk(fedora: Fedora, container: FedoraPath) -> Iterator[Target | Outcome]:
+def walk(
+    fedora: Fedora, container: FedoraPath, children: Iterable[FedoraPath]
+) -> Iterator[Target | Outcome]:
     """The objects below a container. A FileSet is left for a worker to open."""
-    yield Target(container, is_plain_container=True)
+    yield Target(container, Kind.PLAIN_CONTAINER)
     is_an_object = False
-    # Fedora may think for minutes before it lists millions of children.
-    for path in fedora.children(container, patience=20 if container == fedora.base else 1):
+    for path in children:
         for found in visit(fedora, path):
             if isinstance(found, Target) and found.name == container:
                 if is_an_object:
@@ -45,11 +54,13 @@ def visit(fedora: Fedora, path: FedoraPath) -> Iterator[Target | Outcome]:
         return
     try:
         if fedora.look(path).is_binary:
-            yield Target(layout.owner_of(path), has_nested=False)
+            yield Target(layout.owner_of(path), Kind.OWNER_OF_A_BINARY)
         else:
-            yield from walk(fedora, path)
+            yield from walk(fedora, path, fedora.children(path, patience=20))
+    except GoneError:
+        return  # it was deleted after it had been listed
     except FilestoreError as error:
-        if error.code in ("unreachable", "credentials"):
+        if error.code == "unreachable" or codes.ends_a_run(error.code) or fedora.http.has_given_up:
             raise
         yield Outcome(layout.id_of(path), step="walk").fail(error)
 

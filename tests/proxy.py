@@ -14,16 +14,21 @@ class Proxy(ThreadingHTTPServer):
     """`fault(method, path)` may give a status to answer with, or one of these words.
 
     stall: say nothing. cut: send half the body. lose: pass the call on, and drop the reply.
-    deny-after: pass the call on, and answer 403. `edit(path, body)` rewrites replies.
+    deny-after: pass the call on, and answer 403. `edit(path, body)` rewrites replies, `dropped`
+    names headers to take out of them, and `rewrite(path)` changes where a call goes.
     """
 
     request_queue_size = 128
 
-    def __init__(self, target):
+    def __init__(self, target, tls=None):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.target, self.calls = urlsplit(target).netloc, []
         self.writing, self.most_writing = set(), 0
         self.url = target.replace(self.target, f"127.0.0.1:{self.server_port}")
+        if tls:
+            self.socket = tls.wrap_socket(self.socket, server_side=True)
+            self.url = self.url.replace("http:", "https:")
+        self.without_cookie, self.dropped, self.rewrite = 0, [], lambda path: path
         self.mend()
 
     def mend(self):
@@ -53,6 +58,7 @@ class _Handler(BaseHTTPRequestHandler):
     def _pass_on(self):
         proxy, body = self.server, self._body()
         proxy.calls.append((self.command, self.path))
+        proxy.without_cookie += "Cookie" not in self.headers
         fault = proxy.fault(self.command, self.path)
         if isinstance(fault, int):
             return self._answer(fault)
@@ -64,7 +70,7 @@ class _Handler(BaseHTTPRequestHandler):
             if self.command not in READS:
                 proxy.writing.add(self)
                 proxy.most_writing = max(proxy.most_writing, len(proxy.writing))
-            upstream.request(self.command, self.path, body, headers)
+            upstream.request(self.command, proxy.rewrite(self.path), body, headers)
             reply = upstream.getresponse()
             proxy.writing.discard(self)
             data = proxy.edit(self.path, reply.read())
@@ -76,7 +82,7 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _answer(self, status, headers=(), data=b"", is_cut=False):
         self.send_response_only(status)
-        dropped = ["transfer-encoding", "connection"]
+        dropped = ["transfer-encoding", "connection", *self.server.dropped]
         dropped += [] if self.command == "HEAD" else ["content-length"]
         for name, value in headers:
             if name.lower() not in dropped:
@@ -94,8 +100,8 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 @contextmanager
-def proxy_to(target):
-    with Proxy(target) as proxy:
+def proxy_to(target, tls=None):
+    with Proxy(target, tls) as proxy:
         threading.Thread(target=proxy.serve_forever, args=(0.02,), daemon=True).start()
         try:
             yield proxy

@@ -38,7 +38,7 @@ def labels_of(uri):
     return [labels[snapshot] for snapshot in snapshots]
 
 
-def _check(states, status, auth):
+def _check(states, status, auth, labels):
     assert states
     with requests.Session() as session:
         session.trust_env = False  # looking for proxies costs more than the request
@@ -51,17 +51,17 @@ def _check(states, status, auth):
             assert hashlib.sha1(reply.content).hexdigest() == state.sha1, state
             assert reply.headers["Content-Type"].partition(";")[0] == state.mime, state
             assert name_of(state.url, auth) == state.filename, state
-    for uri in () if auth else {state.uri for state in states}:
+    for uri in () if auth or not labels else {state.uri for state in states}:
         assert labels_of(uri) == [each.label for each in states if each.uri == uri and each.label]
 
 
-def assert_external(states, auth=None):
+def assert_external(states, auth=None, labels=True):
     """Each state redirects to its bytes, under its name, and the labels are all as they were."""
-    _check(states, 307, auth)
+    _check(states, 307, auth, labels)
 
 
-def assert_in_fedora(states, auth=None):
-    _check(states, 200, auth)
+def assert_in_fedora(states, auth=None, labels=True):
+    _check(states, 200, auth, labels)
 
 
 def assert_stored(store, states):

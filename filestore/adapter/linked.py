@@ -5,20 +5,17 @@ They are the store's numbers too, unless a deposit reached a binary before the m
 the gateway has written to the object.
 """
 
-import hashlib
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from itertools import takewhile
 from typing import BinaryIO
 
 from filestore.adapter.bags import BagAdapter, Entry, changes
 from filestore.adapter.binaries import Binaries
 from filestore.adapter.interface import Stored, Upload, no_such_version
-from filestore.bag.record import Version
+from filestore.bag.record import File, Version
 from filestore.config import Settings
-from filestore.digests import Readable
 from filestore.errors import FedoraError, FilestoreError
 from filestore.fedora.four import STUB_DIGESTS
 from filestore.fedora.names import name_for_fedora, true_name
@@ -27,9 +24,9 @@ from filestore.fedora.states import Resource, Snapshot, State
 from filestore.linking.journal import has_journal
 from filestore.linking.links import Link, fedora_lock, follow, known_roles, label_of, was_migrated
 from filestore.linking.relink import finish_relinking
-from filestore.names import ORIGINAL
+from filestore.names import ORIGINAL, check_mime_type, check_role
 from filestore.store import notes
-from filestore.store.change import opened, receive_file
+from filestore.store.change import opened
 from filestore.store.commit import commit
 from filestore.store.edits import Edit
 from filestore.store.lookup import locate
@@ -62,21 +59,15 @@ class LinkedAdapter(BagAdapter):
 
     def _commit(self, object_id: str, upload: Upload, expected: int | None) -> Version:
         """With the digest that Fedora would show, so that the gateway need not read the file."""
-        algorithms = self._binaries.digest_algorithms
+        role, algorithms = check_role(upload.role), self._binaries.digest_algorithms
+        mime_type = check_mime_type(upload.mime_type) if upload.mime_type else ""
+        promised = {"sha256": upload.sha256} if upload.sha256 else None
         with staging_in(self._root) as staging:
             with opened(upload.source) as (stream, own_name, modified):
-                name = own_name if upload.filename is None else upload.filename
-                hashing = _Hashing(stream, algorithms)
-                file = receive_file(
-                    staging,
-                    hashing,
-                    name,
-                    upload.role,
-                    upload.mime_type,
-                    upload.size,
-                    upload.sha256,
-                )
-            file = replace(file, modified=modified, digests=hashing.digests())
+                content = staging.receive(stream, upload.size, promised, also=algorithms)
+            name = own_name if upload.filename is None else upload.filename
+            digests = {each: content.digests[each] for each in algorithms}
+            file = File(name, "", role, mime_type, content.size, content.sha256, modified, digests)
             edit = Edit([file], author=upload.author, message=upload.message)
             return commit(staging, locate(self._root, object_id), object_id, [edit], expected)
 
@@ -238,23 +229,6 @@ class LinkedAdapter(BagAdapter):
         self._root.open_for_writing()
         with self._root.lock(fedora_lock(locate(self._root, object_id))):
             return self._binaries.delete(object_id)
-
-
-class _Hashing:
-    """A stream that measures what is read from it."""
-
-    def __init__(self, stream: Readable, algorithms: Sequence[str]) -> None:
-        self._stream = stream
-        self._hashes = {name: hashlib.new(name, usedforsecurity=False) for name in algorithms}
-
-    def read(self, size: int, /) -> bytes:
-        chunk = self._stream.read(size)
-        for running in self._hashes.values() if isinstance(chunk, bytes | bytearray) else ():
-            running.update(chunk)
-        return chunk
-
-    def digests(self) -> dict[str, str]:
-        return {name: running.hexdigest() for name, running in self._hashes.items()}
 
 
 def _is_renumbered(stored: StoredObject) -> bool:

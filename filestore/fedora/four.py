@@ -46,6 +46,7 @@ class Fedora4(Fedora):
         "sha-256": "sha256",
         "md5": "md5",
     }
+    _inbound = f"{FEDORA}InboundReferences"
     keeps_link_in_type = keeps_labels = True
 
     @staticmethod

@@ -40,6 +40,7 @@ class Fedora(ABC):
     #: Whether bytes can be put over a link, as a rollback needs.
     takes_bytes_back = True
     _plus_is_space = True
+    _inbound = "http://fedora.info/definitions/fcrepo#PreferInboundReferences"
     #: What a direct container's own triples must say of its kind.
     _direct_container = ""
 
@@ -124,12 +125,21 @@ class Fedora(ABC):
     def look(self, path: FedoraPath) -> Resource:
         return self._resource(path, self.http.request("HEAD", path))
 
-    def has(self, path: FedoraPath) -> bool:
-        """False only if Fedora says so."""
+    def find_at(self, path: FedoraPath) -> Resource | None:
+        """None only if Fedora says that there is none."""
         try:
-            return bool(self.look(path))
+            return self.look(path)
         except NotFoundError:
-            return False
+            return None
+
+    def has(self, path: FedoraPath) -> bool:
+        return bool(self.find_at(path))
+
+    def description(self, container: FedoraPath, with_inbound: bool = False) -> bytes:
+        """A container's own triples, without the list of its children."""
+        prefer = f'return=representation; omit="{LDP}PreferContainment {LDP}PreferMembership"'
+        prefer += f'; include="{self._inbound}"' if with_inbound else ""
+        return self.http.request("GET", container, {**rdf.N_TRIPLES, "Prefer": prefer}).data
 
     def _resource(self, path: FedoraPath, reply: Reply) -> Resource:
         is_binary = f"<{LDP}NonRDFSource>" in reply.headers.get("Link", "")
@@ -138,26 +148,20 @@ class Fedora(ABC):
 
     def require_base(self) -> None:
         """Raise unless FEDORA_URL names a container, and by the path that Fedora has for it."""
-        if not self.has(self.base):
+        resource = self.find_at(self.base)
+        if not resource:
             with suppress(NotFoundError):
                 if next(self.children(self.base, patience=20), None):
                     return
+            url = self.url(self.base)
+            raise ConfigurationError(f"FEDORA_URL ({url}) names no container. Check it.")
+        triples = () if resource.is_binary else rdf.triples(self.description(self.base))
+        subjects = [FedoraPath.listed(subject) for subject, _, _ in triples]
+        if subjects and self.base not in subjects:
             raise ConfigurationError(
-                f"FEDORA_URL ({self.url(self.base)}) names no container. Check it."
-            )
-        if self.look(self.base).is_binary:
-            return
-        omitted = f"{LDP}PreferContainment {LDP}PreferMembership"
-        headers = {**rdf.N_TRIPLES, "Prefer": f'return=representation; omit="{omitted}"'}
-        with self.http.download(self.base, headers, patience=20) as description:
-            named = self.base
-            for subject, _, _ in rdf.triples(description):
-                if (named := FedoraPath.listed(subject)) == self.base:
-                    return
-        if named != self.base:
-            raise ConfigurationError(
-                f"Fedora calls {self.url(self.base)} by another path, {named}: a proxy rewrites it."
-                " Set FEDORA_URL to Fedora's own address, or have the proxy keep paths as they are."
+                f"Fedora calls {self.url(self.base)} by another path, {subjects[0]}, so a proxy"
+                " rewrites it. Set FEDORA_URL to Fedora's own address, or have the proxy keep"
+                " paths as they are."
             )
 
     def find(self, object_id: str) -> Resource:
@@ -178,6 +182,8 @@ class Fedora(ABC):
         with tempfile.SpooledTemporaryFile(CHUNK) as spool:
             with self.http.download(container, rdf.N_TRIPLES, patience) as listing:
                 shutil.copyfileobj(listing, spool)
+            if not spool.tell():
+                raise FedoraError(f"Fedora's description of {container} is empty. Repeat.")
             spool.seek(0)
             for _, predicate, value in rdf.triples(spool):
                 if predicate == f"{LDP}contains":

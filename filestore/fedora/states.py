@@ -77,15 +77,16 @@ def parse_state(path: FedoraPath, description: bytes, snapshot: Snapshot | None)
     )
     # Fedora 4.1 puts a user's triples on the description, and not on the binary.
     described = [each for subject, each in subjects.items() if subject.endswith("/fcr:metadata")]
+    # Fedora 6 lists a value that was PATCHed in before the one that it goes on serving.
+    served = {predicate: values[-1:] for predicate, values in properties.items()}
     size = rdf.first(properties, f"{PREMIS}hasSize")
     urns = properties.get(f"{PREMIS}hasMessageDigest") or properties.get(f"{FEDORA}digest", [])
     return State(
         path=snapshot.path if snapshot else path,
         label=snapshot.label if snapshot else None,
         date=snapshot.date if snapshot else rdf.first(properties, f"{FEDORA}lastModified"),
-        filename=rdf.first(properties, f"{EBUCORE}filename", f"{PREMIS}hasOriginalName") or "",
-        mime_type=rdf.first(properties, f"{EBUCORE}hasMimeType", f"{FEDORA}mimeType")
-        or UNKNOWN_TYPE,
+        filename=rdf.first(served, f"{EBUCORE}filename", f"{PREMIS}hasOriginalName") or "",
+        mime_type=rdf.first(served, f"{EBUCORE}hasMimeType", f"{FEDORA}mimeType") or UNKNOWN_TYPE,
         size=int(size) if size and size.isdecimal() else None,
         digests=parse_digests(urns),
         external_url=None,

@@ -1,7 +1,7 @@
 """Between a URL that Fedora holds and the stored file that it means."""
 
 from typing import NamedTuple
-from urllib.parse import quote, unquote
+from urllib.parse import quote, unquote, urlsplit
 
 from filestore.address import split_location, url_of
 from filestore.bag.record import File, Version
@@ -38,6 +38,11 @@ def follow(stored: StoredObject, url: str | None) -> Link | None:
     return next((Link(place[1], file) for file in files if file.path == place[2]), None)
 
 
+def is_into(stored: StoredObject, url: str | None) -> bool:
+    """Whether a URL names a version of this object, which some store must then have."""
+    return f"/{stored.address}/versions/" in unquote(url or "")
+
+
 def type_in(url: str | None) -> str | None:
     """The changed type that a link holds until the store has it. Empty if it was removed."""
     _, is_there, encoded = (url or "").partition(_TYPE)
@@ -61,6 +66,14 @@ def origin_key(file: File) -> str | None:
     """The key of the binary in Fedora that this file is a state of."""
     uri = (file.origin or {}).get("uri")
     return FedoraPath.listed(uri).key if uri else None
+
+
+def origin_server(file: File) -> str | None:
+    """The address of the Fedora that this file came from; empty if a backup gave none."""
+    parts = urlsplit((file.origin or {}).get("uri") or "none:")
+    if parts.scheme in ("http", "https"):
+        return f"{parts.scheme}://{parts.netloc}"
+    return "" if parts.path.startswith("/") and not parts.scheme else None
 
 
 def label_of(file: File) -> str | None:

@@ -104,7 +104,9 @@ class Task:
 
     def links(self) -> list[Link]:
         """The files that Fedora is about to be given."""
-        return [self.link(goal) for goal in (*self.outstanding(), self.plan.current)]
+        return [
+            self.link(goal) for goal in (*self.outstanding(), self.plan.current) if goal.version
+        ]
 
     def would_lose_bytes(self) -> bool:
         """Whether it would overwrite a state that only Fedora holds."""

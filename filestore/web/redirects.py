@@ -4,10 +4,12 @@ from flask import Response, request
 from werkzeug.exceptions import BadRequest, NotFound
 
 from filestore.address import url_of
-from filestore.bag.record import File, Version
+from filestore.bag.record import File, Version, with_role
+from filestore.errors import GoneError, NotFoundError
 from filestore.fedora import layout
 from filestore.fedora.paths import FedoraPath
-from filestore.linking.links import Link, label_of, origin_key
+from filestore.linking.links import known_roles, origin_key
+from filestore.linking.snapshots import recorded
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject, is_number
 from filestore.web.service import Service
@@ -28,27 +30,38 @@ def external(service: Service, object_id: str) -> Response:
 
 def old_link(service: Service, path: str) -> Response:
     """Answered from the bags alone, so that it outlives Fedora."""
-    name, _, label = path.removesuffix("/fcr:content").partition("/fcr:versions/")
-    binary = FedoraPath() / "rest" / name
+    # Fedora lists `;` as part of a name, though it read it as a parameter, and 4 read + as a space.
+    raw = (request.environ.get("RAW_URI") or "").partition("/rest/")[2]
+    as_listed = FedoraPath() / "rest" / path
+    as_requested = FedoraPath.requested(f"/rest/{raw}", plus_is_space=True) if raw else as_listed
+    try:
+        return _old_link(service, as_listed)
+    except NotFoundError as error:
+        if isinstance(error, GoneError) or as_requested == as_listed:
+            raise
+    return _old_link(service, as_requested)
+
+
+def _old_link(service: Service, path: FedoraPath) -> Response:
+    binary, rest = path.resource, [name for name in path.service if name != "fcr:content"]
+    if rest and (rest[0] != "fcr:versions" or len(rest) != 2):
+        raise NotFound("Only a binary and its snapshots are answered here.")
     owner = layout.owner_of(binary)
     stored = locate(service.root, layout.id_of(owner))
     head, _ = service.version(stored, None)
-    # The adapter names a binary after its role.
-    role = binary.name if binary.parent == owner / "files" else str(binary)
-    labelled = None
-    for version in stored.history():
-        for file in version.files:
-            if origin_key(file) == binary.key:
-                role = file.role or role
-                if label and label_of(file) == label and (not labelled or labelled.file != file):
-                    labelled = Link(version.number, file)
-    if not label:
-        return _redirect(service, stored, head, head.file(role=role))
-    number = labelled.version if labelled else _deposited_as(stored, label)
-    version, _ = service.version(stored, number)
-    file = version.file(role=role)
-    if not labelled and file.origin:
+    if rest and (snapshot := recorded(stored, binary).get(rest[1])):
+        version, _ = service.version(stored, snapshot.link.version)
+        return _redirect(service, stored, version, snapshot.link.file)
+    # The adapter names a binary after its role, and its files have no origin.
+    role = binary.name if binary.parent == owner / "files" else None
+    for earlier in stored.history():
+        role = known_roles(earlier).get(binary.key, role)
+    version = service.version(stored, _deposited_as(stored, rest[1]))[0] if rest else head
+    file = with_role(version, role) if role else None
+    if rest and not (file and not file.origin):
         raise NotFound("Fedora had no snapshot with that label.")
+    if not file or origin_key(file) not in (None, binary.key):
+        raise NotFoundError(f"{stored.id} has no file that came from {binary}. Check the link.")
     return _redirect(service, stored, version, file)
 
 

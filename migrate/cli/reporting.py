@@ -5,28 +5,38 @@ import shlex
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import partial
 
 from filestore.cli.console import Console
+from filestore.fedora.server import Fedora
 from filestore.parallel import Workers
 from filestore.store.root import Root
 from filestore.text import byte_size, quantity
-from migrate.attempts import Procedure, attempt
+from migrate.attempts import Procedure
 from migrate.cli.options import Selection
+from migrate.forecast import Forecast
 from migrate.job import Job
 from migrate.logs import open_logs
 from migrate.outcomes import EMPTY, FAILED, PENDING, UNCHANGED, Outcome
-from migrate.run import RUNNING, UNCOUNTED, Run, through_fedora
+from migrate.run import RUNNING, Run
+from migrate.tables import temporary_table
+from migrate.targets import Preview, through_fedora
+from migrate.watchdog import watching
 
 _WORKERS = 8
 # What a bag's tag files and folders take, measured on ext4.
 _VERSION_OVERHEAD = 52 * 1024
+_CLOSE_IT = "Set REPOSITORY_FILESTORE_SECRET, here and for `filestore serve`, to close it."
 _NOTES = {
-    "bytes-remain": "With mementos whose bytes remain in Fedora, which cannot delete them",
-    "external": "Pointing to another server, and left alone",
-    "unproved": "Unproved, since the source has no digest for some state",
-    "container-snapshot": "With container snapshots that still hold bytes",
+    "bytes-remain": "With mementos whose bytes remain in Fedora, which cannot change them: {}.",
+    "external": "Pointing to another server, and left alone: {}.",
+    "unproved": "Unproved, since the source has no digest for some state: {}.",
+    "container-snapshot": "With container snapshots that still hold bytes: {}.",
+    "deleted-in-fedora": "Deleted in Fedora, and still served: {}. Use `run --withdraw-deleted`.",
+    "exposed": "With permissions or embargoes, while our host serves files to anyone: {}. "
+    + _CLOSE_IT,
 }
+# A repository may have these for every object, so only the log and the summary name them.
+_QUIET = ("bytes-remain", "exposed")
 
 
 def report_on_fedora(
@@ -37,13 +47,13 @@ def report_on_fedora(
     chosen: Selection,
     writes: bool,
     also: Callable[[Outcome], None] | None = None,
+    preview: Preview | None = None,
 ) -> bool:
     """Take the chosen objects of a live Fedora through a procedure."""
     workers = Workers(chosen.workers or _WORKERS, scheduler=chosen.scheduler)
-    with leading(console, words, job.root, workers, writes) as run:
-        work = partial(attempt, procedure, job)
-        outcomes = through_fedora(run, job.fedora, work, chosen.ids, words[0] == "verify")
-        return follow(console, run, outcomes, chosen.ids is None, also)
+    with leading(console, words, job.root, workers, writes) as run, watching(job.fedora):
+        outcomes = through_fedora(run, job, procedure, chosen.ids, preview)
+        return follow(console, run, outcomes, chosen.ids is None, also, job.fedora)
 
 
 @contextmanager
@@ -57,6 +67,8 @@ def leading(
             run.logs = stack.enter_context(open_logs(console.settings, root, run.command))
             stack.enter_context(root.keep_writers_out(RUNNING))
             run.logs.say("started", run.command)
+        else:
+            run.forecast = Forecast(stack.enter_context(temporary_table()))
         stack.enter_context(run.finishing_on_signal(console.warn))
         yield run
 
@@ -67,51 +79,73 @@ def follow(
     outcomes: Iterable[Outcome],
     is_whole: bool,
     also: Callable[[Outcome], None] | None = None,
+    fedora: Fedora | None = None,
 ) -> bool:
     """Print what needs attention as it happens, then the summary. False if anything failed."""
-    with console.progress(run.command) as advance:
+    is_exposure_news = bool(run.logs)
+    with console.progress(run.command, run.total) as advance:
         for outcome in outcomes:
             _say(console, outcome)
             if also:
                 also(outcome)
+            if is_exposure_news and run.notes["exposed"]:
+                is_exposure_news = False
+                console.warn(f"Warning: restricted files are being served to anyone. {_CLOSE_IT}")
             advance()
-    summary = _summary(run)
     if run.logs:
-        if is_whole and not run.stopped:
+        if has_seen_all := is_whole and not run.stopped:
             run.logs.settle_walk()
-        run.logs.say("ended", summary)
-        run.save("stopped early" if run.stopped else "finished")
-    counts = {result: count for result, count in run.counts.items() if result not in UNCOUNTED}
-    record: dict[str, object] = {
-        "objects": sum(counts.values()),
-        **counts,
-        "versions": run.versions,
-        "bytes": run.size,
-    }
+        run.logs.say("ended", _summary(run))
+        run.save("stopped early" if run.stopped else "finished", has_seen_all)
+    has_room = _sum_up(console, run, fedora)
+    if run.unsaved:
+        console.warn(f"Error: `status` will not show this run. {run.unsaved}")
+    if run.stopped:
+        console.warn(f"Error: The run stopped early. {run.stopped} Run it again to go on.")
+    return has_room and not (run.counts[FAILED] or run.stopped or run.unsaved)
+
+
+def _sum_up(console: Console, run: Run, fedora: Fedora | None) -> bool:
+    """False if a dry run found too little room."""
     free, needed = _free_space(run.root.path), run.size + run.versions * _VERSION_OVERHEAD
-    console.say(
-        {"summary": record | {"free_bytes": free, "notes": run.notes, "stopped": run.stopped}},
-        summary,
-    )
+    record: dict[str, object] = {"objects": sum(run.counted.values()), **run.counted}
+    record |= {"versions": run.versions, "bytes": run.size, "free_bytes": free}
+    record |= {"notes": run.notes, "stopped": run.stopped}
     lines = [
-        f"{text}: {quantity(run.notes[code], 'object')}."
+        text.format(quantity(run.notes[code], "object"))
         for code, text in _NOTES.items()
         if run.notes[code]
     ]
-    lacks_room = bool(run.counts[PENDING]) and needed > free
+    has_room = not run.counts[PENDING] or needed <= free
     if run.counts[PENDING] and needed:
-        verdict = ", which is too little" if lacks_room else ""
+        verdict = "" if has_room else ", which is too little"
         lines.append(f"That needs about {byte_size(needed)}; {byte_size(free)} is free{verdict}.")
+    if run.forecast and run.counts[PENDING] and not run.stopped:
+        seconds = run.forecast.seconds(run.versions, run.size, run.workers.count, fedora)
+        record["estimated_seconds"] = round(seconds, 1)
+        lines.append(f"It may take about {_duration(seconds)}: an estimate, from a sample.")
+    if run.forecast and len(run.forecast.bases) > 1:
+        bases = record["base_containers"] = sorted(map(str, run.forecast.bases))
+        lines.append(
+            f"The objects lie in several base containers, whose ids can clash: {', '.join(bases)}."
+            " Set FEDORA_URL to each in turn, with a store of its own."
+        )
     if run.counts[FAILED] and run.logs:
         lines.append(
             f"The failures are in {console.settings.migration_error_log}."
             " Mend their causes, then run `filestore-migrate retry`."
         )
+    console.say({"summary": record}, _summary(run))
     for line in () if console.as_json else lines:
         console.say(None, line)
-    if run.stopped:
-        console.warn(f"Error: The run stopped early. {run.stopped} Run it again to go on.")
-    return not (run.counts[FAILED] or run.stopped or lacks_room)
+    return has_room
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("day", 86400), ("hour", 3600), ("minute", 60)):
+        if seconds >= 2 * length:
+            return quantity(round(seconds / length), unit)
+    return quantity(max(1, round(seconds)), "second")
 
 
 def _say(console: Console, outcome: Outcome) -> None:
@@ -129,16 +163,14 @@ def _say(console: Console, outcome: Outcome) -> None:
         console.say(record | (outcome.failure._asdict() if outcome.failure else {}))
         return
     for code, message in outcome.notes:
-        if code != "bytes-remain" or outcome.rows:
+        if code not in _QUIET or outcome.rows:
             console.say(None, outcome.id, code, message)
     if outcome.failure:
         console.say(None, outcome.id, FAILED, outcome.failure.code, outcome.failure.message)
 
 
 def _summary(run: Run) -> str:
-    counts = {
-        result: count for result, count in sorted(run.counts.items()) if result not in UNCOUNTED
-    }
+    counts = dict(sorted(run.counted.items()))
     counts.setdefault(FAILED, 0)
     total = sum(counts.values())
     text = f"{quantity(total, 'object')}: " + ", ".join(
@@ -147,7 +179,7 @@ def _summary(run: Run) -> str:
     if run.versions:
         verb = "to copy" if run.counts[PENDING] else "copied"
         return f"{text}. {quantity(run.versions, 'version')} and {byte_size(run.size)} {verb}."
-    if run.counts[UNCHANGED] == total > 0 and not run.stopped:
+    if run.counts[UNCHANGED] == total > 0 and not (run.stopped or run.notes["deleted-in-fedora"]):
         return f"{text}. Nothing to do: everything is already done, and nothing was changed."
     return f"{text}."
 

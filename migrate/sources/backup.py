@@ -22,10 +22,10 @@ from filestore.fedora.states import Snapshot, State, parse_state, state_path
 from filestore.linking.matching import match
 from filestore.linking.survey import Binary
 from filestore.store.objects import StoredObject
-from migrate.outcomes import Note, Outcome
+from migrate.outcomes import Outcome, Report
 from migrate.sources import recognise
-from migrate.sources.contract import PlannedVersion, damaged_record
-from migrate.sources.fedora_states import plan_versions
+from migrate.sources.contract import PlannedVersion, Total, damaged_record
+from migrate.sources.fedora_states import plan_versions, refuse_if_unsure, remarks
 from migrate.sources.modeshape import JCR, Documents, Node, jcr
 
 _TYPED = "\x18^^\x18"
@@ -49,14 +49,11 @@ class BackedUpObject:
     def id(self) -> str:
         return layout.id_of(self.owner)
 
-    def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], list[Note]]:
+    def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], Report]:
         binaries = match(stored, self.owner, self.binaries).binaries
-        notes = [
-            ("external", f"{state.path} points to {state.external_url}, which was not fetched")
-            for binary in binaries
-            for state in binary.foreign
-        ]
-        return plan_versions(stored, binaries, self.server, Fedora4.name, self._open), notes
+        refuse_if_unsure(stored, binaries)
+        versions = plan_versions(stored, binaries, self.server, Fedora4.name, self._open)
+        return versions, Report(notes=remarks(binaries), owner=self.owner)
 
     def _open(self, state: State) -> BinaryIO:
         data = self.data[state.path]
@@ -73,7 +70,7 @@ class BackedUpObject:
         )
 
 
-def read(directory: str, settings: Settings) -> Iterator[BackedUpObject | Outcome]:
+def read(directory: str, settings: Settings) -> Iterator[BackedUpObject | Outcome | Total]:
     """Every object, or with FEDORA_URL those inside that container."""
     recognise.require_directory(directory)
     if recognise.kind_at(directory) != recognise.BACKUP:
@@ -81,32 +78,45 @@ def read(directory: str, settings: Settings) -> Iterator[BackedUpObject | Outcom
     return _objects(os.path.abspath(directory), urlsplit(settings.fedora_url or "/rest"))
 
 
-def _objects(directory: str, url: SplitResult) -> Iterator[BackedUpObject | Outcome]:
+def _objects(directory: str, url: SplitResult) -> Iterator[BackedUpObject | Outcome | Total]:
     server = f"{url.scheme}://{url.netloc}" if url.netloc else ""
     with closing(sqlite3.connect("")) as table:
         documents = Documents(directory, table)
-        for path, why in documents.broken.items():
-            yield Outcome(os.path.basename(path), step="walk").fail(
-                damaged_record(f"{path} cannot be read to its end ({why})")
-            )
-        walker = _Walker(documents, directory, server, base := FedoraPath.listed(url.path))
-        if not documents.roots():
-            yield Outcome("backup", step="walk").fail(
-                damaged_record(f"{directory} has no root node")
-            )
-        for key in documents.roots():
-            yield from walker.visit(key, base.root if base.root.names else base.root / "rest")
-        if not walker.found_base and not documents.broken:
+        base = FedoraPath.listed(url.path)
+        root = base.root if base.root.names else base.root / "rest"
+
+        def walk(walker: _Walker) -> Iterator[BackedUpObject | Outcome]:
+            return (item for key in documents.roots() for item in walker.visit(key, root))
+
+        counter = _Walker(documents, directory, server, base, reads_binaries=False)
+        count = sum(1 for _ in walk(counter))
+        if documents.roots() and not counter.found_base and not documents.broken:
             raise InputError(
                 f"The backup holds nothing at {url.path}."
                 " Correct FEDORA_URL, or unset it to take everything."
             )
+        yield Total(count)
+        for path, why in documents.broken.items():
+            error = damaged_record(f"{path} cannot be read to its end ({why})")
+            yield Outcome(os.path.basename(path), step="walk").fail(error)
+        if not documents.roots():
+            yield Outcome("backup", step="walk").fail(
+                damaged_record(f"{directory} has no root node")
+            )
+        yield from walk(_Walker(documents, directory, server, base))
 
 
 class _Walker:
-    def __init__(self, documents: Documents, directory: str, server: str, base: FedoraPath) -> None:
+    def __init__(
+        self,
+        documents: Documents,
+        directory: str,
+        server: str,
+        base: FedoraPath,
+        reads_binaries: bool = True,
+    ) -> None:
         self._documents, self._directory = documents, directory
-        self._server, self._base = server, base
+        self._server, self._base, self._reads_binaries = server, base, reads_binaries
         self._open: dict[FedoraPath, BackedUpObject] = {}
         self.found_base = False
 
@@ -122,7 +132,8 @@ class _Walker:
             node = self._documents.node(key)
             if jcr(node, "primaryType")["$name"] == "nt:file":
                 owner = self._object(layout.owner_of(path))
-                owner.binaries.append(self._binary(node, path, owner))
+                if self._reads_binaries:
+                    owner.binaries.append(self._binary(node, path, owner))
             else:
                 for name, child in self._documents.children(node):
                     if name not in ("jcr:system", "#"):

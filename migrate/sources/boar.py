@@ -20,9 +20,9 @@ from filestore.names import check_path
 from filestore.store import disk
 from filestore.store.edits import Edit
 from filestore.store.objects import StoredObject
-from migrate.outcomes import Note, Outcome, costing_one_object
+from migrate.outcomes import Outcome, Report, costing_one_object
 from migrate.sources import recognise
-from migrate.sources.contract import Piece, PlannedVersion, damaged_record, open_chunks
+from migrate.sources.contract import Piece, PlannedVersion, Total, damaged_record, open_chunks
 
 Tree = dict[str, dict[str, Any]]
 _MALFORMED = (KeyError, TypeError, ValueError, AttributeError)
@@ -122,7 +122,7 @@ class Session:
     repository: Repository
     snapshots: list[int]
 
-    def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], list[Note]]:
+    def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], Report]:
         held = {
             each.source["snapshot"]: each.source["fingerprint"]
             for each in stored.history()
@@ -146,7 +146,7 @@ class Session:
                     "id-in-use",
                 )
             known = number, tree
-        return steps, []
+        return steps, Report()
 
     def _step(self, number: int, session: Any, before: Tree, tree: Tree) -> PlannedVersion:
         client = session["client_data"]
@@ -204,18 +204,19 @@ def _date(client: Any) -> str | None:
         return None
 
 
-def read(directory: str, settings: Settings) -> Iterator[Session | Outcome]:
+def read(directory: str, settings: Settings) -> Iterator[Session | Outcome | Total]:
     recognise.require_directory(directory)
     if recognise.kind_at(directory) != recognise.BOAR:
         raise recognise.wrong_kind(directory, recognise.BOAR)
     return _sessions(Repository(os.path.abspath(directory)))
 
 
-def _sessions(repository: Repository) -> Iterator[Session | Outcome]:
+def _sessions(repository: Repository) -> Iterator[Session | Outcome | Total]:
     with closing(sqlite3.connect("")) as table:
         table.execute(
             "CREATE TABLE snapshots (name TEXT, number INTEGER, PRIMARY KEY (name, number))"
         )
+        unreadable = []
         for folder in ("sessions", "queue"):
             for number in _numbers(f"{repository.path}/{folder}"):
                 outcome = Outcome(f"snapshot {number}", step="walk")
@@ -227,7 +228,9 @@ def _sessions(repository: Repository) -> Iterator[Session | Outcome]:
                             "INSERT OR IGNORE INTO snapshots VALUES (?, ?)", (name, number)
                         )
                 if outcome.failure:
-                    yield outcome
+                    unreadable.append(outcome)
+        yield Total(table.execute("SELECT count(DISTINCT name) FROM snapshots").fetchone()[0])
+        yield from unreadable
         for (name,) in table.execute("SELECT DISTINCT name FROM snapshots"):
             rows = table.execute(
                 "SELECT number FROM snapshots WHERE name = ? ORDER BY number", (name,)

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from filestore.digests import Readable
 from filestore.errors import FilestoreError
 from filestore.store.edits import Edit
 from filestore.store.objects import StoredObject
-from migrate.outcomes import Note
+from migrate.outcomes import Report
 
 Opener = Callable[[], AbstractContextManager[Readable]]
 
@@ -29,6 +29,11 @@ class Piece:
     #: Whether the bytes are part of a description that is itself kept, and so need no digest.
     is_inline: bool = False
 
+    @property
+    def content_key(self) -> object:
+        """The same for pieces that are promised to have the same bytes."""
+        return (self.size, *sorted(self.digests.items())) if self.digests else self.open
+
 
 @dataclass
 class PlannedVersion:
@@ -39,13 +44,19 @@ class PlannedVersion:
     large_tag_files: dict[str, Opener] = field(default_factory=dict)
 
 
+class Total(NamedTuple):
+    """A source's first item: how many objects follow."""
+
+    objects: int
+
+
 class SourceObject(Protocol):
     """An object in a store that no longer runs. Can be sent to another process."""
 
     @property
     def id(self) -> str: ...
 
-    def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], list[Note]]:
+    def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], Report]:
         """The versions that `stored` still lacks, and any oddities."""
 
 

@@ -10,15 +10,23 @@ from typing import Any
 
 from filestore import times
 from filestore.bag.record import File
+from filestore.errors import DamageError, FilestoreError
 from filestore.fedora.names import true_name
 from filestore.fedora.states import State
-from filestore.linking.links import label_of, was_migrated
+from filestore.linking.links import is_into, label_of, was_migrated
 from filestore.linking.matching import stored_type
 from filestore.linking.survey import Binary
 from filestore.names import ORIGINAL
 from filestore.store.edits import Edit
 from filestore.store.objects import StoredObject
+from migrate.outcomes import Note
 from migrate.sources.contract import Piece, PlannedVersion
+
+SUSPECT = (
+    "is empty, and may have lost its link when its MIME type was set. To link it to its last file"
+    " again, `run` this id with --relink-unproved. If it is meant to be empty, PUT an empty body"
+    " to it once more, and `run` again"
+)
 
 
 def plan_versions(
@@ -46,6 +54,33 @@ def plan_versions(
                 version.edit.tag_files[piece.origin["description"]] = state.description
                 version.edit.created = version.edit.created or state.date
     return versions
+
+
+def refuse_if_unsure(stored: StoredObject, binaries: Sequence[Binary]) -> None:
+    """Raise if going on would pass over a file that Fedora has already let go of."""
+    for binary in binaries:
+        for state in binary.foreign:
+            if is_into(stored, state.external_url):
+                raise DamageError(
+                    f"{state.path} points to {state.external_url}, which the store lacks."
+                    " Is this the right store? If so, restore the object from a replica.",
+                    "missing-from-store",
+                )
+        if binary.is_suspect:
+            raise FilestoreError(f"{binary.path} {SUSPECT}.", "lost-link")
+
+
+def remarks(binaries: Sequence[Binary]) -> list[Note]:
+    notes = []
+    for binary in binaries:
+        for state in binary.states:
+            if state in binary.foreign:
+                points = f"{state.path} points to {state.external_url}"
+                notes.append(("external", f"{points}, so its binary was left alone"))
+            elif state.label in binary.lost:
+                version = binary.links[state.label].version
+                notes.append(("lost-link", f"{state.path} had lost its link to version {version}"))
+    return notes
 
 
 def _displaced(stored: StoredObject, binary: Binary) -> list[File]:

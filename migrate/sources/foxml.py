@@ -20,9 +20,16 @@ from filestore.names import check_path, is_mime_type
 from filestore.store.edits import Edit
 from filestore.store.objects import StoredObject
 from filestore.text import printable
-from migrate.outcomes import STRAY, Note, Outcome, costing_one_object
+from migrate.outcomes import STRAY, Outcome, Report, costing_one_object
 from migrate.sources import recognise
-from migrate.sources.contract import Opener, Piece, PlannedVersion, damaged_record, open_chunks
+from migrate.sources.contract import (
+    Opener,
+    Piece,
+    PlannedVersion,
+    Total,
+    damaged_record,
+    open_chunks,
+)
 from migrate.sources.foxml_files import (
     DatastreamVersion,
     DigitalObject,
@@ -46,7 +53,7 @@ class FoxmlObject:
     #: The file of each managed version that is not inside the FOXML, by its position.
     files: dict[int, str]
 
-    def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], list[Note]]:
+    def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], Report]:
         held, last_foxml = set(), None
         for version in stored.history():
             held |= {_identity(file.origin) for file in version.files if file.origin}
@@ -85,7 +92,7 @@ class FoxmlObject:
         for step in ordered:
             step.large_tag_files[_KEPT_AS] = opener
             step.edit.metadata = metadata | ({"external": external} if external else {})
-        return ordered, []
+        return ordered, Report()
 
     def _step(self, created: str | None) -> PlannedVersion:
         return PlannedVersion(
@@ -202,7 +209,7 @@ def _pid_in(path: str) -> str | None:
 
 def read(
     directory: str, settings: Settings, datastreams: str | None
-) -> Iterator[FoxmlObject | Outcome]:
+) -> Iterator[FoxmlObject | Outcome | Total]:
     for tree in filter(None, (directory, datastreams)):
         recognise.require_directory(tree)
     if recognise.kind_at(directory):
@@ -210,7 +217,7 @@ def read(
     return _objects(os.path.abspath(directory), datastreams and os.path.abspath(datastreams))
 
 
-def _objects(directory: str, datastreams: str | None) -> Iterator[FoxmlObject | Outcome]:
+def _objects(directory: str, datastreams: str | None) -> Iterator[FoxmlObject | Outcome | Total]:
     with closing(sqlite3.connect("")) as table:
         table.execute("CREATE TABLE objects (pid TEXT, path BLOB, PRIMARY KEY (pid, path))")
         table.execute(
@@ -229,10 +236,12 @@ def _objects(directory: str, datastreams: str | None) -> Iterator[FoxmlObject | 
                     table.execute(
                         "INSERT OR IGNORE INTO objects VALUES (?, ?)", (pid, os.fsencode(path))
                     )
+        (count,) = table.execute("SELECT count(DISTINCT pid) FROM objects").fetchone()
+        if not unlisted and not count:
+            raise recognise.wrong_kind(directory, recognise.FOXML)
+        yield Total(count)
         for error in unlisted:
             yield Outcome(str(error.filename), step="walk").fail(error)
-        if not unlisted and not table.execute("SELECT 1 FROM objects").fetchone():
-            raise recognise.wrong_kind(directory, recognise.FOXML)
         for (pid,) in table.execute("SELECT DISTINCT pid FROM objects"):
             outcome = Outcome(pid)
             with costing_one_object(outcome):

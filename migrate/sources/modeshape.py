@@ -15,6 +15,9 @@ JCR = "http://www.jcp.org/jcr/1.0"
 Node = dict[str, Any]
 _ID = re.compile(rb'\s*\{\s*"metadata"\s*:\s*\{\s*"id"\s*:\s*"([^"\\]+)"')
 _DECODER = json.JSONDecoder(strict=False)
+_ODD_ESCAPE = re.compile(r'\\[^u"nrt]|\\u(?![0-9a-f]{4})')
+_NAME = re.compile(r'"([^"]*)" : ')
+_TOKEN = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"|[{}\[\],]|[^"{}\[\],]+', re.DOTALL)
 
 
 class Documents:
@@ -47,7 +50,7 @@ class Documents:
             "SELECT body FROM documents WHERE key = ? ORDER BY rowid DESC LIMIT 1", (key,)
         ).fetchone()
         try:
-            content: Node = _DECODER.decode(row[0].decode())["content"]
+            content: Node = _DECODER.decode(_as_json(row[0].decode()))["content"]
             content.get("properties", {}).get(JCR)
         except (TypeError, ValueError, KeyError, AttributeError):
             raise damaged_record(f"The backup's document {key} is missing or damaged") from None
@@ -81,9 +84,32 @@ class Documents:
         raise damaged_record(f"The backup's node {node.get('key')} has no {name}")
 
 
+def _as_json(text: str) -> str:
+    """ModeShape writes `\\'` in a value, and escapes nothing in a field's name, such as a label."""
+    if not _ODD_ESCAPE.search(text) and "versionLabels" not in text:
+        return text
+    pieces, position, nesting, last = [], 0, [""], ""
+    while position < len(text):
+        is_name = nesting[-1] == "{" and last in ("{", ",")
+        if is_name and (token := _NAME.match(text, position)):
+            pieces.append(json.dumps(token[1]) + ":")
+        elif token := _TOKEN.match(text, position):
+            pieces.append(
+                re.sub(r"\\(.)", lambda pair: "'" if pair[1] == "'" else pair[0], token[0])
+            )
+        else:
+            break  # a string that never ends, which the decoder will refuse
+        position, last = token.end(), token[0].strip()[:1] or last
+        if last in ("{", "[") and token[0] == last:
+            nesting.append(last)
+        elif last in ("}", "]") and token[0] == last and len(nesting) > 1:
+            nesting.pop()
+    return "".join(pieces) + text[position:]
+
+
 def _split(line: bytes) -> Iterator[tuple[str, bytes]]:
     """Documents that share a line. What cannot be parsed is missed when something refers to it."""
-    text, position = line.decode(errors="replace").strip(), 0
+    text, position = _as_json(line.decode(errors="replace")).strip(), 0
     while position < len(text):
         try:
             document, end = _DECODER.raw_decode(text, position)

@@ -1,79 +1,116 @@
-"""Copy: stream each state into the store."""
+"""Copy: stream each state into staging, and then commit them all as versions."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import cached_property
 
 from filestore import times
 from filestore.bag.record import File
 from filestore.digests import Content
 from filestore.errors import DamageError, GoneError
+from filestore.linking.current import GATEWAY
 from filestore.store.commit import commit
+from filestore.store.edits import Edit
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root
 from filestore.store.staging import Staging, staging_in
-from migrate.job import LiveObject
-from migrate.outcomes import COPIED, PENDING, Note, Report, step
+from migrate.locks import FedoraLock
+from migrate.outcomes import COPIED, Note, Report, StepError, step
 from migrate.sources.contract import Piece, PlannedVersion
 from migrate.steps.survey import Found
 
 
-def tally(versions: Sequence[PlannedVersion]) -> Report:
-    """What copying would add, from what the source says."""
-    pieces = [piece for version in versions for piece in version.pieces]
-    sizes = {_content_key(piece) or id(piece): piece.size or 0 for piece in pieces}
-    result = PENDING if versions else None
-    return Report(result, len(versions), sum(sizes.values()), _unproved(versions))
+class Inbox:
+    """What has arrived for one object. No content is fetched twice."""
 
+    def __init__(self, root: Root, stored: StoredObject, name: str, claims: ExitStack) -> None:
+        self._root, self._stored, self._name, self._claims = root, stored, name, claims
+        self._received: dict[object, Content] = {}
 
-def copy_from_fedora(item: LiveObject, found: Found) -> tuple[Found, Report]:
-    report = copy(found.versions, item.job.root, item.stored, item.id, found.newest)
-    return found.matched() if report.versions else found, report
+    @cached_property
+    def _staging(self) -> Staging:
+        return self._claims.enter_context(staging_in(self._root))
 
+    def awaited(self, versions: Sequence[PlannedVersion]) -> list[Piece]:
+        return [piece for piece in distinct(versions) if piece.content_key not in self._received]
 
-@step("copy")
-def copy(
-    versions: Sequence[PlannedVersion], root: Root, stored: StoredObject, name: str, expected: int
-) -> Report:
-    """Store them after version `expected`. Nothing that fails its digest is kept."""
-    if not versions:
-        return Report()
-    if expected and stored.bag(expected).version.withdrawn:
-        raise GoneError(
-            f"{name} is withdrawn in the store. `filestore revert` it, then retry.", "withdrawn"
+    @step("copy")
+    def receive(self, versions: Sequence[PlannedVersion]) -> None:
+        """Nothing that fails its digest is kept."""
+        if versions:
+            refuse_if_withdrawn(self._stored)
+        for piece in self.awaited(versions):
+            self._received[piece.content_key] = _receive(self._staging, piece)
+        for opener in (each for version in versions for each in version.large_tag_files.values()):
+            if opener not in self._received:
+                with opener() as stream:
+                    self._received[opener] = self._staging.receive(stream)
+
+    @step("copy")
+    def commit(self, versions: Sequence[PlannedVersion], expected: int) -> Report:
+        """Store what was received for them, after version `expected`."""
+        if not versions:
+            return Report()
+        refuse_if_withdrawn(self._stored)
+        commit(self._staging, self._stored, self._name, list(map(self._edit, versions)), expected)
+        contents = (self._received[piece.content_key] for piece in distinct(versions))
+        size = sum({content.sha256: content.size for content in contents}.values())
+        return Report(COPIED, len(versions), size, unproved(versions))
+
+    def _edit(self, version: PlannedVersion) -> Edit:
+        files = (_as_file(piece, self._received[piece.content_key]) for piece in version.pieces)
+        tag_files = version.large_tag_files.items()
+        return replace(
+            version.edit,
+            put=[*version.edit.put, *files],
+            source={**version.edit.source, "migrated": times.now()},
+            received_tag_files={path: self._received[opener].sha256 for path, opener in tag_files},
+            even_if_unchanged=True,
         )
-    received: dict[object, Content] = {}
-    files, edits = [], []
-    with staging_in(root) as staging:
-        for version in versions:
-            edit = replace(
-                version.edit,
-                put=list(version.edit.put),
-                received_tag_files={},
-                even_if_unchanged=True,
-            )
-            edit.source = {**edit.source, "migrated": times.now()}
-            for piece in version.pieces:
-                key = _content_key(piece) or id(piece)
-                if key not in received:
-                    received[key] = _receive(staging, piece)
-                files.append(_as_file(piece, received[key]))
-                edit.put.append(files[-1])
-            for path, opener in version.large_tag_files.items():
-                if opener not in received:
-                    with opener() as stream:
-                        received[opener] = staging.receive(stream)
-                edit.received_tag_files[path] = received[opener].sha256
-            edits.append(edit)
-        commit(staging, stored, name, edits, expected)
-    size = sum({file.sha256: file.size for file in files}.values())
-    return Report(COPIED, len(versions), size, _unproved(versions))
 
 
-def _content_key(piece: Piece) -> tuple[object, ...] | None:
-    return (piece.size, *sorted(piece.digests.items())) if piece.digests else None
+@contextmanager
+def inbox_for(root: Root, stored: StoredObject, name: str) -> Iterator[Inbox]:
+    with ExitStack() as claims:
+        yield Inbox(root, stored, name, claims)
 
 
-def _unproved(versions: Sequence[PlannedVersion]) -> list[Note]:
+def copy_from_fedora(found: Found, inbox: Inbox, lock: FedoraLock) -> Report | None:
+    """None if someone wrote meanwhile. What arrived is kept for after the next survey."""
+    if awaited := inbox.awaited(found.versions):
+        try:
+            with lock.released_for(sum(piece.size or 0 for piece in awaited)):
+                inbox.receive(found.versions)
+        except StepError as failure:
+            # A write during a download looks like damage, a redirect or a deletion.
+            if failure.code in ("digest-mismatch", "changed", "gone") and found.is_out_of_date():
+                return None
+            raise
+        if found.is_out_of_date():
+            return None
+    return inbox.commit(found.versions, found.newest)
+
+
+def refuse_if_withdrawn(stored: StoredObject) -> None:
+    """Unless that only followed a deletion in Fedora, which now has the object again."""
+    head = stored.head()
+    if head and head.version.withdrawn and head.version.source != GATEWAY:
+        raise GoneError(
+            f"{stored.id} is withdrawn in the store. `filestore revert` it, then retry.",
+            "withdrawn",
+        )
+
+
+def distinct(versions: Sequence[PlannedVersion]) -> list[Piece]:
+    """The first piece that has each content."""
+    pieces: dict[object, Piece] = {}
+    for piece in (each for version in versions for each in version.pieces):
+        pieces.setdefault(piece.content_key, piece)
+    return list(pieces.values())
+
+
+def unproved(versions: Sequence[PlannedVersion]) -> list[Note]:
     notes = []
     for piece in (each for version in versions for each in version.pieces):
         if not piece.digests and not piece.is_inline:

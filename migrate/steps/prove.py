@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import BinaryIO
 
@@ -9,6 +10,7 @@ from filestore.digests import check_promise, measure_on_disk
 from filestore.errors import DamageError
 from filestore.linking.links import Link
 from filestore.linking.plans import Task
+from filestore.linking.survey import Binary
 from filestore.replicas.contract import Supply
 from filestore.replicas.directory import DirectoryCopy
 from filestore.store import notes
@@ -43,39 +45,67 @@ def read_back(stored: StoredObject, link: Link, promised: Mapping[str, str]) -> 
     return content.digests
 
 
-@step("prove")
-def prove_or_mend(item: LiveObject, newest: int, tasks: Sequence[Task]) -> None:
-    """What came after version `newest`, and what Fedora is about to let go of."""
-    job, _, _, stored = item
-    links = [*links_since(stored, newest), *(link for task in tasks for link in task.links())]
-    try:
-        _read_each(stored, links)
-    except DamageError:
-        openers = {
-            binary.links[state.label].file.sha256: partial(job.fedora.download, state)
-            for binary in (task.binary for task in tasks)
-            for state in binary.states
-            if not state.external_url and state.label in binary.links
-        }
-        _mend_from_source(job.root, stored, openers)
-        _read_each(stored, links)
+class Proof:
+    """The files of one object that this run has read back."""
+
+    def __init__(self, item: LiveObject) -> None:
+        self._item, self._proved = item, set[tuple[int, str]]()
+
+    def lacking(self, newest: int, tasks: Sequence[Task]) -> list[Link]:
+        """Of what came after version `newest`, and of what Fedora is about to be given."""
+        links = list(links_since(self._item.stored, newest))
+        for task in tasks:
+            # What a live writer has linked since the first reading never was in Fedora's hands.
+            links += _held_by_fedora(task.binary).values() if self._proved else task.links()
+        return [link for link in links if (link.version, link.file.path) not in self._proved]
+
+    @step("prove")
+    def add(self, links: Sequence[Link], tasks: Sequence[Task]) -> None:
+        job, _, _, stored = self._item
+        links = [
+            *links,
+            *(link for task in tasks for link in _held_by_fedora(task.binary).values()),
+        ]
+        links = [link for link in links if (link.version, link.file.path) not in self._proved]
+        try:
+            _read_each(job.root, stored, links)
+        except DamageError:
+            openers = {
+                held[state.label].file.sha256: partial(job.fedora.download, state)
+                for binary, held in ((each.binary, _held_by_fedora(each.binary)) for each in tasks)
+                for state in binary.states
+                if state.label in held
+            }
+            _mend_from_source(job.root, stored, openers)
+            _read_each(job.root, stored, links)
+        self._proved.update((link.version, link.file.path) for link in links)
+
+
+def _held_by_fedora(binary: Binary) -> dict[str | None, Link]:
+    """The files whose bytes Fedora has too, and is going to let go of."""
+    states = (each for each in binary.states if not (each.external_url or each.is_permanent))
+    labels = {state.label for state in states} - binary.lost.keys()
+    return {label: link for label, link in binary.links.items() if label in labels}
 
 
 @step("prove")
-def prove(stored: StoredObject, links: Iterable[Link]) -> None:
-    _read_each(stored, links)
+def prove(root: Root, stored: StoredObject, links: Iterable[Link]) -> None:
+    _read_each(root, stored, links)
 
 
-def _read_each(stored: StoredObject, links: Iterable[Link]) -> None:
+def _read_each(root: Root, stored: StoredObject, links: Iterable[Link]) -> None:
     """Each file was matched with its source's digests on the way in, and they are in its record."""
     proved = set()
     for link in links:
-        # By inode, since equal content is not always the same file.
-        try:
-            key: object = os.stat(link.on_disk(stored)).st_ino
-        except FileNotFoundError:
-            key = None
-        if key is None or key not in proved:
+        # Equal content is not always the same file, and only a true inode number tells.
+        key: object = link.on_disk(stored)
+        with suppress(FileNotFoundError):  # reading it back says so
+            key = (
+                (os.stat(link.on_disk(stored)).st_ino, link.file.sha256)
+                if root.keeps_inodes
+                else key
+            )
+        if key not in proved:
             read_back(stored, link, {})
             proved.add(key)
 

@@ -4,19 +4,22 @@ import os
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property
 from typing import BinaryIO
 
+from filestore.errors import FedoraError
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.states import State
 from filestore.linking import survey as in_fedora
 from filestore.linking.journal import Journal, read_journal
+from filestore.linking.links import origin_server
 from filestore.linking.matching import match
 from filestore.linking.survey import Binary
-from migrate.job import Job, LiveObject
-from migrate.outcomes import EMPTY, Report
+from migrate.job import LiveObject
+from migrate.outcomes import EMPTY, Note, Report
 from migrate.sources.contract import PlannedVersion
-from migrate.sources.fedora_states import plan_versions
+from migrate.sources.fedora_states import plan_versions, refuse_if_unsure, remarks
+from migrate.steps.access import exposure
 
 
 @dataclass(frozen=True)
@@ -27,35 +30,89 @@ class Found:
     journal: Journal | None
     #: The version that the store was at.
     newest: int = 0
+    exposure: Sequence[Note] = ()
 
     @property
     def report(self) -> Report:
-        return Report(None if self.binaries else EMPTY, nested=self.nested)
+        if not self.binaries:
+            return Report(EMPTY, nested=self.nested)
+        files = (link.file for binary in self.binaries for link in binary.links.values())
+        servers = {origin_server(file) for file in files if file.origin}
+        notes, owner = [*remarks(self.binaries), *self.exposure], self.item.owner.path
+        return Report(notes=notes, nested=self.nested, owner=owner, servers=servers)
 
     @property
+    def oddities(self) -> Report:
+        notes = []
+        for binary in self.binaries:
+            current = binary.current
+            if binary.snapshots and not current.holds_the_same(binary.snapshots[-1]):
+                message = f"{binary.path} differs from its last snapshot; both are kept"
+                notes.append(("unversioned-change", message))
+            if current.size == 0 and not current.external_url and None not in binary.lost:
+                notes.append(("empty-file", f"{binary.path} has no bytes"))
+        return Report(notes=notes)
+
+    @cached_property
     def versions(self) -> list[PlannedVersion]:
         """Those that the store lacks."""
-        job, _, _, stored = self.item
-        server, opener = job.fedora.http.origin, partial(_open_state, job)
-        return plan_versions(stored, self.binaries, server, job.fedora.name, opener)
+        fedora, stored = self.item.job.fedora, self.item.stored
+        return plan_versions(stored, self.binaries, fedora.http.origin, fedora.name, self._open)
 
     def matched(self) -> "Found":
         """With the store as it is now."""
+        job, _, owner, stored = self.item
         if not self.binaries:
-            return replace(self, newest=self.item.stored.newest_number())
+            return replace(self, newest=stored.newest_number())
         is_rolling_back = bool(self.journal and self.journal.is_rollback)
-        match_ = match(self.item.stored, self.item.owner.path, self.binaries, is_rolling_back)
-        return replace(self, newest=match_.newest, binaries=match_.binaries)
+        matched = match(stored, owner.path, self.binaries, is_rolling_back, job.relink_unproved)
+        return replace(self, newest=matched.newest, binaries=matched.binaries)
+
+    def is_out_of_date(self) -> bool:
+        """Whether someone has since stored a version, or PUT or deleted one of the binaries."""
+        fedora = self.item.job.fedora
+        return self.item.stored.newest_number() != self.newest or any(
+            not (now := fedora.find_at(each.path)) or now.etag != each.etag
+            for each in self.binaries
+            if each.lacking
+        )
+
+    def _open(self, state: State) -> AbstractContextManager[BinaryIO]:
+        """From Fedora's own directory where the bytes are there, or else over HTTP."""
+        job = self.item.job
+        if job.binary_directory and (sha1 := state.digests.get("sha1")):
+            path = f"{job.binary_directory}/{sha1[:2]}/{sha1[2:4]}/{sha1[4:6]}/{sha1}"
+            if os.access(path, os.R_OK):
+                return open(path, "rb", buffering=0)
+        try:
+            return job.fedora.download(state)
+        except FedoraError as error:
+            twin = self._twin_of(state) if error.code == "bad-type" else None
+            if not twin:
+                raise
+            return job.fedora.download(twin)
+
+    def _twin_of(self, state: State) -> State | None:
+        """A state with the same bytes under another type."""
+        states = (each for binary in self.binaries for each in binary.states)
+        twins = (each for each in states if each.digests and each.digests == state.digests)
+        return next((each for each in twins if each.mime_type != state.mime_type), None)
 
 
-def survey(item: LiveObject) -> Found:
-    binaries, nested = in_fedora.survey(item.job.fedora, item.owner)
-    return Found(item, binaries, nested, read_journal(item.stored)).matched()
+def survey(item: LiveObject, earlier: Found | None = None, is_strict: bool = True) -> Found:
+    """The caller holds the object's FedoraLock."""
+    known = earlier.binaries if earlier else ()
+    binaries, nested = in_fedora.survey(item.job.fedora, item.owner, known)
+    exposed = earlier.exposure if earlier else exposure(item) if binaries else ()
+    found = Found(item, binaries, nested, read_journal(item.stored), exposure=exposed).matched()
+    if is_strict:
+        refuse_if_unsure(item.stored, found.binaries)
+    return found
 
 
-def survey_for_rollback(item: LiveObject) -> Found:
+def survey_for_rollback(item: LiveObject, earlier: Found | None = None) -> Found:
     """A rollback copies only what it would otherwise overwrite."""
-    found = survey(item)
+    found = survey(item, earlier)
     binaries = [
         each if _would_be_overwritten(each, found.journal) else replace(each, lacking=())
         for each in found.binaries
@@ -66,27 +123,8 @@ def survey_for_rollback(item: LiveObject) -> Found:
 def _would_be_overwritten(binary: Binary, journal: Journal | None) -> bool:
     is_rewriting = bool(journal and binary.path.key in journal.plans)
     for state in binary.states:
-        is_rewriting |= bool(state.external_url and state.label in binary.links)
-        if is_rewriting and not state.external_url and state.label not in binary.links:
+        is_linked = bool(state.external_url) or state.label in binary.lost
+        is_rewriting |= is_linked and state.label in binary.links
+        if is_rewriting and not is_linked and state.label not in binary.links:
             return True
     return False
-
-
-def oddities(found: Found) -> Report:
-    notes = []
-    for binary in found.binaries:
-        if binary.snapshots and not binary.current.holds_the_same(binary.snapshots[-1]):
-            message = f"{binary.path} differs from its last snapshot; both are kept"
-            notes.append(("unversioned-change", message))
-        if binary.current.size == 0 and not binary.current.external_url:
-            notes.append(("empty-file", f"{binary.path} has no bytes"))
-    return Report(notes=notes)
-
-
-def _open_state(job: Job, state: State) -> AbstractContextManager[BinaryIO]:
-    """From Fedora's own directory where the bytes are there, or else over HTTP."""
-    if job.binary_directory and (sha1 := state.digests.get("sha1")):
-        path = f"{job.binary_directory}/{sha1[:2]}/{sha1[2:4]}/{sha1[4:6]}/{sha1}"
-        if os.access(path, os.R_OK):
-            return open(path, "rb", buffering=0)
-    return job.fedora.download(state)

@@ -7,12 +7,17 @@ from filestore.errors import FilestoreError
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import Fedora
 from filestore.fedora.states import State
-from filestore.linking.links import Link, label_of
+from filestore.linking.links import Link, is_into, without_type
+from filestore.linking.snapshots import recorded
 from filestore.linking.survey import Binary
-from migrate.job import LiveObject
-from migrate.outcomes import VERIFIED, Note, Report, step
+from filestore.store.objects import StoredObject
+from migrate.job import Job, LiveObject
+from migrate.outcomes import EMPTY, VERIFIED, Note, Report, step
+from migrate.sources.fedora_states import SUSPECT
+from migrate.steps.follow import absent_binaries, behind_fedora
 from migrate.steps.prove import read_back
 from migrate.steps.survey import Found
+from migrate.walk import Target
 
 _OK = "ok"
 # These are as the migration has to leave them, so they are named but are not failures.
@@ -36,20 +41,45 @@ class Row(NamedTuple):
     result: str = _OK
 
 
-def compare(item: LiveObject, found: Found) -> Iterator[Report]:
+class Seen(NamedTuple):
+    """What had to be asked while no writer could come between."""
+
+    notes: list[Note]
+    #: Where Fedora sends a client for each state that is a link.
+    redirects: dict[FedoraPath, str | None]
+
+
+@step("verify")
+def look_at_fedora(found: Found) -> Seen:
+    job, _, owner, stored = found.item
+    notes = [*behind_fedora(found), *(each.note for each in absent_binaries(found))]
+    for binary in found.binaries:
+        notes += [
+            (code, f"{binary.path} {text}") for code, text in _history_problems(stored, binary)
+        ]
+    if not owner.is_binary:
+        notes += _container_snapshots(job.fedora, owner.path)
+    if any(each.path.is_inside(owner.path / "files") for each in found.binaries):
+        notes += _container_snapshots(job.fedora, owner.path / "files")
+    linked = (
+        s
+        for each in found.binaries
+        for s in each.states
+        if s.external_url and s.label in each.links
+    )
+    return Seen(notes, {state.path: job.fedora.look(state.path).redirect for state in linked})
+
+
+def compare(found: Found, seen: Seen) -> Iterator[Report]:
     """Raises after its report, if that names anything that is not as it should be."""
     with step("verify"):
-        owner, rows, notes = item.owner.path, [], []
-        if not item.owner.is_binary:
-            notes += container_snapshots(item.job.fedora, owner)
-        if any(each.path.is_inside(owner / "files") for each in found.binaries):
-            notes += container_snapshots(item.job.fedora, owner / "files")
+        rows, notes = [], []
         for binary in found.binaries:
             for state in binary.states:
-                row, message = _judge(item, binary, state)
+                row, message = _judge(found.item, seen, binary, state)
                 rows.append(row._asdict())
                 notes += [] if row.result == _OK else [(row.result, f"{state.path} {message}")]
-            notes += [(code, f"{binary.path} {text}") for code, text in _label_problems(binary)]
+        notes += seen.notes
         yield Report(VERIFIED if found.binaries else None, notes=notes, rows=rows)
         problems = ["half-relinked"] if found.journal else []
         if problems := problems + [code for code, _ in notes if code not in _EXPECTED]:
@@ -57,10 +87,16 @@ def compare(item: LiveObject, found: Found) -> Iterator[Report]:
             raise FilestoreError(f"It does not verify: {listed}.", problems[0])
 
 
-def _judge(item: LiveObject, binary: Binary, state: State) -> tuple[Row, str]:
+def verify_container(job: Job, target: Target) -> Iterator[Report]:
+    with step("verify"):
+        assert isinstance(target.name, FedoraPath)
+        yield Report(EMPTY, notes=_container_snapshots(job.fedora, target.name))
+
+
+def _judge(item: LiveObject, seen: Seen, binary: Binary, state: State) -> tuple[Row, str]:
     url, link = state.external_url, binary.links.get(state.label)
     row = Row(item.id, item.job.fedora.url(binary.path), state.label, None, state.filename, url=url)
-    if not url:
+    if not url and state.label not in binary.lost:
         row = row._replace(mime_type=state.mime_type, size=state.size, digest_before=state.digest)
     if not link:
         code, message = _without_a_file(item, url)
@@ -73,7 +109,7 @@ def _judge(item: LiveObject, binary: Binary, state: State) -> tuple[Row, str]:
     try:
         after = read_back(item.stored, link, {algorithm: digest})[algorithm]
         row = row._replace(digest_after=f"{algorithm}:{after}")
-        code, message = _with_a_file(item, binary, state, link)
+        code, message = _with_a_file(item, seen, binary, state, link)
     except FilestoreError as error:
         if error.code not in ("store-damaged", "not-served"):
             raise
@@ -84,33 +120,37 @@ def _judge(item: LiveObject, binary: Binary, state: State) -> tuple[Row, str]:
 def _without_a_file(item: LiveObject, url: str | None) -> Note:
     if not url:
         return "not-migrated", "holds bytes in Fedora that are not in the store"
-    if url.startswith(f"{item.job.settings.host}/"):
+    if url.startswith(f"{item.job.settings.host}/") or is_into(item.stored, url):
         return "missing-from-store", f"points to {url}, which the store lacks"
     return "external", f"points to another server: {url}"
 
 
-def _with_a_file(item: LiveObject, binary: Binary, state: State, link: Link) -> Note:
+def _with_a_file(item: LiveObject, seen: Seen, binary: Binary, state: State, link: Link) -> Note:
     job = item.job
+    if state.label in binary.lost:
+        return "lost-link", "has lost its link, and answers with no bytes; `run` links it again"
     if not state.external_url:
         code = "bytes-remain" if state.is_permanent or binary.foreign else "not-relinked"
         return code, "is copied, and Fedora still holds its bytes"
-    if job.fedora.look(state.path).redirect != link.url(job.settings.host, item.stored):
+    if without_type(seen.redirects[state.path]) != link.url(job.settings.host, item.stored):
         return "other-host", f"points to {state.external_url}; `run --rehost` changes that"
     job.host.require_file(item.stored, link)
     return _OK, ""
 
 
-def _label_problems(binary: Binary) -> Iterator[Note]:
+def _history_problems(stored: StoredObject, binary: Binary) -> Iterator[Note]:
     present = [state.label for state in binary.snapshots]
-    recorded = list(dict.fromkeys(filter(None, (label_of(each.file) for each in binary.changes))))
+    known = list(recorded(stored, binary.path))
+    if binary.is_suspect:
+        yield "lost-link", SUSPECT
     if binary.has_placeholder:
         yield "half-relinked", "still has its placeholder; `run` finishes it"
-    if missing := [label for label in recorded if label not in present]:
+    if missing := [label for label in known if label not in present]:
         yield "missing-label", f"has lost the snapshots {', '.join(missing)}, which the store has"
-    elif [label for label in present if label in recorded] != recorded:
+    elif [label for label in present if label in known] != known:
         yield "label-order", "has its snapshots in another order than before"
 
 
-def container_snapshots(fedora: Fedora, container: FedoraPath) -> list[Note]:
+def _container_snapshots(fedora: Fedora, container: FedoraPath) -> list[Note]:
     what = "holds bytes in a container's snapshot; deleting the snapshot frees them"
     return [("container-snapshot", f"{path} {what}") for path in fedora.frozen_binaries(container)]

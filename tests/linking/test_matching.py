@@ -14,7 +14,7 @@ from filestore.linking.survey import Binary
 from filestore.store.lookup import locate
 from filestore.store.root import Root
 from migrate.sources.fedora_states import plan_versions
-from migrate.steps.copy import copy
+from migrate.steps.copy import inbox_for
 
 ID = "ht722h861h"
 OWNER = FedoraPath.listed(f"/rest/prod/ht/72/2h/86/{ID}")
@@ -47,7 +47,9 @@ class Held:
         versions = plan_versions(
             self.stored, binaries, "", "Fedora 4", lambda each: io.BytesIO(each.description)
         )
-        copy(versions, self.root, self.stored, ID, self.stored.newest_number())
+        with inbox_for(self.root, self.stored, ID) as inbox:
+            inbox.receive(versions)
+            inbox.commit(versions, self.stored.newest_number())
 
     def link(self, version, label=None, ending=""):
         url = f"http://any/host/{self.stored.address}/versions/{version}/data/a.pdf{ending}"

@@ -4,7 +4,6 @@ import importlib
 import os
 from collections.abc import Callable
 from functools import partial
-from itertools import chain, islice
 from typing import Any
 
 import click
@@ -36,18 +35,19 @@ def _source(name: str, summary: str, *own_options: Callable[..., Any]) -> click.
         refuse_overlap(root, words[1])
         if not root.is_awaited():
             root.identify()
-        # The first item is drawn now, so that the wrong kind of directory creates no store or log.
-        items = chain(list(islice(items, 1)), items)
+        # The total is drawn now, so that the wrong kind of directory creates no store or log.
+        total = next(items).objects
         procedure = procedures.dry_run_offline if dry_run else procedures.copy_offline
         work = partial(attempt_offline, procedure, console.settings)
         crew = Workers(chosen.workers or 2 * cores(), True, chosen.scheduler, groups=True)
         with leading(console, words, root, crew, not dry_run) as run:
+            run.total = total if chosen.ids is None else None
             outcomes = through_source(run, work, items, chosen.ids)
             return follow(console, run, outcomes, chosen.ids is None)
 
     from_source.__doc__, place = summary, click.argument("directory", metavar="DIR")
     with_options = options(place, selection, dry_run_option, *own_options)
-    return command(f"from-{name}")(with_options(from_source))
+    return command(f"from-{name}", notify=True)(with_options(from_source))
 
 
 _DATASTREAMS = click.option(

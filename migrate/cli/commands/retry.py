@@ -8,7 +8,7 @@ import click
 from filestore.cli.console import Console, command, parallelism
 from filestore.errors import InputError
 from migrate.cli.options import dry_run_option, timeout_option
-from migrate.logs import EVERYTHING, failures, write_failures
+from migrate.logs import EVERYTHING, to_retry, write_failures
 
 
 @command("retry")
@@ -19,11 +19,15 @@ from migrate.logs import EVERYTHING, failures, write_failures
 @click.option("--relink-unproved", is_flag=True, help="As for run.")
 @timeout_option
 def retry(console: Console, **choices: Any) -> bool:
-    """Try the objects in the error log again, each with the command that it failed in."""
+    """Try the objects that failed again, each with the command that it failed in."""
     log, context = console.settings.migration_error_log, click.get_current_context()
-    commands = dict.fromkeys(logged.command for logged in failures(log))
+    commands = dict.fromkeys(logged.command for logged in to_retry(log, console.root))
     if not commands:
-        why = "lists no failure" if os.path.exists(log) else "does not exist"
+        why = (
+            "lists no failure"
+            if os.path.exists(log)
+            else "does not exist, and the store knows of no failure"
+        )
         console.say({"summary": {"objects": 0}}, f"Nothing to retry: {log} {why}.")
     group, succeeded = context.find_root().command, True
     assert isinstance(group, click.Group)
@@ -39,7 +43,7 @@ def retry(console: Console, **choices: Any) -> bool:
                 each._replace(id=EVERYTHING)
                 if each.step == "walk" and each.code != "not-attempted"
                 else each
-                for each in failures(log)
+                for each in to_retry(log, console.root)
                 if each.command == words
             )
             write_failures(chosen.name, lines)

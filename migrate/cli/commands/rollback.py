@@ -2,12 +2,13 @@ from typing import Any
 
 from filestore.cli.console import Console, command
 from migrate import preflight, procedures
+from migrate.attempts import Procedure
 from migrate.cli.options import dry_run_option, selected, selection, timeout_option
 from migrate.cli.reporting import report_on_fedora
 from migrate.job import Job
 
 
-@command("rollback")
+@command("rollback", notify=True)
 @selection
 @dry_run_option
 @timeout_option
@@ -16,5 +17,6 @@ def rollback(console: Console, dry_run: bool, timeout: float, **choices: Any) ->
     chosen, job = selected(**choices), Job(console.settings, timeout)
     job.root.identify()
     preflight.before_reading(job)
-    procedure = procedures.dry_roll_back if dry_run else procedures.roll_back
+    job.fedora.require_way_back()
+    procedure = Procedure(procedures.dry_roll_back if dry_run else procedures.roll_back)
     return report_on_fedora(console, ["rollback"], job, procedure, chosen, writes=not dry_run)

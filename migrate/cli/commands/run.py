@@ -1,25 +1,44 @@
 import os
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import click
 
 from filestore.cli.console import Console, command
+from filestore.errors import InputError
 from migrate import preflight, procedures
 from migrate.attempts import Procedure
 from migrate.cli.options import dry_run_option, selected, selection, timeout_option
 from migrate.cli.reporting import report_on_fedora
 from migrate.job import Job
+from migrate.steps.follow import follow_absent, foresee_absent
+from migrate.walk import Target
+
+#: By --dry-run and --copy-only.
+_PROCEDURES = {
+    (False, False): Procedure(procedures.migrate, follow_absent),
+    (False, True): Procedure(procedures.copy_only),
+    (True, False): Procedure(procedures.dry_run, foresee_absent),
+    (True, True): Procedure(partial(procedures.dry_run, and_relink=False)),
+}
 
 
-@command("run")
+@command("run", notify=True)
 @selection
 @dry_run_option
 @click.option("--copy-only", is_flag=True, help="Only read Fedora; a later run relinks.")
 @click.option("--rehost", is_flag=True, help="Point Fedora at a changed REPOSITORY_FILESTORE_HOST.")
-@click.option("--relink-unproved", is_flag=True, help="Relink files that Fedora has no digest for.")
+@click.option(
+    "--relink-unproved",
+    is_flag=True,
+    help="Relink files that Fedora has no digest for, or that may have lost their links.",
+)
 @click.option(
     "--binary-directory", metavar="DIR", help="Read bytes from Fedora's fcrepo.binary.directory."
+)
+@click.option(
+    "--withdraw-deleted", is_flag=True, help="Withdraw what Fedora is proved to have deleted."
 )
 @click.option("--backup", metavar="DIR", help="First have Fedora write a backup there.")
 @timeout_option
@@ -30,26 +49,37 @@ def run(
     rehost: bool,
     relink_unproved: bool,
     binary_directory: str | None,
+    withdraw_deleted: bool,
     backup: str | None,
     timeout: float,
     **choices: Any,
 ) -> bool:
     """Migrate everything under FEDORA_URL, or the given objects."""
     chosen, directory = selected(**choices), binary_directory and os.path.abspath(binary_directory)
-    job = Job(console.settings, timeout, rehost, relink_unproved, directory)
-    procedure: Procedure
-    if dry_run:
-        preflight.before_reading(job)
-        procedure = partial(procedures.dry_run, and_relink=not copy_only)
-    elif copy_only:
-        preflight.before_reading(job)
-        procedure = procedures.copy_only
-    else:
-        preflight.before_relinking(job)
-        procedure = procedures.migrate
+    if withdraw_deleted and copy_only:
+        raise InputError("--copy-only withdraws nothing. Drop it, or --withdraw-deleted.")
+    job = Job(console.settings, timeout, rehost, relink_unproved, directory, withdraw_deleted)
+    (preflight.before_reading if dry_run or copy_only else preflight.before_relinking)(job)
+    job = replace(job, is_host_open=job.host.is_open())
     if backup and not dry_run:
         preflight.back_up(job, backup)
         console.warn(f"Fedora wrote a backup to {backup}.")
     flags = {"--copy-only": copy_only, "--rehost": rehost, "--relink-unproved": relink_unproved}
+    flags["--withdraw-deleted"] = withdraw_deleted
     words = ["run", *(flag for flag, given in flags.items() if given)]
-    return report_on_fedora(console, words, job, procedure, chosen, writes=not dry_run)
+    procedure = _PROCEDURES[dry_run, copy_only]
+    preview = None if copy_only else partial(_warn_before_relinking, console, job)
+    return report_on_fedora(console, words, job, procedure, chosen, not dry_run, preview=preview)
+
+
+def _warn_before_relinking(console: Console, job: Job, sample: list[Target]) -> None:
+    if preflight.needs_a_gateway(job, sample):
+        console.warn(
+            "Warning: this is a Samvera repository, and no gateway has ever served this store."
+            " Without `filestore gateway`, Sufia and Hyrax see every relinked file as empty."
+        )
+    if not job.fedora.takes_bytes_back:
+        console.warn(
+            f"Warning: {job.fedora.name} will not put bytes in the place of a link, so there is no"
+            " way back by `rollback`. Keep a backup of Fedora from before the first relink."
+        )

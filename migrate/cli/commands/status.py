@@ -1,14 +1,17 @@
 import json
-import os
 from collections import Counter
+from typing import Any
 
 from filestore.cli.console import Console, command
+from filestore.errors import StorageError
 from filestore.fedora import layout
 from filestore.inventory.overview import MIGRATION_PROGRESS
 from filestore.linking.journal import unfinished
 from filestore.store import disk
+from filestore.store.root import Root
 from filestore.text import byte_size, quantity
-from migrate.logs import failures
+from migrate.ledger import Ledger
+from migrate.logs import open_failures
 from migrate.run import RUNNING
 
 
@@ -17,45 +20,54 @@ def status(console: Console) -> None:
     """Say how far the migration has come, without asking Fedora."""
     root = console.root
     root.identify()
-    last, is_running = None, False
-    if os.path.exists(f"{root.private}/{MIGRATION_PROGRESS}"):
-        last = json.loads(disk.read_file(f"{root.private}/{MIGRATION_PROGRESS}"))
-        with root.lock(RUNNING, wait=False) as is_idle:
-            is_running = not is_idle
-        if last["state"] == "running" and not is_running:
-            last["state"] = "killed"
-    codes = Counter(logged.code for logged in failures(console.settings.migration_error_log))
+    last, is_running = _last_run(root)
+    counts = Ledger(root).counts()
+    codes = Counter(each.code for each in open_failures(console.settings.migration_error_log, root))
     half_done = sorted(layout.id_of(path) for path in unfinished(root))
     objects = sum(1 for _ in root.addresses())
-    if console.as_json:
-        console.say(
-            {
-                "objects": objects,
-                "running": is_running,
-                "last_run": last,
-                "half_relinked": half_done,
-                "failures": codes,
-            }
-        )
-        return
-    console.say(None, f"The store holds {quantity(objects, 'object')}.")
+    record = {"objects": objects, "running": is_running, "last_run": last, "migration": counts}
+    console.say(record | {"half_relinked": half_done, "failures": codes})
+    lines = [f"The store holds {quantity(objects, 'object')}."]
     if last:
-        counts = (
-            ", ".join(f"{count:,} {result}" for result, count in last["counts"].items())
-            or "no objects"
+        whole = _listed(counts) or "not recorded; a whole `run` records it"
+        lines.append(f"Over all runs: {whole}.")
+        lines.append(
+            f"Latest: `{last['command']}`, {last['state']} as of {last['updated']}:"
+            f" {_listed(last['counts']) or 'no objects'}; {byte_size(last['bytes'])} copied."
         )
-        console.say(
-            None,
-            f"Latest: `{last['command']}`, {last['state']} as of {last['updated']}: {counts};"
-            f" {byte_size(last['bytes'])} copied.",
-        )
+        if last["state"] != "finished" and last.get("total"):
+            lines.append(
+                f"It had come to {last['done']:,} of {quantity(last['total'], 'resource')}."
+            )
     else:
-        console.say(None, "No migration has run on it.")
+        lines.append("No migration has run on it.")
     if half_done:
-        console.say(
-            None,
-            f"Half relinked: {', '.join(half_done)}."
-            + ("" if is_running else " `run` finishes these first."),
-        )
-    listed = ", ".join(f"{count:,} {code}" for code, count in codes.most_common())
-    console.say(None, f"Failures waiting for `retry`: {listed or 'none'}.")
+        advice = "" if is_running else " `run` finishes these first."
+        lines.append(f"Half relinked: {', '.join(half_done)}.{advice}")
+    is_unknown = last and last["counts"].get("failed") and not counts
+    none = "unknown; their error log is not here" if is_unknown else "none"
+    lines.append(f"Failures waiting for `retry`: {_listed(dict(codes.most_common())) or none}.")
+    for line in () if console.as_json else lines:
+        console.say(None, line)
+
+
+def _listed(counts: dict[str, int]) -> str:
+    return ", ".join(f"{count:,} {name}" for name, count in counts.items())
+
+
+def _last_run(root: Root) -> tuple[dict[str, Any] | None, bool]:
+    """Its record, and whether a run is going on."""
+    path = f"{root.private}/{MIGRATION_PROGRESS}"
+    if not disk.exists(path):
+        return None, False
+    try:
+        last = json.loads(disk.read_file(path))
+        last["counts"] = last.pop("own_counts", last["counts"])
+    except (ValueError, KeyError, AttributeError) as error:
+        raise StorageError(
+            f"{path} is damaged. Delete it; the next run writes it again."
+        ) from error
+    with root.lock(RUNNING, wait=False) as is_idle:
+        if last["state"] == "running" and is_idle:
+            last["state"] = "killed"
+    return last, not is_idle

@@ -7,16 +7,18 @@ import click
 from filestore.cli.console import Console, command
 from filestore.text import cell
 from migrate import preflight, procedures
+from migrate.attempts import Procedure
 from migrate.cli.options import selected, selection, timeout_option
 from migrate.cli.reporting import report_on_fedora
 from migrate.job import Job
 from migrate.outcomes import Outcome
-from migrate.steps.verify import Row
+from migrate.steps.follow import verify_absent
+from migrate.steps.verify import Row, verify_container
 
 _CSV_HELP = "Write a row for each state, with its digests before and after."
 
 
-@command("verify")
+@command("verify", notify=True)
 @selection
 @click.option("--csv", "report", metavar="FILE", help=_CSV_HELP)
 @timeout_option
@@ -32,4 +34,5 @@ def verify(console: Console, report: str | None, timeout: float, **choices: Any)
         def write(outcome: Outcome) -> None:
             table.writerows(map(cell, row.values()) for row in outcome.rows)
 
-        return report_on_fedora(console, ["verify"], job, procedures.verify, chosen, False, write)
+        procedure = Procedure(procedures.verify, verify_absent, verify_container)
+        return report_on_fedora(console, ["verify"], job, procedure, chosen, False, write)

@@ -1,0 +1,61 @@
+"""What only the leader of a dry run can foresee, since it takes every object to see it."""
+
+import time
+from dataclasses import dataclass, field
+
+from filestore.address import DEPTH
+from filestore.errors import ConflictError
+from filestore.fedora import layout
+from filestore.fedora.paths import FedoraPath
+from filestore.fedora.server import Fedora
+from migrate.outcomes import Effort, Outcome
+from migrate.tables import Table
+
+# Measured against Fedora 4.7 and 6.1 on ext4. A write and its confirmation cost as much as
+# this many HEADs; a version's syncs take this long; a byte is read back after it was copied.
+_HEADS_TO_A_WRITE, _SECONDS_TO_A_VERSION, _PASSES = 5, 0.01, 2
+_MOST_BASES = 10
+
+
+@dataclass
+class Forecast:
+    owners: Table
+    #: The containers whose pair trees hold the objects.
+    bases: set[FedoraPath] = field(default_factory=set)
+    effort: Effort = field(default_factory=Effort)
+    started: float = field(default_factory=time.monotonic)
+
+    def add(self, outcome: Outcome) -> Outcome:
+        """Fails the second of two resources that would be the same object."""
+        self.effort = self.effort.plus(outcome.effort)
+        if not (owner := outcome.owner):
+            return outcome
+        if layout.pairtree_id(owner) and len(self.bases) < _MOST_BASES:
+            self.bases.add(FedoraPath(owner.names[:-DEPTH]))
+        first = self.owners.setdefault(outcome.id, str(owner))
+        if first != str(owner) and not outcome.failure:
+            advice = "Migrate each container into a store of its own."
+            outcome.versions = outcome.size = 0
+            outcome.fail(
+                ConflictError(f"{first} has the same id as {owner}. {advice}", "id-in-use")
+            )
+        return outcome
+
+    def seconds(self, versions: int, size: int, workers: int, fedora: Fedora | None) -> float:
+        """From this run's own pace, the files that it sampled, and the time of a few calls."""
+        writes, sampled_bytes, sampled_seconds = self.effort
+        # A run that relinks surveys each object twice.
+        surveying = (time.monotonic() - self.started) * (2 if writes else 1)
+        copying = _PASSES * size * sampled_seconds / sampled_bytes if sampled_bytes else 0
+        writing = writes * _HEADS_TO_A_WRITE * _time_of_a_call(fedora) if fedora and writes else 0
+        side_by_side = max(1, min(workers, versions))
+        return surveying + copying / side_by_side + versions * _SECONDS_TO_A_VERSION + writing
+
+
+def _time_of_a_call(fedora: Fedora) -> float:
+    seconds = []
+    for _ in range(5):
+        started = time.monotonic()
+        fedora.find_at(fedora.base)
+        seconds.append(time.monotonic() - started)
+    return sorted(seconds)[2]

@@ -1,0 +1,146 @@
+"""The ledger: where each object stands after all runs, kept in the store for `status` and `retry`.
+
+It is a summary of the logs. The bags and Fedora are the truth, and a whole run makes it again.
+"""
+
+import os
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from typing import NamedTuple
+from urllib.parse import quote
+
+from filestore.errors import StorageError
+from filestore.store import disk
+from filestore.store.root import Root
+from migrate.outcomes import COPIED, FAILED, MIGRATED, UNCHANGED, Outcome
+
+_LOCK = "migration ledger"
+_SCHEMA = """
+CREATE TABLE IF NOT EXISTS objects (
+    id BLOB PRIMARY KEY, state TEXT, step TEXT, code TEXT, message BLOB, command BLOB, log BLOB,
+    run TEXT
+) WITHOUT ROWID;
+CREATE INDEX IF NOT EXISTS by_code ON objects (code, state);
+"""
+_ENTER = """
+INSERT INTO objects VALUES (:id, coalesce(:state, :at_least), :step, :code, :message, :command,
+    :log, :run)
+ON CONFLICT DO UPDATE SET state = coalesce(:state, state, :at_least), step = :step, code = :code,
+    message = :message, command = :command, log = :log, run = :run
+"""
+
+
+class Entry(NamedTuple):
+    """An object's last failure, with the command that met it and the error log that got it."""
+
+    id: str
+    step: str
+    code: str
+    message: str
+    command: str
+    log: str
+
+
+def _raw(text: str) -> bytes:
+    """An id or a path need not be valid Unicode."""
+    return text.encode(errors="surrogatepass")
+
+
+class Ledger:
+    """It is open only under its lock, so that leaders on several machines can share it."""
+
+    def __init__(self, root: Root, command: str = "", log: str = "") -> None:
+        self._root, self.path = root, f"{root.private}/migration.sqlite"
+        self._own = {"command": _raw(command), "log": _raw(log), "run": os.urandom(8).hex()}
+        self._command, self._pending = command, list[dict[str, object]]()
+
+    @contextmanager
+    def _open(self, to_write: bool) -> Iterator[sqlite3.Connection]:
+        lock = self._root.lock if to_write else self._root.keep_writers_out
+        try:
+            with lock(_LOCK):
+                if to_write:
+                    self._root.create_shared_file(self.path)
+                is_there = disk.exists(self.path) and (to_write or os.path.getsize(self.path))
+                place = f"file:{quote(os.fsencode(self.path))}?mode=rw" if is_there else ":memory:"
+                with closing(sqlite3.connect(place, uri=True)) as database, database:
+                    database.executescript(_SCHEMA if to_write or not is_there else "")
+                    yield database
+        except (OSError, sqlite3.Error) as error:
+            raise StorageError(
+                f"{self.path} cannot be used ({error}), so the migration's state is unknown."
+                " If it is damaged, delete it: a whole run makes it again."
+            ) from error
+
+    def enter(self, outcome: Outcome) -> None:
+        """Kept in memory until `save`."""
+        step, code, message = outcome.failure or (None, None, "")
+        name, *flags = self._command.split()
+        state = None if outcome.failure or outcome.result == UNCHANGED else outcome.result
+        if name == "run" and "--copy-only" not in flags and outcome.result in (UNCHANGED, COPIED):
+            state = MIGRATED
+        is_held = name != "rollback" and outcome.result == UNCHANGED
+        failure = {"step": step, "code": code, "message": _raw(message)}
+        states = {"state": state, "at_least": COPIED if is_held else None}
+        self._pending.append({"id": _raw(outcome.id), **states, **failure, **self._own})
+
+    def resolve(self, object_id: str) -> None:
+        """What failed under this name has turned out to be no object, or another one."""
+        self._pending.append({"id": _raw(object_id)})
+
+    def save(self, has_seen_all: bool = False) -> dict[str, int]:
+        """Returns the counts. A command that has seen all is past what once kept it from that."""
+        with self._open(to_write=True) as database:
+            for row in self._pending:
+                forget = "UPDATE objects SET code = NULL WHERE id = :id"
+                database.execute(_ENTER if len(row) > 1 else forget, row)
+            if has_seen_all:
+                database.execute(
+                    "UPDATE objects SET code = NULL WHERE code IS NOT NULL AND step = 'walk'"
+                    " AND command = :command AND run != :run",
+                    self._own,
+                )
+            counts = _counts(database)
+        self._pending.clear()
+        return counts
+
+    def counts(self) -> dict[str, int]:
+        with self._open(to_write=False) as database:
+            return _counts(database)
+
+    def failures(self) -> Iterator[Entry]:
+        """In pages, so that no run waits for whoever reads them."""
+        last, columns = b"", ", ".join(Entry._fields)
+        query = (
+            f"SELECT {columns} FROM objects WHERE code NOT NULL AND id > ? ORDER BY id LIMIT 5000"
+        )
+        while True:
+            with self._open(to_write=False) as database:
+                rows = database.execute(query, (last,)).fetchall()
+            if not rows:
+                return
+            last = rows[-1][0]
+            for row in rows:
+                texts = (
+                    v.decode(errors="surrogatepass") if isinstance(v, bytes) else v for v in row
+                )
+                yield Entry(*texts)
+
+    def unknown(self, ids: Iterable[str]) -> Iterator[bool]:
+        """For each id, whether no run has entered it."""
+        with self._open(to_write=False) as database:
+            for object_id in ids:
+                query = "SELECT 1 FROM objects WHERE id = ?"
+                yield not database.execute(query, (_raw(object_id),)).fetchone()
+
+
+def _counts(database: sqlite3.Connection) -> dict[str, int]:
+    counts: dict[str, int] = {}
+    for code, state, count in database.execute(
+        "SELECT code, state, count(*) FROM objects GROUP BY code, state"
+    ):
+        # A walk that was cut short is a failure, but not an object.
+        if name := None if code == "not-attempted" else FAILED if code else state:
+            counts[name] = counts.get(name, 0) + count
+    return dict(sorted(counts.items()))

@@ -1,0 +1,53 @@
+"""The two locks on an object: one among runs, and one among all who use it in Fedora."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+from filestore.linking.links import fedora_lock
+from filestore.store.objects import StoredObject
+from filestore.store.root import Root
+from migrate.job import LiveObject
+
+# Copying or reading back this much takes less time than relinking does.
+_SMALL = 8 * 2**20
+
+
+@contextmanager
+def one_run_at_a_time(root: Root, stored: StoredObject) -> Iterator[None]:
+    with root.lock(f"migration/{stored.address}"):
+        stored.refresh()
+        yield
+
+
+class FedoraLock:
+    """The gateway's requests for an object wait for this, so slow work is done without it."""
+
+    def __init__(self, item: LiveObject, shared: bool = False) -> None:
+        self._item, self._is_shared, self._held = item, shared, ExitStack()
+        #: Turned off when a busy writer would otherwise keep us from ever catching up.
+        self.is_polite = True
+        #: Whether Fedora may have changed since this was last reset.
+        self.was_released = False
+
+    def __enter__(self) -> "FedoraLock":
+        root, stored = self._item.job.root, self._item.stored
+        take = root.keep_writers_out if self._is_shared else root.lock
+        self._held.enter_context(take(fedora_lock(stored)))
+        stored.refresh()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._held.close()
+
+    @contextmanager
+    def released_for(self, size: int) -> Iterator[None]:
+        """While this many bytes are read."""
+        if not self.is_polite and size <= _SMALL:
+            yield
+            return
+        self._held.close()
+        self.was_released = True
+        try:
+            yield
+        finally:
+            self.__enter__()

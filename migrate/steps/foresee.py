@@ -1,0 +1,64 @@
+"""Foresee: what a run would do with one object, and why it would fail. It only reads."""
+
+import time
+from collections.abc import Sequence
+from itertools import count
+
+from filestore.digests import chunks_of
+from filestore.store.objects import StoredObject
+from migrate.outcomes import PENDING, Effort, Report, step
+from migrate.sources.contract import Piece, PlannedVersion
+from migrate.steps.copy import distinct, refuse_if_withdrawn, unproved
+from migrate.steps.relink import (
+    plan,
+    refuse_if_unsafe,
+    require_consent,
+    require_usable_label,
+    what_remains,
+)
+from migrate.steps.survey import Found
+
+_SAMPLE_SIZE = 16 * 2**20
+_objects_seen = count(1)
+
+
+@step("copy")
+def foresee_copy(stored: StoredObject, versions: Sequence[PlannedVersion]) -> Report:
+    """What copying would add, from what the source says."""
+    if not versions:
+        return Report()
+    refuse_if_withdrawn(stored)
+    pieces, number = distinct(versions), next(_objects_seen)
+    # Objects 1, 2, 4, 8, ...: few, and from all along the way.
+    effort = _sample(pieces[-1]) if pieces and number.bit_count() == 1 else Effort()
+    size = sum(piece.size or 0 for piece in pieces)
+    return Report(PENDING, len(versions), size, unproved(versions), effort=effort)
+
+
+def _sample(piece: Piece) -> Effort:
+    started, size = time.monotonic(), 0
+    with piece.open() as stream:
+        for chunk in chunks_of(stream):
+            if (size := size + len(chunk)) >= _SAMPLE_SIZE:
+                break
+    return Effort(sampled_bytes=size, sampled_seconds=time.monotonic() - started)
+
+
+@step("relink")
+def foresee_relink(found: Found, host: str | None) -> Report:
+    tasks = plan(found, host)
+    # A binary with states that are still to be copied has no complete plan yet.
+    uncopied = [each for each in found.binaries if host and each.lacking and not each.foreign]
+    refuse_if_unsafe(found.item.job, [task for task in tasks if task.binary not in uncopied])
+    remade = [len(task.outstanding()) for task in tasks if task.binary not in uncopied]
+    for binary in uncopied:
+        labels = [each.label for each in binary.states if each.label and not each.is_permanent]
+        for label in labels:
+            require_usable_label(label)
+        for state in binary.states:
+            require_consent(found.item.job, state)
+        remade.append(len(labels))
+    # A PUT, a DELETE and a POST for each snapshot; a lone one needs a placeholder too.
+    writes = sum({0: 1, 1: 5}.get(snapshots, 3 * snapshots) for snapshots in remade)
+    notes = what_remains(found) if host else ()
+    return Report(PENDING if remade else None, notes=notes, effort=Effort(writes))

@@ -1,0 +1,34 @@
+"""A dictionary on disk, for what a run must remember of millions of objects."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+
+
+class Table:
+    def __init__(self, database: sqlite3.Connection) -> None:
+        self._database = database
+        database.execute("CREATE TABLE pairs (key BLOB PRIMARY KEY, value TEXT) WITHOUT ROWID")
+
+    def setdefault(self, key: str, value: str = "") -> str:
+        self._database.execute("INSERT OR IGNORE INTO pairs VALUES (?, ?)", (_raw(key), value))
+        return self._get(key) or ""
+
+    def __contains__(self, key: str) -> bool:
+        return self._get(key) is not None
+
+    def _get(self, key: str) -> str | None:
+        row = self._database.execute(
+            "SELECT value FROM pairs WHERE key = ?", (_raw(key),)
+        ).fetchone()
+        return row[0] if row else None
+
+
+def _raw(key: str) -> bytes:
+    return key.encode(errors="surrogatepass")
+
+
+@contextmanager
+def temporary_table() -> Iterator[Table]:
+    with closing(sqlite3.connect("")) as database:
+        yield Table(database)

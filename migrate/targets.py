@@ -1,0 +1,120 @@
+"""The order in which a run comes to the objects of a live Fedora."""
+
+import json
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import partial
+from itertools import chain, islice
+from typing import IO
+
+from filestore.address import address_of
+from filestore.errors import FilestoreError, InputError
+from filestore.fedora.paths import FedoraPath
+from filestore.linking import gateways
+from filestore.linking.journal import unfinished
+from filestore.store.lookup import at
+from migrate.attempts import Procedure, attempt
+from migrate.job import Job
+from migrate.logs import EVERYTHING
+from migrate.outcomes import Outcome
+from migrate.run import Run
+from migrate.tables import Table, temporary_table
+from migrate.walk import Kind, Target, visit, walk
+
+Targets = Iterable[Target | Outcome]
+#: Is shown a run's first few targets, before any work on them begins.
+Preview = Callable[[list[Target]], None]
+
+
+def through_fedora(
+    run: Run, job: Job, procedure: Procedure, ids: Iterable[str] | None, preview: Preview | None
+) -> Iterator[Outcome]:
+    """The given objects; or those left half done, then all others, then those only in the store.
+
+    `run.total` is known before this returns.
+    """
+    stack, fedora = ExitStack(), job.fedora
+    if ids is not None:
+        named = map(Target, map(json.loads, _spooled(stack, map(json.dumps, ids), run)))
+        return _visit_all(stack, run, job, procedure, _previewed(named, preview), is_whole=False)
+    try:
+        # Fedora may think for minutes before it lists millions of children.
+        paths = _spooled(stack, map(str, fedora.children(fedora.base, patience=20)), run)
+    except FilestoreError as error:
+        run.stopped, paths = str(error), iter(())
+    found = walk(fedora, fedora.base, map(FedoraPath.listed, paths))
+    return _visit_all(stack, run, job, procedure, _previewed(found, preview), is_whole=True)
+
+
+def _spool(stack: ExitStack) -> IO[str]:
+    return stack.enter_context(tempfile.TemporaryFile("w+", encoding="ascii"))
+
+
+def _spooled(stack: ExitStack, lines: Iterable[str], run: Run) -> Iterator[str]:
+    """Counts them into the run's total, and gives them back."""
+    spool, run.total = _spool(stack), 0
+    for line in lines:
+        spool.write(f"{line}\n")
+        run.total += 1
+    spool.seek(0)
+    return map(str.rstrip, spool)
+
+
+def _visit_all(
+    stack: ExitStack,
+    run: Run,
+    job: Job,
+    procedure: Procedure,
+    targets: Targets,
+    is_whole: bool,
+) -> Iterator[Outcome]:
+    fedora, servers = job.fedora, set[str | None]()
+    left = (
+        chain(unfinished(run.root), gateways.unsettled(run.root)) if run.logs and is_whole else ()
+    )
+    first = {path for path in left if path.is_inside(fedora.base)}
+
+    def is_wanted(each: Target | Outcome) -> bool:
+        if isinstance(each, Outcome):
+            return True
+        is_plain = each.kind is Kind.PLAIN_CONTAINER
+        return bool(procedure.plain_container) if is_plain else each.name not in first
+
+    with stack, temporary_table() as seen:
+        rounds: list[Targets] = [[Target(path) for path in sorted(first)]] if first else []
+        rounds.append(filter(is_wanted, targets))
+        for each_round in rounds:
+            nested = _spool(stack)
+            for outcome in run.each(partial(attempt, procedure, job), each_round):
+                nested.writelines(f"{path}\n" for path in outcome.nested)
+                servers.update(outcome.servers)
+                with suppress(InputError):  # the root's id is empty
+                    seen.setdefault(address_of(outcome.id))
+                yield outcome
+            if nested.tell() and not run.stopped:
+                nested.seek(0)
+                inner = (
+                    found for line in nested for found in visit(fedora, FedoraPath.listed(line))
+                )
+                rounds.append(filter(is_wanted, inner))
+        if is_whole and procedure.only_in_store and not run.stopped:
+            knowing = replace(job, other_addresses=frozenset(servers))
+            yield from run.each(partial(attempt, procedure, knowing), _only_in_store(job, seen))
+        if run.stopped and not run.is_interrupted:
+            run.leave_for_retry([EVERYTHING] if is_whole else (each.id for each in targets))
+
+
+def _previewed(targets: Iterator[Target | Outcome], preview: Preview | None) -> Targets:
+    if preview:
+        opening = list(islice(targets, 20))
+        preview([each for each in opening if isinstance(each, Target)])
+        yield from opening
+    yield from targets
+
+
+def _only_in_store(job: Job, seen: Table) -> Iterator[Target]:
+    for address in () if job.root.is_awaited() else job.root.addresses():
+        if address not in seen:
+            yield Target(at(job.root, address).id, Kind.ONLY_IN_STORE)
