@@ -8,7 +8,7 @@ the gateway has written to the object.
 import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import takewhile
+from itertools import islice, takewhile
 from typing import BinaryIO
 
 from filestore.adapter.bags import BagAdapter, Entry, changes
@@ -21,6 +21,7 @@ from filestore.fedora.four import STUB_DIGESTS
 from filestore.fedora.names import name_for_fedora, true_name
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.states import Resource, Snapshot, State
+from filestore.linking.current import GATEWAY
 from filestore.linking.journal import has_journal
 from filestore.linking.links import Link, fedora_lock, follow, known_roles, label_of, was_migrated
 from filestore.linking.relink import finish_relinking
@@ -107,7 +108,7 @@ class LinkedAdapter(BagAdapter):
         path = current.path if current else binaries.new_path(version.id, role)
         etag, number = resource.etag if resource else None, max(numbered, default=0)
         for each, its_file in reversed(missing):
-            number = max(number + 1, each.number)
+            number = max(number + 1, _wished_number(stored, each.number))
             if number != each.number:
                 event = notes.event(_RENUMBERED, version=each.number, label=f"version{number}")
                 with staging_in(self._root) as staging:
@@ -130,7 +131,7 @@ class LinkedAdapter(BagAdapter):
             link = follow(stored, url)
             if link and was_migrated(link.file):
                 return None
-            return link.version if link and not link.file.origin else 0
+            return _wished_number(stored, link.version) if link else 0
 
         return self._binaries.fedora.numbered(path, claim)
 
@@ -231,10 +232,19 @@ class LinkedAdapter(BagAdapter):
             return self._binaries.delete(object_id)
 
 
+def _wished_number(stored: StoredObject, number: int) -> int:
+    """A deposit takes its version's number, unless the gateway's many versions would leave a gap.
+
+    ActiveFedora makes its next label by counting the snapshots, so after a gap it would clash.
+    """
+    earlier = islice(stored.history(), number)
+    return 0 if any(version.source == GATEWAY for version in earlier) else number
+
+
 def _is_renumbered(stored: StoredObject) -> bool:
     """Whether only Fedora knows which version has which number."""
     return any(_RENUMBERED in name for name in stored.event_names()) or any(
-        version.source.get("system") == "gateway" for version in stored.history()
+        version.source == GATEWAY for version in stored.history()
     )
 
 

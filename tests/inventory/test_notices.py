@@ -7,6 +7,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 from aiosmtpd.controller import Controller
 
+from devtools.old_stores import write_snapshot
 from devtools.processes import free_port
 from tests.disks import flip_bit
 
@@ -77,3 +78,11 @@ def test_a_replication_that_meets_trouble_is_told(replicated, webhook):
     replicated.filestore("replicate", expect=2)
     [call] = webhook
     assert "Is the volume mounted?" in call["message"]
+
+
+def test_a_migration_that_meets_trouble_is_told(site, webhook):
+    write_snapshot(site.folder / "boar", 1, "photos", {"a.jpg": b"a photo"})
+    flip_bit(next((site.folder / "boar/blobs").glob("*/*")))
+    site.migrate("from-boar", "boar", "--json", expect=1)
+    [call] = webhook
+    assert all(each in call["message"] for each in ("photos", "digest-mismatch"))
