@@ -111,7 +111,7 @@ def _version_event(identifier: str, version: Version) -> Event:
             f"Withdrawn by version {version.number}; earlier versions are kept.",
         )
     elif version.source.get("system") == "gateway":
-        what = f"Version {version.number} was uploaded through the gateway."
+        what = f"Version {version.number} came through the gateway."
     elif "migrated" in version.source:
         kind, time = "migration", version.source["migrated"]
         what = f"Version {version.number} was copied from {version.source['system']}."

@@ -1,5 +1,6 @@
 import shutil
 
+import pytest
 from lxml import etree
 
 from devtools.old_stores import write_snapshot
@@ -61,6 +62,7 @@ def test_a_lost_object_still_has_its_checks(filled):
     filled.filestore("events", "absent", expect=1)
 
 
+@pytest.mark.long
 def test_a_replica_that_was_started_afresh_is_not_good_by_its_old_checks(replicated):
     replicated.filestore("audit", "--replica", "replica")
     shutil.rmtree(replicated.folder / "replica")

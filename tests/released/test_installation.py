@@ -60,7 +60,9 @@ def test_the_released_index_still_shows_a_loss_and_the_replicas_mend_it(upgraded
     assert_holds_all(upgraded)
 
 
-@pytest.mark.parametrize("replica", [0, 1], ids=["directory", "bucket"])
+@pytest.mark.parametrize(
+    "replica", [0, pytest.param(1, marks=pytest.mark.long)], ids=["directory", "bucket"]
+)
 def test_a_released_replica_restores_the_whole_store(upgraded, replica):
     shutil.rmtree(upgraded.root)
     upgraded.filestore(

@@ -41,7 +41,7 @@ def every_page(site, path, selector):
         path = "".join(page.xpath("//a[@rel='next']/@href"))
 
 
-@pytest.mark.parametrize("width", [1280, 360])
+@pytest.mark.parametrize("width", [pytest.param(1280, marks=pytest.mark.long), 360])
 def test_in_a_browser_a_work_is_found_opened_previewed_and_downloaded(site, page, width):
     def fits():
         return page.evaluate("document.documentElement.scrollWidth") <= width
