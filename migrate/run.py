@@ -9,7 +9,7 @@ from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from filestore import times
+from filestore import codes, times
 from filestore.bag.record import json_bytes
 from filestore.errors import FilestoreError, NotFoundError, storage_errors
 from filestore.inventory.overview import MIGRATION_PROGRESS
@@ -25,7 +25,6 @@ from migrate.sources.contract import SourceObject
 Item = TypeVar("Item")
 #: Held, shared, by every run, so that `status` can tell a run from a dead one's traces.
 RUNNING = "migration"
-_FEDORA_FAULTS = ("timeout", "connection-broke", "fedora-error", "unreachable")
 
 
 @dataclass
@@ -83,7 +82,7 @@ class Run:
         self.versions += outcome.versions
         self.size += outcome.size
         if outcome.is_fatal and outcome.failure:
-            is_down = "Fedora is down. " if outcome.failure.code in _FEDORA_FAULTS else ""
+            is_down = "Fedora is down. " if codes.is_fedoras_fault(outcome.failure.code) else ""
             self.stopped = self.stopped or is_down + outcome.failure.message
         if self.logs:
             if outcome.result in (STRAY, EMPTY):

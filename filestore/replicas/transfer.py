@@ -8,6 +8,7 @@ from itertools import count
 
 from filestore.bag import tags
 from filestore.bag.tags import Bag
+from filestore.codes import ends_a_run
 from filestore.digests import sha256_of
 from filestore.errors import DamageError, FilestoreError, cause_of, storage_error, storage_errors
 from filestore.fixity import findings
@@ -19,7 +20,6 @@ from filestore.store.objects import TOMBSTONE
 
 # In bytes, of an object that shares its syncs, and of what any file costs beyond its size.
 _SMALL, _FILE_WEIGHT = 2**21, 2**14
-_ENDS_THE_RUN = ("disk-full", "no-store", "configuration")
 
 
 @dataclass
@@ -41,7 +41,7 @@ def costing_one_object(report: Report) -> Iterator[None]:
         yield
     except READ_FAILURES as caught:
         error = storage_error(caught, "copy it") if isinstance(caught, OSError) else caught
-        if isinstance(error, FilestoreError) and error.code in _ENDS_THE_RUN:
+        if isinstance(error, FilestoreError) and ends_a_run(error.code):
             raise error from None
         report.add(findings.code_for(error, findings.NOT_SENT), None, None, cause_of(error))
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from filestore.codes import Effect, has_effect
 from filestore.errors import FilestoreError
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import Fedora
@@ -20,8 +21,6 @@ from migrate.steps.survey import Found
 from migrate.walk import Target
 
 _OK = "ok"
-# These are as the migration has to leave them, so they are named but are not failures.
-_EXPECTED = ("external", "bytes-remain", "container-snapshot")
 
 
 class Row(NamedTuple):
@@ -82,7 +81,7 @@ def compare(found: Found, seen: Seen) -> Iterator[Report]:
         notes += seen.notes
         yield Report(VERIFIED if found.binaries else None, notes=notes, rows=rows)
         problems = ["half-relinked"] if found.journal else []
-        if problems := problems + [code for code, _ in notes if code not in _EXPECTED]:
+        if problems := problems + [code for code, _ in notes if not has_effect(code, Effect.NOTE)]:
             listed = ", ".join(dict.fromkeys(problems))
             raise FilestoreError(f"It does not verify: {listed}.", problems[0])
 
