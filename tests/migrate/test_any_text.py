@@ -104,6 +104,13 @@ def states_in(store):
     return states
 
 
+@pytest.fixture
+def fedora(start_fedora, tmp_path_factory):
+    """One of its own, since a backup holds everything."""
+    with start_fedora(4, tmp_path_factory.mktemp("any-text"), in_memory=True) as running:
+        yield running
+
+
 @pytest.mark.parametrize(("seed", "count"), [(1, 8), pytest.param(2, 150, marks=pytest.mark.long)])
 def test_every_state_reaches_the_right_object_live_and_from_a_backup(linked, seed, count):
     made = fill(linked.filler.base, random.Random(seed), count)
