@@ -91,7 +91,6 @@ def trial(site, bucket, s3_client, monkeypatch):
     for name, value in (site.settings | {"AWS_MAX_ATTEMPTS": "1"}).items():
         monkeypatch.setenv(name, value)
     monkeypatch.setattr(s3fs.S3FileSystem, "retries", 1)
-    monkeypatch.setattr(s3fs.S3FileSystem, "read_timeout", 1.5)
     bucket_client._filesystem.cache_clear()
     for object_id, content in [("abc", b"first"), ("abc", b"second"), ("abcd", b"next door")]:
         site.store.deposit(object_id, content, filename="a")
@@ -103,6 +102,10 @@ def trial(site, bucket, s3_client, monkeypatch):
 @pytest.mark.parametrize("scene", [replicate, audit, repair_the_store, repair_the_bucket, purge])
 def test_no_failure_costs_a_good_copy_or_ends_in_success(trial, scene, sample):
     assert trial.run("replicate") == 0
+    if not sample:
+        # Only now: SeaweedFS is slow over a bucket's first write.
+        trial.patch.setattr(s3fs.S3FileSystem, "read_timeout", 2)
+        bucket_client._filesystem.cache_clear()
     words = scene(trial.site, trial.cloud)
     trial.save()
     before = trial.state()
