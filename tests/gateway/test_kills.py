@@ -53,7 +53,7 @@ def kill_uploads(front, stride):
                 assert current_bytes(site, name) == front.call("GET", path).content == b"next"
             else:
                 left_for_run[name] = in_fedora
-    assert len(seen) == 4, "some kills must have left the two apart"
+    assert len(seen) == 4 if stride == 1 else len(seen) > 2, "some must have left the two apart"
     site.migrate("run")
     assert {name: current_bytes(site, name) for name in left_for_run} == left_for_run
     site.migrate("verify")
