@@ -2,12 +2,14 @@
 
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 from filestore import codes
 from filestore.config import Settings
 from filestore.errors import FilestoreError, GoneError, NotFoundError
 from filestore.fedora import layout
+from filestore.fedora.paths import FedoraPath
 from filestore.linking import gateways
 from filestore.store.lookup import locate
 from filestore.store.root import Root
@@ -17,6 +19,8 @@ from migrate.sources.contract import SourceObject
 from migrate.walk import Kind, Target, resolve
 
 SourceProcedure = Callable[[Root, SourceObject], Iterator[Report]]
+#: Takes a resource, and whether it has binaries.
+MetadataStep = Callable[[Job, FedoraPath, bool], Report]
 _PAUSES = (0.3, 1.5)
 
 
@@ -28,14 +32,51 @@ class Procedure(NamedTuple):
     plain_container: Callable[[Job, Target], Iterator[Report]] | None = None
 
 
+def then(procedure: Procedure, step: MetadataStep) -> Procedure:
+    """Each container, and each object's binaries, go on to a step for their RDF."""
+    return procedure._replace(
+        in_fedora=partial(_object_then, procedure.in_fedora, step),
+        plain_container=partial(_container_then, procedure.plain_container, step),
+    )
+
+
+def _object_then(
+    first: Callable[[LiveObject], Iterator[Report]], step: MetadataStep, item: LiveObject
+) -> Iterator[Report]:
+    result, has_binaries = UNCHANGED, False
+    for report in first(item):
+        result, has_binaries = report.result or result, has_binaries or bool(report.owner)
+        yield report
+    report = step(item.job, item.owner.path, has_binaries)
+    yield report if result in (EMPTY, UNCHANGED) else report._replace(result=None)
+
+
+def _container_then(
+    first: Callable[[Job, Target], Iterator[Report]] | None,
+    step: MetadataStep,
+    job: Job,
+    target: Target,
+) -> Iterator[Report]:
+    assert isinstance(target.name, FedoraPath)
+    yield from first(job, target) if first else [Report(EMPTY)]
+    yield step(job, target.name, False)
+
+
 def attempt(procedure: Procedure, job: Job, target: Target) -> Outcome:
+    outcome = persevere(job, target.id, partial(_reports, procedure, job, target))
+    if target.kind is not Kind.ANY:
+        outcome.nested = ()
+    return outcome
+
+
+def persevere(job: Job, object_id: str, reports: Callable[[], Iterator[Report]]) -> Outcome:
     """After a passing fault, the procedure starts again from its survey."""
     versions = size = 0
     for pause in (*_PAUSES, None):
-        outcome = Outcome(target.id, COPIED if versions else UNCHANGED, versions, size)
-        outcome.asked_as = target.id
+        outcome = Outcome(object_id, COPIED if versions else UNCHANGED, versions, size)
+        outcome.asked_as = object_id
         with costing_one_object(outcome):
-            for report in _reports(procedure, job, target):
+            for report in reports():
                 outcome.add(report)
         code = outcome.failure.code if outcome.failure else ""
         is_passing = codes.is_passing(code)
@@ -47,8 +88,6 @@ def attempt(procedure: Procedure, job: Job, target: Target) -> Outcome:
         time.sleep(pause if is_passing else 0)
     if is_passing:
         outcome.is_fatal = _is_down(job)
-    if target.kind is not Kind.ANY:
-        outcome.nested = ()
     return outcome
 
 

@@ -9,12 +9,24 @@ from filestore import codes
 from filestore.errors import FilestoreError, storage_error
 from filestore.fedora.paths import FedoraPath
 
-STEPS = ("walk", "survey", "copy", "prove", "relink", "confirm", "follow", "verify")
+STEPS = (
+    "walk",
+    "survey",
+    "copy",
+    "prove",
+    "relink",
+    "confirm",
+    "follow",
+    "verify",
+    "describe",
+    "rebuild",
+)
 
 MIGRATED = "migrated"
 COPIED = "copied"
 UNCHANGED = "unchanged"
 ROLLED_BACK = "rolled back"
+REBUILT = "rebuilt"
 WITHDRAWN = "withdrawn"
 VERIFIED = "verified"
 PENDING = "to do"
@@ -51,6 +63,7 @@ class Report(NamedTuple):
     owner: FedoraPath | None = None
     servers: Collection[str | None] = ()
     effort: Effort = Effort()
+    unkept: int | None = None
 
 
 class Failure(NamedTuple):
@@ -97,6 +110,8 @@ class Outcome:
     #: The addresses under which its files were copied from the Fedora that still has them.
     servers: Collection[str | None] = ()
     effort: Effort = field(default_factory=Effort)
+    #: Resources whose RDF has no copy in the store, if that was counted.
+    unkept: int | None = None
 
     def add(self, report: Report) -> None:
         self.result, self.nested = report.result or self.result, report.nested or self.nested
@@ -104,6 +119,7 @@ class Outcome:
         self.servers, self.effort = report.servers or self.servers, self.effort.plus(report.effort)
         self.versions += report.versions
         self.size += report.size
+        self.unkept = self.unkept if report.unkept is None else report.unkept
         self.notes = list(dict.fromkeys([*self.notes, *report.notes]))
         self.rows += report.rows
 

@@ -2,8 +2,8 @@
 
 import glob
 import os
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 
 from filestore.errors import ConfigurationError, FedoraError, FilestoreError, NotFoundError
 from filestore.fedora import rdf
@@ -24,6 +24,15 @@ def before_relinking(job: Job) -> None:
     job.host.require_serving(job.root.identify())
 
 
+def before_rebuilding(job: Job) -> None:
+    job.settings.require_fedora_url()
+    store_id = job.root.identify()
+    job.root.open_for_writing()
+    with _reaching_fedora():
+        job.fedora.find_at(job.fedora.base)
+    job.host.require_serving(store_id)
+
+
 def before_reading(job: Job) -> None:
     job.settings.require_fedora_url()
     if job.binary_directory and not os.path.isdir(job.binary_directory):
@@ -32,8 +41,14 @@ def before_reading(job: Job) -> None:
         )
     if not job.root.is_awaited():
         job.root.identify()
-    try:
+    with _reaching_fedora():
         job.fedora.require_base()
+
+
+@contextmanager
+def _reaching_fedora() -> Iterator[None]:
+    try:
+        yield
     except FedoraError as error:
         if error.code in ("credentials", "forbidden", "not-fedora", "unknown-release", "tls"):
             raise ConfigurationError(str(error)) from error

@@ -14,6 +14,7 @@ from migrate.locks import FedoraLock, one_run_at_a_time
 from migrate.outcomes import EMPTY, MIGRATED, ROLLED_BACK, Report
 from migrate.sources.contract import SourceObject
 from migrate.steps.copy import copy_from_fedora, inbox_for
+from migrate.steps.describe import prove_description
 from migrate.steps.follow import follow_fedora
 from migrate.steps.foresee import foresee_copy, foresee_relink
 from migrate.steps.prove import Proof, links_since, prove
@@ -125,6 +126,7 @@ def copy_offline(root: Root, item: SourceObject) -> Iterator[Report]:
         with root.lock(fedora_lock(stored)):
             yield inbox.commit(versions, newest)
         prove(root, stored, links_since(stored, newest))
+        prove_description(root, stored, versions)
 
 
 def dry_run_offline(root: Root, item: SourceObject) -> Iterator[Report]:

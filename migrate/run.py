@@ -39,6 +39,8 @@ class Run:
     notes: Counter[str] = field(default_factory=Counter)
     versions: int = 0
     size: int = 0
+    #: Resources with no copy outside Fedora, where a run counts those.
+    unkept: int | None = None
     #: Why the run ended before its work did.
     stopped: str | None = None
     is_interrupted: bool = False
@@ -81,6 +83,8 @@ class Run:
         self.notes.update({code for code, _ in outcome.notes})
         self.versions += outcome.versions
         self.size += outcome.size
+        if outcome.unkept is not None:
+            self.unkept = (self.unkept or 0) + outcome.unkept
         if outcome.is_fatal and outcome.failure:
             is_down = "Fedora is down. " if codes.is_fedoras_fault(outcome.failure.code) else ""
             self.stopped = self.stopped or is_down + outcome.failure.message

@@ -17,6 +17,7 @@ _EXTERNAL = "http://fedora.info/definitions/fcrepo#ExternalContent"
 
 
 class WithMementos(Fedora):
+    keeps_acls = True
     digest_names = {  # noqa: RUF012
         "sha": "sha1",
         "sha-1": "sha1",

@@ -4,7 +4,7 @@ import re
 import shutil
 import tempfile
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import BinaryIO, ClassVar
 
@@ -37,6 +37,8 @@ class Fedora(ABC):
     keeps_link_in_type = False
     #: Whether snapshots have labels of our choosing, and can be deleted and made again.
     keeps_labels = False
+    #: Whether a resource may have access rules of its own, at `fcr:acl`.
+    keeps_acls = False
     #: Whether bytes can be put over a link, as a rollback needs.
     takes_bytes_back = True
     _plus_is_space = True
@@ -269,6 +271,15 @@ class Fedora(ABC):
     def delete_snapshot(self, snapshot: FedoraPath) -> bool:
         """False if Fedora keeps it, because the current state descends from it."""
         return self.http.request("DELETE", snapshot, allow=(400,)).status < 300
+
+    def make_container(self, path: FedoraPath, kinds: Sequence[str]) -> None:
+        """An empty one. Fedora 4 reads its kind from the body; later ones from a header alone."""
+        links = ", ".join(f'<{each}>; rel="type"' for each in kinds)
+        in_body = (f"<> a <{each}> ." for each in kinds if self._direct_container and LDP in each)
+        headers = {"Link": links} if links and not self._direct_container else {}
+        self.http.request(
+            "PUT", path, {"Content-Type": "text/turtle", **headers}, "".join(in_body).encode()
+        )
 
     def make_file_set(self, path: FedoraPath) -> None:
         """Make a FileSet and its `files` as Sufia 7 does, as far as they are missing."""

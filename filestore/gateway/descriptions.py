@@ -161,7 +161,7 @@ def _computed(directory: str, address: str, number: int, path: str, algorithm: s
 def own_triples(visit: Visit, label: str, subject: NamedNode, link: Link) -> list[Triple] | None:
     """What a snapshot's description was before it was made again, if the store has that."""
     assert visit.stored
-    kept = snapshots.recorded(visit.stored, visit.target.path).get(label)
+    kept = snapshots.recorded(visit.stored, visit.path_in_store).get(label)
     if not kept or kept.link.file.sha256 != link.file.sha256:
         return None
     return graphs.readdressed(kept.description(visit.stored), subject.value)

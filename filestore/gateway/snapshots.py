@@ -21,7 +21,7 @@ def list_snapshots(visit: Visit) -> Response:
         syntax = graphs.syntax_of(reply.headers.get("Content-Type"))
         if not (visit.stored and visit.is_stored and syntax and reply.status == 200):
             return visit.relay(reply)
-        known = snapshots.recorded(visit.stored, visit.target.path)
+        known = snapshots.recorded(visit.stored, visit.path_in_store)
     triples = read_graph(visit.site.upstream.read(reply), syntax)
     dates = {
         each.subject: Literal(known[label].date, datatype=NamedNode(f"{XSD}dateTime"))

@@ -10,9 +10,8 @@ from urllib.parse import quote, urlsplit
 from flask import Response, request
 from requests.utils import parse_header_links
 
-from filestore.bag.record import Version
 from filestore.config import Settings
-from filestore.errors import DamageError, InputError
+from filestore.errors import ConflictError, DamageError, InputError
 from filestore.fedora import layout
 from filestore.fedora.connect import connect
 from filestore.fedora.four import external_url_in
@@ -23,7 +22,7 @@ from filestore.gateway.upstream import READS, Changes, Reply, Upstream, sent_bod
 from filestore.linking import gateways
 from filestore.linking.current import Follower
 from filestore.linking.journal import has_journal
-from filestore.linking.links import Link, fedora_lock, follow, origin_key
+from filestore.linking.links import Link, came_from, fedora_lock, follow
 from filestore.linking.relink import finish_relinking
 from filestore.store.lookup import locate, root_of
 from filestore.store.objects import StoredObject, refuse_if_withdrawn
@@ -106,8 +105,15 @@ class Visit:
         return self.target.transaction or named or None
 
     @cached_property
+    def path_in_store(self) -> FedoraPath:
+        """The target's path, unless its container was rebuilt under a new name."""
+        path, base = self.target.path, self.fedora.base
+        old = gateways.rebuilt_from(self.site.root, base) if path.is_inside(base) else None
+        return FedoraPath(old.names + path.names[len(base.names) :]) if old else path
+
+    @cached_property
     def owner(self) -> FedoraPath:
-        return layout.owner_of(self.target.path)
+        return layout.owner_of(self.path_in_store)
 
     @cached_property
     def stored(self) -> StoredObject | None:
@@ -118,19 +124,25 @@ class Visit:
             stored = locate(self.site.root, layout.id_of(self.owner))
         except InputError:
             return None
-        return stored if self._owns(stored) else None
+        if not self._owns(stored):
+            return None
+        if self.path_in_store != self.target.path and request.method not in READS:
+            raise ConflictError(
+                f"{self.fedora.base} was rebuilt under a new name, so the store's objects can only"
+                " be read through it. Rebuild into a container with the old name."
+            )
+        return stored
 
     def _owns(self, stored: StoredObject) -> bool:
         """Two containers may hold the same id. The object belongs to the one that it came from."""
-        newest = 0 if stored.is_purged() else stored.newest_number()
-        for number in range(newest, 0, -1):
-            if (key := _came_from(stored.bag(number).version)) is not None:
-                return layout.owner_of(self.owner.root / key) == self.owner
+        if (key := came_from(stored)) is not None:
+            return layout.owner_of(self.owner.root / key) == self.owner
         if not self.owner.is_inside(self.fedora.base):
             return False
         object_id = layout.id_of(self.owner)
         is_home = self.owner == layout.home_of(self.fedora.base, object_id)
-        return not newest or is_home or object_id == self.owner.key
+        is_new = stored.is_purged() or not stored.newest_number()
+        return is_new or is_home or object_id == self.owner.key
 
     @property
     def is_stored(self) -> bool:
@@ -229,10 +241,3 @@ class Visit:
             gateways.note_transaction(self.site.root, self.stored, self.owner, self.transaction)
         with self.turn(shared=True):
             return self.relay(self.send())
-
-
-def _came_from(version: Version) -> str | None:
-    """The key of a resource in Fedora that this version has a state of."""
-    if uri := version.source.get("uri"):
-        return FedoraPath.listed(uri).key
-    return next(filter(None, map(origin_key, version.files)), None)

@@ -94,3 +94,16 @@ def forget_transaction(root: Root, name: str) -> None:
         with suppress(FileNotFoundError):
             if mark.endswith(_name(name)) or time.time() - os.stat(mark).st_mtime > 86400:
                 disk.remove(mark)
+
+
+def note_rebuilt(root: Root, base: FedoraPath, old_key: str) -> None:
+    """A container that was rebuilt under another name may read the old one's objects."""
+    mark = f"{root.private}/rebuilt/{_name(base.key)}"
+    disk.remove(mark)
+    if old_key != base.key:
+        _mark(root, mark, base.root / old_key)
+
+
+def rebuilt_from(root: Root, base: FedoraPath) -> FedoraPath | None:
+    old = _owner_in(f"{root.private}/rebuilt/{_name(base.key)}")
+    return old and base.root / old.key

@@ -76,6 +76,17 @@ def origin_server(file: File) -> str | None:
     return "" if parts.path.startswith("/") and not parts.scheme else None
 
 
+def came_from(stored: StoredObject) -> str | None:
+    """The key of a resource in Fedora that this object has kept a state of, if any."""
+    for number in range(0 if stored.is_purged() else stored.newest_number(), 0, -1):
+        version = stored.bag(number).version
+        if "roles" in version.source:
+            return FedoraPath.listed(version.source["uri"]).key
+        if key := next(filter(None, map(origin_key, version.files)), None):
+            return key
+    return None
+
+
 def label_of(file: File) -> str | None:
     """The snapshot that this file was copied from."""
     return (file.origin or {}).get("label")

@@ -21,6 +21,9 @@ selection = options(
 dry_run_option = click.option(
     "--dry-run", is_flag=True, help="Count what there is to do, and write nothing."
 )
+metadata_option = click.option(
+    "--with-metadata", is_flag=True, help="Keep works, titles, order and rights in the bags too."
+)
 timeout_option = click.option(
     "--timeout",
     type=click.FloatRange(0.1, 86400),

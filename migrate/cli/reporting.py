@@ -27,6 +27,8 @@ _WORKERS = 8
 _VERSION_OVERHEAD = 52 * 1024
 _CLOSE_IT = "Set REPOSITORY_FILESTORE_SECRET, here and for `filestore serve`, to close it."
 _NOTES = {
+    "broken-order": "With a broken list_source, kept as it is: {}.",
+    "undescribed": "With files that are newer than the store's metadata: {}.",
     "bytes-remain": "With mementos whose bytes remain in Fedora, which cannot change them: {}.",
     "external": "Pointing to another server, and left alone: {}.",
     "unproved": "Unproved, since the source has no digest for some state: {}.",
@@ -116,6 +118,13 @@ def _sum_up(console: Console, run: Run, fedora: Fedora | None) -> bool:
         for code, text in _NOTES.items()
         if run.notes[code]
     ]
+    if run.unkept is not None:
+        record["only_in_fedora"] = run.unkept
+    if run.unkept:
+        lines.append(
+            f"{quantity(run.unkept, 'resource')} {'has' if run.unkept == 1 else 'have'} no copy"
+            " outside Fedora: titles, order and rights. `run --with-metadata` keeps them."
+        )
     has_room = not run.counts[PENDING] or needed <= free
     if run.counts[PENDING] and needed:
         verdict = "" if has_room else ", which is too little"

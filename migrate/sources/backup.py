@@ -4,34 +4,31 @@ import base64
 import gzip
 import io
 import os
-import re
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import Any, BinaryIO, cast
-from urllib.parse import SplitResult, quote, urlsplit
+from urllib.parse import SplitResult, urlsplit
 
 from filestore import times
 from filestore.config import Settings
 from filestore.errors import FilestoreError, InputError
-from filestore.fedora import layout, rdf
+from filestore.fedora import layout
 from filestore.fedora.four import Fedora4, external_url_in
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.states import Snapshot, State, parse_state, state_path
 from filestore.linking.matching import match
 from filestore.linking.survey import Binary
 from filestore.store.objects import StoredObject
+from migrate.metadata.versions import Gathered, gathered_at
 from migrate.outcomes import Outcome, Report
 from migrate.sources import recognise
+from migrate.sources.backup_rdf import BackupRepository, is_resource
 from migrate.sources.contract import PlannedVersion, Total, damaged_record
 from migrate.sources.fedora_states import plan_versions, refuse_if_unsure, remarks
 from migrate.sources.modeshape import JCR, Documents, Node, jcr
 
-_TYPED = "\x18^^\x18"
-_NOT_IN_IRI = r'[\x00-\x20<>"{}|^`\\]'
-_XSD = "http://www.w3.org/2001/XMLSchema#"
-_JCR_AS_FEDORA = ("created", "createdBy", "lastModified", "lastModifiedBy")
 _MALFORMED = (KeyError, TypeError, ValueError, AttributeError)
 
 
@@ -43,6 +40,7 @@ class BackedUpObject:
     binaries: list[Binary] = field(default_factory=list)
     #: Each state's `data` property, by its path: the bytes themselves, or their SHA-1.
     data: dict[FedoraPath, dict[str, Any]] = field(default_factory=dict)
+    gathered: Gathered | None = None
     error: FilestoreError | None = None
 
     @property
@@ -50,10 +48,13 @@ class BackedUpObject:
         return layout.id_of(self.owner)
 
     def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], Report]:
+        described, notes = self.gathered.plan(stored) if self.gathered else ([], [])
+        if not self.binaries:
+            return described, Report(notes=notes)
         binaries = match(stored, self.owner, self.binaries).binaries
         refuse_if_unsure(stored, binaries)
         versions = plan_versions(stored, binaries, self.server, Fedora4.name, self._open)
-        return versions, Report(notes=remarks(binaries), owner=self.owner)
+        return versions + described, Report(notes=[*remarks(binaries), *notes], owner=self.owner)
 
     def _open(self, state: State) -> BinaryIO:
         data = self.data[state.path]
@@ -70,25 +71,33 @@ class BackedUpObject:
         )
 
 
-def read(directory: str, settings: Settings) -> Iterator[BackedUpObject | Outcome | Total]:
+def read(
+    directory: str, settings: Settings, with_metadata: bool = False
+) -> Iterator[BackedUpObject | Outcome | Total]:
     """Every object, or with FEDORA_URL those inside that container."""
     recognise.require_directory(directory)
     if recognise.kind_at(directory) != recognise.BACKUP:
         raise recognise.wrong_kind(directory, recognise.BACKUP)
-    return _objects(os.path.abspath(directory), urlsplit(settings.fedora_url or "/rest"))
+    return _objects(
+        os.path.abspath(directory), urlsplit(settings.fedora_url or "/rest"), with_metadata
+    )
 
 
-def _objects(directory: str, url: SplitResult) -> Iterator[BackedUpObject | Outcome | Total]:
+def _objects(
+    directory: str, url: SplitResult, with_metadata: bool
+) -> Iterator[BackedUpObject | Outcome | Total]:
     server = f"{url.scheme}://{url.netloc}" if url.netloc else ""
     with closing(sqlite3.connect("")) as table:
         documents = Documents(directory, table)
         base = FedoraPath.listed(url.path)
         root = base.root if base.root.names else base.root / "rest"
+        repository = BackupRepository(documents, table, server, base if base.names else root)
+        shared = (documents, repository, directory, server, base, with_metadata)
 
         def walk(walker: _Walker) -> Iterator[BackedUpObject | Outcome]:
             return (item for key in documents.roots() for item in walker.visit(key, root))
 
-        counter = _Walker(documents, directory, server, base, reads_binaries=False)
+        counter = _Walker(*shared, reads_binaries=False)
         count = sum(1 for _ in walk(counter))
         if documents.roots() and not counter.found_base and not documents.broken:
             raise InputError(
@@ -103,20 +112,23 @@ def _objects(directory: str, url: SplitResult) -> Iterator[BackedUpObject | Outc
             yield Outcome("backup", step="walk").fail(
                 damaged_record(f"{directory} has no root node")
             )
-        yield from walk(_Walker(documents, directory, server, base))
+        yield from walk(_Walker(*shared))
 
 
 class _Walker:
     def __init__(
         self,
         documents: Documents,
+        repository: BackupRepository,
         directory: str,
         server: str,
         base: FedoraPath,
+        with_metadata: bool,
         reads_binaries: bool = True,
     ) -> None:
         self._documents, self._directory = documents, directory
         self._server, self._base, self._reads_binaries = server, base, reads_binaries
+        self._repository, self._with_metadata = repository, with_metadata
         self._open: dict[FedoraPath, BackedUpObject] = {}
         self.found_base = False
 
@@ -138,6 +150,8 @@ class _Walker:
                 for name, child in self._documents.children(node):
                     if name not in ("jcr:system", "#"):
                         yield from self.visit(child, path / name)
+            if self._with_metadata and is_resource(node) and not self._base.is_inside(path):
+                self._describe(path)
         except (FilestoreError, *_MALFORMED) as error:
             ours = (
                 error
@@ -147,6 +161,10 @@ class _Walker:
             self._object(layout.owner_of(path)).error = ours
         if finished := self._open.pop(path, None):
             yield Outcome(finished.id).fail(finished.error) if finished.error else finished
+
+    def _describe(self, path: FedoraPath) -> None:
+        if gathered := gathered_at(self._repository, path, has_binaries=path in self._open):
+            self._object(path).gathered = gathered
 
     def _binary(self, node: Node, path: FedoraPath, owner: BackedUpObject) -> Binary:
         documents, snapshots = self._documents, []
@@ -171,61 +189,8 @@ class _Walker:
         self, file: Node, path: FedoraPath, snapshot: Snapshot | None, owner: BackedUpObject
     ) -> State:
         content = self._documents.child(file, "jcr:content")
-        subject = f"{self._server or 'info:fedora'}{snapshot.path if snapshot else path}"
-        state = parse_state(path, _description(subject, content, file), snapshot)
+        subject = self._repository.uri(snapshot.path if snapshot else path)
+        state = parse_state(path, self._repository.description(subject, content, file), snapshot)
         data = owner.data[state.path] = jcr(content, "data")
         digests = state.digests or ({"sha1": data["$sha1"]} if "$sha1" in data else {})
         return replace(state, digests=digests, external_url=external_url_in(state.mime_type))
-
-
-def _description(subject: str, *nodes: Node) -> bytes:
-    """The nodes' properties as the triples that Fedora would show. The first node's win."""
-    values: dict[str, Any] = {}
-    types = []
-    for node in nodes:
-        mixins = jcr(node, "frozenMixinTypes") or jcr(node, "mixinTypes") or []
-        types += [
-            each["$name"][1:].replace("}", "", 1)
-            for each in mixins
-            if each["$name"].startswith("{")
-        ]
-        for namespace, properties in sorted(
-            node["properties"].items(), key=lambda item: item[0] == JCR
-        ):
-            for name, value in properties.items():
-                if namespace != JCR:
-                    values.setdefault(namespace + name, value)
-                elif name in _JCR_AS_FEDORA:
-                    values.setdefault(rdf.FEDORA + name, value)
-                elif name == "mimeType" and f"{rdf.EBUCORE}hasMimeType" not in values:
-                    values[f"{rdf.FEDORA}mimeType"] = value
-    lines = [f"<{subject}> <{rdf.TYPE}> {_iri(each)} .\n" for each in types]
-    for predicate, value in values.items():
-        for each in value if isinstance(value, list) else [value]:
-            lines.append(f"<{subject}> {_iri(predicate)} {_term(each)} .\n")
-    return "".join(lines).encode()
-
-
-def _iri(text: str) -> str:
-    return f"<{re.sub(_NOT_IN_IRI, lambda found: quote(found[0]), text)}>"
-
-
-def _term(value: Any) -> str:
-    if isinstance(value, dict):
-        if "$uri" in value:
-            return _iri(value["$uri"])
-        if "$date" in value:
-            return f"{rdf.literal(value['$date'])}^^<{_XSD}dateTime>"
-        return rdf.literal(str(next(iter(value.values()), "")))
-    if isinstance(value, bool):
-        return f'"{str(value).lower()}"^^<{_XSD}boolean>'
-    if isinstance(value, int | float):
-        return f'"{value}"^^<{_XSD}{"long" if isinstance(value, int) else "double"}>'
-    text, datatype, language = [*str(value).split(_TYPED), "", ""][:3]
-    if datatype == "URI":
-        return _iri(text)
-    if re.fullmatch(r"[A-Za-z]+(-[A-Za-z0-9]+)*", language):
-        return f"{rdf.literal(text)}@{language}"
-    return rdf.literal(text) + (
-        f"^^{_iri(datatype)}" if ":" in datatype and "langString" not in datatype else ""
-    )

@@ -15,6 +15,7 @@ from filestore.linking.links import fedora_lock, origin_key, origin_server
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject
 from migrate.job import Job, LiveObject
+from migrate.metadata import records
 from migrate.outcomes import EMPTY, MIGRATED, PENDING, WITHDRAWN, Note, Report, step
 from migrate.steps.survey import Found
 
@@ -62,7 +63,13 @@ def follow_fedora(item: LiveObject, found: Found, dry_run: bool = False) -> Repo
         notes = []
     for binary in found.binaries:
         is_plainly_current = binary.links.get(None) in binary.changes[-1:]
-        if found.journal or binary.lost or not is_plainly_current:
+        role = layout.natural_role(owner.path, binary.path, binary.current.types)
+        if (
+            found.journal
+            or binary.lost
+            or not is_plainly_current
+            or role not in (None, binary.role)
+        ):
             # Relinking may have changed the state since the survey.
             follower.follow_binary(binary.path, job.fedora.describe(binary.path))
         else:
@@ -133,7 +140,7 @@ def follow_absent(job: Job, object_id: str) -> Iterator[Report]:
 
 def _absent_object(job: Job, stored: StoredObject) -> Absence | None:
     if not _newest_files(stored):
-        return None
+        return _absent_work(job, stored)
     if files := _current_files(job.fedora, stored):
         is_from_here = any(_is_from_here(job, file) for file in files.values())
         return _absence(job.fedora, layout.owner_of(min(files)), is_from_here)
@@ -142,6 +149,19 @@ def _absent_object(job: Job, stored: StoredObject) -> Absence | None:
     # Nothing says that a deposit was ever in Fedora, unless a tombstone lies where it would be.
     absence = _absence(job.fedora, layout.home_of(job.fedora.base, stored.id), False)
     return absence if absence and absence.has_tombstone else None
+
+
+def _absent_work(job: Job, stored: StoredObject) -> Absence | None:
+    """An object that has only RDF."""
+    version = records.version_with_record(stored)
+    head = stored.head() if version else None
+    if not version or not head or head.version.withdrawn:
+        return None
+    uri = version.source["uri"]
+    path = job.fedora.base.root / FedoraPath.listed(uri).key
+    addresses = (job.fedora.http.origin, *job.other_addresses)
+    is_from_here = any(each and uri.startswith(f"{each}/") for each in addresses)
+    return _absence(job.fedora, path, is_from_here) if path.is_inside(job.fedora.base) else None
 
 
 def _newest_files(stored: StoredObject) -> tuple[File, ...]:

@@ -13,7 +13,7 @@ from filestore.parallel import Workers, cores
 from filestore.worktree.intake import refuse_overlap
 from migrate import procedures
 from migrate.attempts import attempt_offline
-from migrate.cli.options import dry_run_option, selected, selection
+from migrate.cli.options import dry_run_option, metadata_option, selected, selection
 from migrate.cli.reporting import follow, leading
 from migrate.run import through_source
 
@@ -55,7 +55,9 @@ _DATASTREAMS = click.option(
 )
 COMMANDS = [
     _source(
-        "backup", "Read a Fedora 4 fcr:backup directory; with FEDORA_URL set, only that container."
+        "backup",
+        "Read a Fedora 4 fcr:backup directory; with FEDORA_URL set, only that container.",
+        metadata_option,
     ),
     _source(
         "foxml", "Read a Fedora 2 or 3 store (legacy or Akubra), or archive exports.", _DATASTREAMS

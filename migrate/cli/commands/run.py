@@ -8,10 +8,11 @@ import click
 from filestore.cli.console import Console, command
 from filestore.errors import InputError
 from migrate import preflight, procedures
-from migrate.attempts import Procedure
-from migrate.cli.options import dry_run_option, selected, selection, timeout_option
+from migrate.attempts import Procedure, then
+from migrate.cli.options import dry_run_option, metadata_option, selected, selection, timeout_option
 from migrate.cli.reporting import report_on_fedora
 from migrate.job import Job
+from migrate.steps.describe import count_unkept, describe
 from migrate.steps.follow import follow_absent, foresee_absent
 from migrate.walk import Target
 
@@ -40,6 +41,7 @@ _PROCEDURES = {
 @click.option(
     "--withdraw-deleted", is_flag=True, help="Withdraw what Fedora is proved to have deleted."
 )
+@metadata_option
 @click.option("--backup", metavar="DIR", help="First have Fedora write a backup there.")
 @timeout_option
 def run(
@@ -50,6 +52,7 @@ def run(
     relink_unproved: bool,
     binary_directory: str | None,
     withdraw_deleted: bool,
+    with_metadata: bool,
     backup: str | None,
     timeout: float,
     **choices: Any,
@@ -65,9 +68,10 @@ def run(
         preflight.back_up(job, backup)
         console.warn(f"Fedora wrote a backup to {backup}.")
     flags = {"--copy-only": copy_only, "--rehost": rehost, "--relink-unproved": relink_unproved}
-    flags["--withdraw-deleted"] = withdraw_deleted
+    flags |= {"--withdraw-deleted": withdraw_deleted, "--with-metadata": with_metadata}
     words = ["run", *(flag for flag, given in flags.items() if given)]
-    procedure = _PROCEDURES[dry_run, copy_only]
+    for_rdf = partial(describe, dry_run=dry_run) if with_metadata else count_unkept
+    procedure = then(_PROCEDURES[dry_run, copy_only], for_rdf)
     preview = None if copy_only else partial(_warn_before_relinking, console, job)
     return report_on_fedora(console, words, job, procedure, chosen, not dry_run, preview=preview)
 

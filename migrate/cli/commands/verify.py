@@ -7,11 +7,12 @@ import click
 from filestore.cli.console import Console, command
 from filestore.text import cell
 from migrate import preflight, procedures
-from migrate.attempts import Procedure
+from migrate.attempts import Procedure, then
 from migrate.cli.options import selected, selection, timeout_option
 from migrate.cli.reporting import report_on_fedora
 from migrate.job import Job
 from migrate.outcomes import Outcome
+from migrate.steps.describe import count_unkept
 from migrate.steps.follow import verify_absent
 from migrate.steps.verify import Row, verify_container
 
@@ -34,5 +35,7 @@ def verify(console: Console, report: str | None, timeout: float, **choices: Any)
         def write(outcome: Outcome) -> None:
             table.writerows(map(cell, row.values()) for row in outcome.rows)
 
-        procedure = Procedure(procedures.verify, verify_absent, verify_container)
+        procedure = then(
+            Procedure(procedures.verify, verify_absent, verify_container), count_unkept
+        )
         return report_on_fedora(console, ["verify"], job, procedure, chosen, False, write)

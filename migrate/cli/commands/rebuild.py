@@ -1,0 +1,46 @@
+import sqlite3
+from contextlib import closing
+
+from filestore.cli.console import Console, command, parallelism
+from filestore.parallel import Workers
+from filestore.text import quantity
+from migrate import preflight
+from migrate.cli.options import timeout_option
+from migrate.cli.reporting import follow
+from migrate.job import Job
+from migrate.rebuild.catalogue import Catalogue
+from migrate.rebuild.procedure import rebuild_all
+from migrate.rebuild.steps import refuse_anything_else
+from migrate.run import Run
+from migrate.watchdog import watching
+
+_NOT_SET = (
+    "Fedora does not let these be set, so they are today's: when and by whom each resource was"
+    " created and last changed, and the dates of snapshots. The bags keep the true ones."
+)
+
+
+@command("rebuild", notify=True)
+@parallelism
+@timeout_option
+def rebuild(console: Console, workers: int | None, scheduler: str | None, timeout: float) -> bool:
+    """Fill the empty container at FEDORA_URL from the store alone."""
+    job = Job(console.settings, timeout)
+    preflight.before_rebuilding(job)
+    run = Run("rebuild", job.root, Workers(workers or 8, scheduler=scheduler))
+    with closing(sqlite3.connect("")) as database:
+        catalogue = Catalogue(database, job.fedora)
+        unreadable = list(catalogue.fill(job.root))
+        refuse_anything_else(job, catalogue, job.fedora.base)
+        run.total = catalogue.count_objects()
+        if catalogue.old_base != job.fedora.base.key:
+            console.warn(
+                f"Warning: the store came from /rest/{catalogue.old_base}. Under another name, the"
+                " gateway only reads these objects, and `run` and `verify` do not know them."
+            )
+        if elsewhere := catalogue.count_elsewhere():
+            console.warn(f"Left out, as outside FEDORA_URL: {quantity(elsewhere, 'resource')}.")
+        with run.finishing_on_signal(console.warn), watching(job.fedora):
+            succeeded = follow(console, run, rebuild_all(run, job, catalogue, unreadable), True)
+    console.warn(_NOT_SET)
+    return succeeded

@@ -1,0 +1,1 @@
+"""Filling an empty Fedora from the store alone."""

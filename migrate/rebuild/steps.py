@@ -1,0 +1,161 @@
+"""The steps of a rebuild. Each compares Fedora with the store, and adds what is missing."""
+
+from collections.abc import Iterator
+
+from filestore.errors import ConfigurationError, ConflictError, FilestoreError
+from filestore.fedora import layout
+from filestore.fedora.paths import FedoraPath
+from filestore.fedora.rdf import TYPE
+from filestore.fedora.server import Fedora
+from filestore.linking.links import follow
+from filestore.store.lookup import locate
+from migrate.job import Job
+from migrate.metadata.records import KINDS
+from migrate.metadata.repository import LiveRepository
+from migrate.metadata.resources import FILENAME, MIME_TYPE
+from migrate.outcomes import EMPTY, REBUILT, Note, Report, step
+from migrate.rebuild.catalogue import Catalogue, Entry
+from migrate.rebuild.histories import Stage, history_of
+from migrate.rebuild.triples import read_back, set_triples, strange_triples
+
+_TURTLE = {"Content-Type": "text/turtle"}
+
+
+def refuse_anything_else(job: Job, catalogue: Catalogue, container: FedoraPath) -> None:
+    """Raises unless all that the container holds is what an earlier rebuild would have left."""
+    fedora = job.fedora
+    for path in fedora.children(container, patience=20) if fedora.has(container) else ():
+        entry = catalogue.entry_at(path)
+        is_binary = fedora.look(path).is_binary
+        if entry:
+            cause = _difference(job, entry)
+        else:
+            is_on_the_way = catalogue.leads_to_an_entry(path) and not is_binary
+            cause = None if is_on_the_way else "is not in the store"
+        if cause:
+            raise ConfigurationError(
+                f"{fedora.url(fedora.base)} holds something else: {path} {cause}. Nothing was"
+                " changed. Give FEDORA_URL an empty container."
+            )
+        if not is_binary:
+            refuse_anything_else(job, catalogue, path)
+
+
+def _difference(job: Job, entry: Entry) -> str | None:
+    wanted = entry.resource
+    held = read_back(job.fedora, wanted)
+    if not held:
+        return None
+    if held.is_binary != wanted.is_binary:
+        return "is another kind of resource"
+    is_ours = follow(locate(job.root, entry.object_id), held.external_url)
+    if (
+        held.is_binary
+        and not is_ours
+        and not (held.external_url == wanted.external_url is not None)
+    ):
+        return "has bytes, or a link, of its own"
+    strange = strange_triples(wanted, held)
+    return f"has a triple that the store lacks, {strange[0]}" if strange else None
+
+
+@step("rebuild")
+def create(job: Job, entry: Entry) -> Iterator[Report]:
+    """Bare, since Fedora 4 takes no link to a resource that is still to come."""
+    fedora, wanted = job.fedora, entry.resource
+    path = wanted.path
+    yield Report(EMPTY)
+    if path.name == "fcr:acl" or fedora.http.request("HEAD", path, allow=(404,)).status != 404:
+        return
+    if wanted.external_url:
+        name, mime_type = (next(iter(wanted.values(each)), "") for each in (FILENAME, MIME_TYPE))
+        fedora.put_external(path, wanted.external_url, name, mime_type, None)
+    elif not wanted.is_binary:
+        fedora.make_container(path, [each for each in wanted.values(TYPE) if each in KINDS])
+    elif stages := history_of(locate(job.root, entry.object_id), entry):
+        if path.parent.name == "files" and not entry.is_described:
+            fedora.make_file_set(layout.owner_of(path))
+        _put(job, entry, stages[0], None)
+
+
+def fill(job: Job, entries: list[Entry]) -> Iterator[Report]:
+    """One object's triples and histories. A snapshot takes the triples in, so they come first."""
+    refused: list[str] = []
+    for entry in entries:
+        with step("rebuild"):
+            wanted, stages = entry.resource, []
+            if wanted.is_binary and not wanted.external_url:
+                if not (stages := history_of(locate(job.root, entry.object_id), entry)):
+                    continue
+            elif wanted.path.name == "fcr:acl" and not _make_acl(job.fedora, entry):
+                refused += map(str, sorted(wanted.users_triples))
+                continue
+            has_changed, its_refused = set_triples(job.fedora, wanted)
+            refused += its_refused
+            has_changed |= bool(stages) and _go_through(job, entry, stages)
+        yield Report(REBUILT if has_changed else None, notes=_remarks(entry))
+    if refused:
+        with step("confirm"):
+            raise FilestoreError(
+                f"All else is there, but {job.fedora.name} would not take {len(refused)} of its"
+                f" triples: {' '.join(refused[:5])} They stay in the bag.",
+                "not-set",
+            )
+
+
+def _remarks(entry: Entry) -> list[Note]:
+    message = f"{entry.resource.path} is newer than the store's metadata, and has only its file"
+    return [] if entry.is_described else [("undescribed", message)]
+
+
+def _make_acl(fedora: Fedora, entry: Entry) -> bool:
+    path = entry.resource.path
+    if fedora.keeps_acls and not LiveRepository(fedora).own_acl(path.parent):
+        rules = "\n".join(map(str, sorted(entry.resource.users_triples)))
+        fedora.http.request("PUT", path, _TURTLE, rules.encode())
+    return fedora.keeps_acls
+
+
+def _go_through(job: Job, entry: Entry, stages: list[Stage]) -> bool:
+    """From wherever an earlier run stopped. True if there was anything left to do."""
+    fedora, path = job.fedora, entry.resource.path
+    stored = locate(job.root, entry.object_id)
+    urls = [each.link.url(job.settings.host, stored) for each in stages]
+    state, made = fedora.describe(path), [each.label for each in fedora.snapshots(path)]
+    held = (state.external_url, state.filename)
+    if fedora.keeps_labels:
+        first = next(n for n, each in enumerate(stages) if each.label not in made)
+    else:
+        first = max((n for n, url in enumerate(urls) if url == held[0]), default=0)
+    has_changed = False
+    for stage, url in zip(stages[first:], urls[first:], strict=True):
+        if held != (url, stage.filename):
+            _put(job, entry, stage, fedora.look(path).etag)
+            held, has_changed = (url, stage.filename), True
+        if stage.label and (fedora.keeps_labels or url != urls[-1]):
+            fedora.snapshot(path, stage.label)
+            has_changed = True
+    with step("confirm"):
+        _confirm(fedora, path, stages, urls)
+    return has_changed
+
+
+def _put(job: Job, entry: Entry, stage: Stage, etag: str | None) -> None:
+    stored = locate(job.root, entry.object_id)
+    job.host.require_file(stored, stage.link)
+    url, mime_type = stage.link.url(job.settings.host, stored), stage.link.file.mime_type
+    job.fedora.put_external(entry.resource.path, url, stage.filename, mime_type, etag)
+
+
+def _confirm(fedora: Fedora, path: FedoraPath, stages: list[Stage], urls: list[str]) -> None:
+    states = [fedora.describe(path, each) for each in (*fedora.snapshots(path), None)]
+    if fedora.keeps_labels:
+        wanted = [(each.label, url) for each, url in zip(stages, urls, strict=True)]
+        is_whole = [(each.label, each.external_url) for each in states] == wanted
+    else:
+        held = [each.external_url for each in states]
+        is_whole = set(held) == set(urls) and held[-1] == urls[-1]
+    if not is_whole:
+        raise ConflictError(
+            f"{path} does not have the history that it was given. Repeat.", "changed"
+        )
