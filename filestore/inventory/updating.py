@@ -27,6 +27,8 @@ from filestore.store.root import Root
 
 # How many objects, or ten times as many records, go into one transaction.
 _BATCH = 500
+# SQLite has no queue. Those who wait try ten times a second, so this pause lets them in.
+_TURN_SECONDS, _PAUSE_SECONDS = 1.5, 0.11
 _CURSOR, _WALK, _UNLISTED = "log read up to", "walked up to", "not listed"
 
 
@@ -64,13 +66,15 @@ class Inventory:
             if not tables.exist(database) or tables.fact(database, "store") != store_id:
                 prepare(database, self.path, store_id)
                 tables.create(database)
-            gap = None
+            gap, paused = None, time.monotonic()
             try:
                 for _ in _Update(database, self.root, advance).steps(reading, records_only):
                     if time.monotonic() > deadline:
                         gap = "The index is still catching up. `filestore reindex` finishes that."
                         break
-                    time.sleep(0.002)  # SQLite has no queue: this lets an audit have its turn
+                    if time.monotonic() - paused > _TURN_SECONDS:
+                        time.sleep(_PAUSE_SECONDS)
+                        paused = time.monotonic()
             except sqlite3.OperationalError as error:
                 gap = f"The index could not be brought up to date: {error}."
             if unlisted := tables.fact(database, _UNLISTED):
