@@ -100,6 +100,7 @@ _FEDORA = _all(Effect.ENDS_RUN, {
     "forbidden": "Fedora answers 403. FEDORA_USER must be allowed to read and write it",
     "fedora-refused": "Fedora refused a request with another 4xx. The message has its reason",
     "not-fedora": "What answers is not Fedora, or redirects elsewhere. Correct FEDORA_URL",
+    "bad-path": "No request reaches this name in Fedora, which has + or #. Use `from-backup`",
     "bad-type": "Fedora cannot send a binary, because its MIME type is not valid",
 })
 

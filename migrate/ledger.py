@@ -26,8 +26,8 @@ CREATE INDEX IF NOT EXISTS by_code ON objects (code, state);
 _ENTER = """
 INSERT INTO objects VALUES (:id, coalesce(:state, :at_least), :step, :code, :message, :command,
     :log, :run)
-ON CONFLICT DO UPDATE SET state = coalesce(:state, state, :at_least), step = :step, code = :code,
-    message = :message, command = :command, log = :log, run = :run
+ON CONFLICT (id) DO UPDATE SET state = coalesce(:state, state, :at_least), step = :step,
+    code = :code, message = :message, command = :command, log = :log, run = :run
 """
 
 
@@ -99,6 +99,12 @@ class Ledger:
                 database.execute(
                     "UPDATE objects SET code = NULL WHERE code IS NOT NULL AND step = 'walk'"
                     " AND command = :command AND run != :run",
+                    self._own,
+                )
+                # Names that someone gave by mistake, since whatever exists was just visited.
+                database.execute(
+                    "DELETE FROM objects WHERE code IN ('not-found', 'gone', 'bad-input')"
+                    " AND state IS NULL AND command = :command AND run != :run",
                     self._own,
                 )
             counts = _counts(database)

@@ -16,7 +16,7 @@ from migrate.sources.contract import SourceObject
 from migrate.steps.copy import copy_from_fedora, inbox_for
 from migrate.steps.describe import prove_description
 from migrate.steps.follow import follow_fedora
-from migrate.steps.foresee import foresee_copy, foresee_relink
+from migrate.steps.foresee import foresee_copy, foresee_downloads, foresee_relink
 from migrate.steps.prove import Proof, links_since, prove
 from migrate.steps.relink import plan, refuse_if_unsafe, relink
 from migrate.steps.survey import Found, survey, survey_for_rollback
@@ -94,6 +94,7 @@ def dry_run(item: LiveObject, and_relink: bool = True) -> Iterator[Report]:
         found = survey(item)
         to_follow = follow_fedora(item, found, dry_run=True) if and_relink else Report()
     yield from (found.report, found.oddities, to_follow)
+    foresee_downloads(found)
     yield foresee_copy(item.stored, found.versions)
     if and_relink:
         yield foresee_relink(found, item.job.settings.host)

@@ -53,6 +53,7 @@ def visit(fedora: Fedora, path: FedoraPath) -> Iterator[Target | Outcome]:
         yield Target(path)
         return
     try:
+        fedora.require_addressable(path)
         if fedora.look(path).is_binary:
             yield Target(layout.owner_of(path), Kind.OWNER_OF_A_BINARY)
         else:
@@ -69,13 +70,14 @@ def resolve(fedora: Fedora, target: Target) -> Resource:
     """The FileSet, or lone binary, that a target means."""
     name = target.name
     if isinstance(name, FedoraPath):
+        fedora.require_addressable(name)
         resource = fedora.look(name)
     elif name.lower().startswith(("http://", "https://")):
         # Only the path is taken: credentials never go to a host that a list names.
         path = fedora.base.root / FedoraPath.listed(name).resource.key
         if not path.is_inside(fedora.base):
             raise InputError(f"{name} is not inside FEDORA_URL. Check both.")
-        resource = fedora.look(path)
+        resource = fedora.look(fedora.requested(str(path)))
     else:
         resource = _by_id(fedora, name)
     owner = layout.owner_of(resource.path) if resource.is_binary else resource.path
@@ -89,6 +91,6 @@ def _by_id(fedora: Fedora, name: str) -> Resource:
         if isinstance(error, GoneError) or not (fedora.base / name).is_inside(fedora.base):
             raise
         try:
-            return fedora.look(fedora.base / name)
+            return fedora.look(fedora.requested(str(fedora.base / name)))
         except NotFoundError as other:
             raise other if isinstance(other, GoneError) else error from None

@@ -9,7 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, BinaryIO, NamedTuple
 from urllib.parse import urlsplit
 from urllib.request import proxy_bypass
@@ -105,13 +105,17 @@ class Http:
 
     def answers(self, path: FedoraPath) -> bool:
         """False if a HEAD, sent once, meets silence for a whole timeout."""
-        with _Session(self.origin, lambda make, **options: make(**options), 0) as session:
-            try:
-                url = f"{self.origin}{path}/"
-                session.head(url, headers=self.headers, timeout=self.timeout, allow_redirects=False)
-            except OSError as error:
-                return not isinstance(error, requests.Timeout)
+        url, session = f"{self.origin}{path}/", self._probing
+        try:
+            session.head(url, headers=self.headers, timeout=self.timeout, allow_redirects=False)
+        except OSError as error:
+            return not isinstance(error, requests.Timeout)
+        self.heard_at = time.monotonic()
         return True
+
+    @cached_property
+    def _probing(self) -> requests.Session:
+        return _Session(self.origin, self._open, retry=0)
 
     def request(
         self,

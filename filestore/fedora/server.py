@@ -121,6 +121,15 @@ class Fedora(ABC):
         """The path that this server takes a request's raw target for."""
         return FedoraPath.requested(target, self._plus_is_space)
 
+    def require_addressable(self, path: FedoraPath) -> None:
+        """A Slug can make a name that no request reaches. Asking may give another's bytes."""
+        if self.requested(str(path)) != path or any("#" in name for name in path.names):
+            raise FedoraError(
+                f"{self.name} lists {path.key}, but takes that path for another, so it cannot be"
+                " read or relinked. Copy it with from-backup.",
+                "bad-path",
+            )
+
     def url(self, path: FedoraPath) -> str:
         return f"{self.http.origin}{path}"
 
@@ -172,7 +181,9 @@ class Fedora(ABC):
         try:
             return self.look(layout.home_of(self.base, object_id))
         except NotFoundError as error:
-            if isinstance(error, GoneError) or not path.is_inside(self.base):
+            # Another spelling of a path must not become a second id for it.
+            is_its_id = self.requested(str(path)).key == object_id
+            if isinstance(error, GoneError) or not (is_its_id and path.is_inside(self.base)):
                 raise
         return self.look(path)
 
@@ -189,7 +200,7 @@ class Fedora(ABC):
             spool.seek(0)
             for _, predicate, value in rdf.triples(spool):
                 if predicate == f"{LDP}contains":
-                    yield value
+                    yield value.replace("#", "%23")
 
     def contents(self, owner: Resource) -> tuple[list[Resource], list[FedoraPath]]:
         """The binaries that belong to `owner`, and the paths inside it that belong elsewhere."""
@@ -199,6 +210,8 @@ class Fedora(ABC):
         paths, files = list(self.children(owner.path)), owner.path / "files"
         for path in paths:
             is_its_own = layout.owner_of(path) == owner.path
+            if is_its_own:
+                self.require_addressable(path)
             resource = self.look(path) if is_its_own or path == files else None
             if resource and resource.is_binary and is_its_own:
                 binaries.append(resource)

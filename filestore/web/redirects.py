@@ -60,7 +60,8 @@ def _old_link(service: Service, path: FedoraPath) -> Response:
     file = with_role(version, role) if role else None
     if rest and not (file and not file.origin):
         raise NotFound("Fedora had no snapshot with that label.")
-    if not file or origin_key(file) not in (None, binary.key):
+    # Another binary may have taken over the role of one that was deleted.
+    if not file or (role != binary.name and origin_key(file) not in (None, binary.key)):
         raise NotFoundError(f"{stored.id} has no file that came from {binary}. Check the link.")
     return _redirect(service, stored, version, file)
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from itertools import count
 
 from filestore.digests import chunks_of
+from filestore.names import is_mime_type
 from filestore.store.objects import StoredObject
 from migrate.outcomes import PENDING, Effort, Report, step
 from migrate.sources.contract import Piece, PlannedVersion
@@ -33,6 +34,15 @@ def foresee_copy(stored: StoredObject, versions: Sequence[PlannedVersion]) -> Re
     effort = _sample(pieces[-1]) if pieces and number.bit_count() == 1 else Effort()
     size = sum(piece.size or 0 for piece in pieces)
     return Report(PENDING, len(versions), size, unproved(versions), effort=effort)
+
+
+@step("copy")
+def foresee_downloads(found: Found) -> None:
+    """Fedora may be unable to send a state whose type is not valid."""
+    for state in (each for binary in found.binaries for each in binary.lacking):
+        if not is_mime_type(state.mime_type):
+            with found.open(state):
+                pass
 
 
 def _sample(piece: Piece) -> Effort:

@@ -57,7 +57,7 @@ class Found:
     def versions(self) -> list[PlannedVersion]:
         """Those that the store lacks."""
         fedora, stored = self.item.job.fedora, self.item.stored
-        return plan_versions(stored, self.binaries, fedora.http.origin, fedora.name, self._open)
+        return plan_versions(stored, self.binaries, fedora.http.origin, fedora.name, self.open)
 
     def matched(self) -> "Found":
         """With the store as it is now."""
@@ -77,7 +77,7 @@ class Found:
             if each.lacking
         )
 
-    def _open(self, state: State) -> AbstractContextManager[BinaryIO]:
+    def open(self, state: State) -> AbstractContextManager[BinaryIO]:
         """From Fedora's own directory where the bytes are there, or else over HTTP."""
         job = self.item.job
         if job.binary_directory and (sha1 := state.digests.get("sha1")):

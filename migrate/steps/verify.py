@@ -54,7 +54,8 @@ def look_at_fedora(found: Found) -> Seen:
     notes = [*behind_fedora(found), *(each.note for each in absent_binaries(found))]
     for binary in found.binaries:
         notes += [
-            (code, f"{binary.path} {text}") for code, text in _history_problems(stored, binary)
+            (code, f"{binary.path} {text}")
+            for code, text in _history_problems(job.fedora, stored, binary)
         ]
     if not owner.is_binary:
         notes += _container_snapshots(job.fedora, owner.path)
@@ -137,9 +138,12 @@ def _with_a_file(item: LiveObject, seen: Seen, binary: Binary, state: State, lin
     return _OK, ""
 
 
-def _history_problems(stored: StoredObject, binary: Binary) -> Iterator[Note]:
+def _history_problems(fedora: Fedora, stored: StoredObject, binary: Binary) -> Iterator[Note]:
     present = [state.label for state in binary.snapshots]
-    known = list(recorded(stored, binary.path))
+    # An upgrade to Fedora 6 turns labelled snapshots into mementos, which are named by their time.
+    known = [
+        each for each in recorded(stored, binary.path) if fedora.keeps_labels or each.isdigit()
+    ]
     if binary.is_suspect:
         yield "lost-link", SUSPECT
     if binary.has_placeholder:

@@ -138,6 +138,7 @@ def test_content_that_fedora_proxies_is_left_alone_and_reported(linked, fedora):
     assert not proxy.writes
 
 
+@pytest.mark.long
 @on("fedora6")
 def test_an_archival_group_below_a_ghost_node_migrates_in_a_few_sessions(linked, fedora):
     ghost, filler = f"{linked.filler.base}/ghost", linked.filler
@@ -160,3 +161,19 @@ def test_of_two_names_the_one_that_fedora_serves_counts(attached):
     server, path = client(attached), FedoraPath.listed(uri)
     server.rename(path, "patched")
     assert server.describe(path).filename == "from the header"
+
+
+@on("fedora4")
+def test_a_name_that_no_request_reaches_never_gets_anothers_bytes(linked):
+    filler = linked.filler
+    for name in ("a%20b", "c"):
+        filler.write(f"{filler.base}/{name}", name.encode(), "x.pdf", use=None)
+    for slug in ("a%2Bb", "c#d"):
+        filler.send(
+            "POST", filler.base, b"other bytes", {"Content-Type": "image/png", "Slug": slug}
+        )
+    linked.migrate("run", expect=1)
+    container = filler.base.rpartition("/")[2]
+    assert linked.failures == {f"{container}/{name}": "bad-path" for name in ("a+b", "c#d")}
+    assert set(linked.store.ids()) == {state.id for state in filler.states}
+    assert_external(filler.states)

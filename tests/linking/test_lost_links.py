@@ -75,6 +75,7 @@ def copy_as_release_1_0(linked):
     return lambda: linked.run((sys.executable, "-c", script), "run", "--copy-only")
 
 
+@pytest.mark.long
 def test_an_unmarked_stub_is_never_taken_for_an_empty_file(linked, copy_as_release_1_0):
     filler = linked.filler
     proved, doubtful, emptied, stored = uris = [filler.new_binary() for _ in range(4)]

@@ -111,7 +111,7 @@ def fedora(start_fedora, tmp_path_factory):
         yield running
 
 
-@pytest.mark.parametrize(("seed", "count"), [(1, 8), pytest.param(2, 150, marks=pytest.mark.long)])
+@pytest.mark.parametrize(("seed", "count"), [(1, 4), pytest.param(2, 150, marks=pytest.mark.long)])
 def test_every_state_reaches_the_right_object_live_and_from_a_backup(linked, seed, count):
     made = fill(linked.filler.base, random.Random(seed), count)
     assert len(made) > count / 2

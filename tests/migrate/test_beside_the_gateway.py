@@ -2,6 +2,8 @@ import threading
 from concurrent.futures import ThreadPoolExecutor, wait
 from itertools import count
 
+import pytest
+
 from devtools.processes import MIGRATE
 from tests.disks import read
 from tests.gateway.conftest import Front, role, setting
@@ -79,6 +81,7 @@ def test_a_busy_writer_neither_waits_for_a_copy_nor_makes_it_fail(linked):
     linked.migrate("verify")
 
 
+@pytest.mark.long
 def test_a_writer_of_bytes_who_never_rests_is_caught_up_with(linked):
     """Each download finds the file replaced, until the run stops letting go of the object."""
     linked.filler.write(uri := linked.filler.new_binary(), b"first", "a.pdf")

@@ -91,6 +91,7 @@ def test_a_type_that_fedora_cannot_parse_strands_only_bytes_that_cannot_be_had(l
     versioned, unversioned = linked.filler.single(), linked.filler.never_versioned()
     for uri in (versioned, unversioned):
         set_type(linked, uri, "application/netcdf, application/x-netcdf")
+    assert linked.migrate("run", "--dry-run", expect=1).output.count("bad-type") == 1
     assert "application/x-netcdf" in linked.migrate("run", expect=1).output
     assert linked.failures == {id_of(linked, unversioned): "bad-type"}
     linked.migrate("run", "--binary-directory", fedora.binary_directory)

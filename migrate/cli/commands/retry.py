@@ -23,6 +23,8 @@ def retry(console: Console, **choices: Any) -> bool:
     log, context = console.settings.migration_error_log, click.get_current_context()
     commands = dict.fromkeys(logged.command for logged in to_retry(log, console.root))
     if not commands:
+        if not os.path.exists(log):
+            console.root.identify()  # with neither a log nor a store, nothing is known
         why = (
             "lists no failure"
             if os.path.exists(log)
