@@ -1,5 +1,7 @@
 """Those who meet a half-relinked object finish it before they read."""
 
+import json
+
 import pytest
 
 from filestore import ConflictError
@@ -16,10 +18,20 @@ def cut_at_write(site, number, command):
     assert (site.directory(ID) / "relinking.json").exists()
 
 
+def as_release_1_0_wrote_it(journal):
+    record = json.loads(journal.read_text())
+    for plan in record["binaries"].values():
+        del plan["files"]
+    journal.unlink()
+    journal.write_text(json.dumps(record))
+
+
 def test_the_adapter_finishes_a_run_and_a_rollback_that_were_cut_off(linked):
     linked.filler.versions(b"one", b"two", b"three", file_set=linked.filler.file_set(ID))
     for command, check in (("run", assert_external), ("rollback", assert_in_fedora)):
         cut_at_write(linked, 3, command)
+        if command == "run":
+            as_release_1_0_wrote_it(linked.directory(ID) / "relinking.json")
         assert [read(linked.adapter(), ID, n) for n in (None, 1, 2)] == [b"three", b"one", b"two"]
         check(linked.filler.states)
         assert linked.migrate("status", "--json").records[0]["half_relinked"] == []
