@@ -139,8 +139,10 @@ class Follower:
         # Such a Fedora keeps a link's type, but not its parameters.
         bare = {_bare(each) for each in listed}
         still_listed = [each.mime_type for each in known if _bare(each.mime_type) in bare]
-        choices = (*added, *still_listed, state.mime_type, known[-1].mime_type)
-        return next(filter(is_mime_type, choices))
+        # Fedora's own upgrade from 4 leaves a link with no type at all.
+        served = [state.mime_type] if listed else []
+        choices = (*added, *still_listed, *served)
+        return next(filter(is_mime_type, choices), known[0].mime_type)
 
     def _role(
         self, head: Version, path: FedoraPath, types: Collection[str], held: File | None
