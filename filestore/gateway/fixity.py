@@ -64,8 +64,12 @@ def _frame(visit: Visit, reply: Reply, syntax: RdfFormat) -> list[Triple]:
 
 
 def _found(visit: Visit, link: Link, finding: NamedNode) -> list[Triple]:
-    algorithm, file = visit.fedora.digest_algorithm, link.file
-    content = _measure(visit, link, algorithm)
+    fedora, file = visit.fedora, link.file
+    # Fedora 4 reports only its own checksum; 6 also those that the sender gave.
+    given = () if fedora.keeps_link_in_type else (file.origin or {}).get("checksums", ())
+    algorithms = sorted({fedora.digest_algorithm, *given})
+    content = _measure(visit, link, algorithms)
+    urns = (checksum_urn(visit, each, content.digests[each]) for each in algorithms)
     faults = {"BAD_CHECKSUM": content.sha256 != file.sha256, "BAD_SIZE": content.size != file.size}
     outcomes = [name for name, is_so in faults.items() if is_so]
     if outcomes:
@@ -74,14 +78,14 @@ def _found(visit: Visit, link: Link, finding: NamedNode) -> list[Triple]:
         )
     return [
         *(Triple(finding, _OUTCOME, Literal(outcome)) for outcome in outcomes or ["SUCCESS"]),
-        Triple(finding, DIGEST, checksum_urn(visit, algorithm, content.digests[algorithm])),
+        *(Triple(finding, DIGEST, urn) for urn in urns),
         Triple(finding, SIZE, graphs.size_literal(content.size)),
     ]
 
 
-def _measure(visit: Visit, link: Link, algorithm: str) -> Content:
+def _measure(visit: Visit, link: Link, algorithms: list[str]) -> Content:
     assert visit.stored
     try:
-        return measure_on_disk(link.on_disk(visit.stored), [algorithm])
+        return measure_on_disk(link.on_disk(visit.stored), algorithms)
     except FileNotFoundError:
         raise DamageError(f"{link.on_disk(visit.stored)} is missing. {REPAIR_HINT}") from None

@@ -117,7 +117,8 @@ class Twins:
         replies = self.both("POST", self.random.choice(("", f"{HOME}/files")), body, headers | slug)
         if replies[0].status_code == 201:
             places = zip(replies, self.bases, strict=True)
-            self.posted.append([each.headers["Location"].removeprefix(b) for each, b in places])
+            made = [each.headers["Location"].removeprefix(base) for each, base in places]
+            self.posted += [made] if made not in self.posted and made[0] not in PATHS else []
 
     def download(self):
         self.both(self.random.choice(("GET", "HEAD")), self.state())
