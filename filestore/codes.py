@@ -110,7 +110,7 @@ _MIGRATION = _all(Effect.ENDS_RUN, {
     "not-served": "The file server does not give a file that the store has",
     "other-host": "Fedora points to an earlier host of ours. `run --rehost` changes that",
     "unproved": "The source has no digest. It is copied, and relinked with `--relink-unproved`",
-    "bad-label": "A snapshot's label could not be made again over HTTP. Fedora is untouched",
+    "bad-label": "A snapshot's label cannot be asked for, or made again. Fedora is untouched",
     "id-in-use": "Two containers or sources have this id. Give each a store of its own",
     "store-damaged": "Our copy does not read back as it should. Run `filestore audit --repair`",
     "missing-from-store": "Fedora points to a file that the store lacks. Is it the right store?",

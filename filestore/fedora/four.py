@@ -88,6 +88,13 @@ class Fedora4(Fedora):
         return sorted(found, key=lambda snapshot: times.to_nanoseconds(snapshot.date))
 
     def describe(self, path: FedoraPath, snapshot: Snapshot | None = None) -> State:
+        if snapshot and ("/" in snapshot.label or snapshot.label in (".", "..")):
+            # It takes such a label, and then answers for it with a 404 or with another state.
+            raise FedoraError(
+                f"No request reaches the snapshot {snapshot.label!r} of {path}, so it cannot be"
+                " read or relinked. Copy it with from-backup.",
+                "bad-label",
+            )
         place = (snapshot.path if snapshot else path) / "fcr:metadata"
         state = parse_state(path, self.http.request("GET", place, rdf.N_TRIPLES).data, snapshot)
         return replace(state, external_url=external_url_in(state.mime_type))

@@ -59,7 +59,7 @@ class State:
 
 
 def state_path(binary: FedoraPath, label: str | None) -> FedoraPath:
-    return binary / "fcr:versions" / label if label else binary
+    return FedoraPath((*binary.names, "fcr:versions", label)) if label else binary
 
 
 def parse_digests(urns: Iterable[str]) -> dict[str, str]:

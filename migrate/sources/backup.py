@@ -171,7 +171,8 @@ class _Walker:
         if history := jcr(node, "versionHistory"):
             labels = documents.child(documents.node(history["$ref"]), "jcr:versionLabels")
             for namespace, named in labels.get("properties", {}).items():
-                for label, reference in named.items() if namespace != JCR else ():
+                for name, reference in named.items() if namespace != JCR else ():
+                    label = documents.prefix(namespace, history["$ref"]) + name
                     version = documents.node(reference["$ref"])
                     date = times.from_nanoseconds(
                         times.to_nanoseconds(jcr(version, "created")["$date"])

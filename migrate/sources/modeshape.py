@@ -77,6 +77,16 @@ class Documents:
             seen.add(following)
             node = self.node(following)
 
+    def prefix(self, namespace: str, system_key: str) -> str:
+        """Such as `dc:`. The key of any node of the system's workspace leads to its registry."""
+        if not namespace:
+            return ""
+        registry = f"{system_key[:14]}mode:namespaces"
+        for prefix, key in self.children(self.node(registry)):
+            if key == f"{registry}-{namespace}":
+                return f"{prefix}:"
+        raise damaged_record(f"The backup does not know the namespace {namespace}")
+
     def child(self, node: Node, name: str) -> Node:
         for its_name, key in self.children(node):
             if its_name == name:

@@ -172,8 +172,12 @@ def test_a_name_that_no_request_reaches_never_gets_anothers_bytes(linked):
         filler.send(
             "POST", filler.base, b"other bytes", {"Content-Type": "image/png", "Slug": slug}
         )
+    filler.send("PUT", f"{filler.base}/e", b"e", {"Content-Type": "image/png"})
+    for label in ("first", "first/x"):
+        filler.send("POST", f"{filler.base}/e/fcr:versions", headers={"Slug": label})
     linked.migrate("run", expect=1)
     container = filler.base.rpartition("/")[2]
-    assert linked.failures == {f"{container}/{name}": "bad-path" for name in ("a+b", "c#d")}
+    codes = {"a+b": "bad-path", "c#d": "bad-path", "e": "bad-label"}
+    assert linked.failures == {f"{container}/{name}": code for name, code in codes.items()}
     assert set(linked.store.ids()) == {state.id for state in filler.states}
     assert_external(filler.states)

@@ -17,7 +17,7 @@ from tests.witness import labels_of, name_of
 
 EBUCORE = "http://www.ebu.ch/metadata/ontologies/ebucore/ebucore#"
 TITLE = "http://purl.org/dc/terms/title"
-N_TRIPLES = {"Accept": "application/n-triples"}
+TRIMMED = "." + "".join(map(chr, range(33)))
 
 
 def text(dice, highest=sys.maxunicode):
@@ -55,11 +55,19 @@ def describe(uri, values):
 
 def fill(base, dice, count):
     """The binaries that Fedora took, by their ids."""
-    names = ["Master's thesis.pdf", "report.pdf", "report.pdf;1", "a\\", "new\nline", "a%3Bb"]
+    names = [
+        "Master's thesis.pdf",
+        "report.pdf",
+        "report.pdf;1",
+        "a\\",
+        "new\nline",
+        "a%3Bb",
+        "dc:x",
+    ]
     made = {}
     for number, name in enumerate([*names, *(text(dice) for _ in range(count))]):
         # These would make it another path, which another draw may have too.
-        name = name.translate(str.maketrans("", "", "/#+")).strip(".") or "x"
+        name = name.translate(str.maketrans("", "", "/#+")).strip(TRIMMED) or "x"
         uri, object_id = f"{base}/{quote(name, safe='')}", f"{base.rpartition('/')[2]}/{name}"
         for turn in range(0 if object_id in made else 2):
             body = b"%d %d " % (number, turn) * dice.choice([1, 2000])
@@ -71,9 +79,10 @@ def fill(base, dice, count):
             describe(uri, values | {f"{EBUCORE}hasMimeType": mime_type})
             if requests.get(uri).status_code == 500:  # it took a type that it cannot send
                 describe(uri, {f"{EBUCORE}hasMimeType": "image/gif"})
-            label = "".join(each for each in text(dice, 255) if each >= " " and each != "\x7f")
-            label = "'\\n; \\" if number == turn == 0 else f"{label}x"
-            accepts("POST", f"{uri}/fcr:versions", Slug=f"v{label}")
+            # Fedora takes a label with a slash, but can never serve that snapshot.
+            label = "".join(each for each in text(dice, 255) if each >= " " and each not in "/\x7f")
+            label = ["v'\\n; \\", "dc:label"][turn] if number == 0 else f"v{label}x"
+            accepts("POST", f"{uri}/fcr:versions", Slug=label)
     return made
 
 
