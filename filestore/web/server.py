@@ -32,6 +32,7 @@ def serve(
     workers: int | None,
     access_log: bool,
     stall_seconds: float = STALL_SECONDS,
+    idle_seconds: int = 2,
 ) -> None:
     """Serve until a signal comes. A client that stays silent for `stall_seconds` is dropped."""
     host = host.strip("[]")
@@ -48,6 +49,7 @@ def serve(
         "workers": workers or cores(),
         "worker_class": Worker,
         "threads": THREADS,
+        "keepalive": idle_seconds,
         "graceful_timeout": 10,
         "limit_request_line": 8190,
         "accesslog": "-" if access_log else None,

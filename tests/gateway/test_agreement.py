@@ -82,7 +82,8 @@ class Twins:
     def bytes_to_send(self):
         pick = self.random.choice
         body = random.Random(pick(range(6))).randbytes(pick((0, 10, 5000, 5000, 1_200_000)))
-        headers = {"Content-Type": pick(TYPES)}
+        # Fedora hangs up, unannounced, on a large body that it has refused.
+        headers = {"Content-Type": pick(TYPES), "Connection": "close"}
         if name := pick(NAMES):
             headers["Content-Disposition"] = f'attachment; filename="{name}"'
         if self.random.random() < 0.3:

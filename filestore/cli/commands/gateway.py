@@ -36,4 +36,5 @@ def gateway(console: Console, host: str, port: int, workers: int | None, access_
         console.warn(f"{console.root.path} held no store, so one is made. Is the volume mounted?")
     if not settings.external_files:
         console.warn("REPOSITORY_EXTERNAL_FILES is off, so uploads go into Fedora.")
-    server.serve(build_gateway(settings), host, port, workers, access_log)
+    # Applications count on a connection staying open for as long as Fedora's own did.
+    server.serve(build_gateway(settings), host, port, workers, access_log, idle_seconds=75)
