@@ -137,6 +137,9 @@ _MIGRATION = _all(Effect.ENDS_RUN, {
     "container-snapshot": "A container's snapshot holds bytes. Deleting the snapshot frees them",
     "unversioned-change": "The current state differs from the last snapshot. Both are kept",
     "empty-file": "The binary has no bytes",
+    "hidden": "Fedora 3 had it as Deleted or Inactive. It is kept, and not served",
+    "metadata-unread": "DC or RELS-EXT gave no titles or members. The files are copied",
+    "not-an-object": "This file of the source is neither FOXML nor content, and was not copied",
     "orphan": "No object refers to this file of the source, so it was not copied",
 })
 # fmt: on

@@ -25,7 +25,7 @@ from migrate.sources import recognise
 from migrate.sources.contract import Piece, PlannedVersion, Total, damaged_record, open_chunks
 
 Tree = dict[str, dict[str, Any]]
-_MALFORMED = (KeyError, TypeError, ValueError, AttributeError)
+_MALFORMED = (KeyError, TypeError, ValueError, AttributeError, OverflowError, RecursionError)
 
 
 @dataclass(frozen=True)
@@ -49,17 +49,17 @@ class Repository:
                 if listed and listed[1] != hashlib.md5(data, usedforsecurity=False).hexdigest():
                     raise ValueError("it does not match session.md5")
             return json.loads(data)
-        except (OSError, ValueError) as error:
+        except (OSError, ValueError, RecursionError) as error:
             raise damaged_record(f"{folder}/{name} cannot be read: {error}") from error
 
     def tree(self, number: int, known: tuple[int | None, Tree]) -> Tree:
         """A snapshot's files. `known` is an earlier snapshot's, which is nearly always its base."""
-        chain: list[int] = []
+        chain: dict[int, None] = {}
         base: int | None = number
         while base is not None and base != known[0]:
             if base in chain:
                 raise ValueError("its bases form a cycle")
-            chain.append(base)
+            chain[base] = None
             base = self.read(base, "session.json").get("base_session") or None
         tree = dict(known[1]) if base is not None else {}
         for each in reversed(chain):
@@ -78,7 +78,7 @@ class Repository:
         queued = (f"{self.path}/queue/{number}/{name}" for number in _numbers(f"{self.path}/queue"))
         return next(filter(os.path.isfile, queued), None)
 
-    def chunks(self, md5: str) -> Generator[bytes, None, None]:
+    def chunks(self, md5: str, size: int | None) -> Generator[bytes, None, None]:
         if blob := self._find("blobs", md5):
             yield from _slice(blob, 0, os.path.getsize(blob))
             return
@@ -86,11 +86,18 @@ class Repository:
         if not recipe:
             raise _missing(md5)
         try:
-            for piece in json.loads(disk.read_file(recipe))["pieces"]:
+            pieces = json.loads(disk.read_file(recipe))["pieces"]
+            # Before any is read: a wrong count of repeats could fill the store's disk.
+            total = sum(int(each["size"]) * int(each.get("repeat", 1)) for each in pieces)
+            if size not in (None, total) or any(each["size"] < 0 for each in pieces):
+                raise ValueError(f"its pieces make {total} bytes, and not {size}")
+            for piece in pieces:
                 source = self._find("blobs", piece["source"])
                 if not source:
                     raise _missing(piece["source"])
-                for _ in range(piece.get("repeat", 1)):
+                if piece["offset"] + piece["size"] > os.path.getsize(source):
+                    raise ValueError(f"a piece lies past the end of {piece['source']}")
+                for _ in range(piece.get("repeat", 1) if piece["size"] else 0):
                     yield from _slice(source, piece["offset"], piece["size"])
         except _MALFORMED as error:
             raise damaged_record(f"{recipe} is malformed ({error!r})") from error
@@ -178,7 +185,9 @@ class Session:
                     if "mtime" in entry
                     else created or times.now()
                 )
-                opener = partial(open_chunks, partial(self.repository.chunks, md5))
+                opener = partial(
+                    open_chunks, partial(self.repository.chunks, md5, entry.get("size"))
+                )
                 step.pieces.append(
                     Piece(
                         check_path(name),

@@ -4,192 +4,41 @@ import filecmp
 import os
 import re
 import sqlite3
-from collections import Counter
 from collections.abc import Iterator
-from contextlib import closing
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, BinaryIO
+from contextlib import closing, suppress
 from urllib.parse import unquote
 
-from filestore import times
 from filestore.config import Settings
-from filestore.digests import measure, measure_on_disk
-from filestore.errors import FilestoreError
-from filestore.names import check_path, is_mime_type
-from filestore.store.edits import Edit
-from filestore.store.objects import StoredObject
+from filestore.errors import FilestoreError, cause_of
 from filestore.text import printable
-from migrate.outcomes import STRAY, Outcome, Report, costing_one_object
+from migrate.outcomes import STRAY, Outcome, costing_one_object
 from migrate.sources import recognise
-from migrate.sources.contract import (
-    Opener,
-    Piece,
-    PlannedVersion,
-    Total,
-    damaged_record,
-    open_chunks,
-)
-from migrate.sources.foxml_files import (
-    DatastreamVersion,
-    DigitalObject,
-    decode_base64,
-    open_inline,
-    parse,
-    pid_of,
-)
+from migrate.sources.contract import Total, damaged_record
+from migrate.sources.foxml_files import NAMESPACE, opening_of, parse, pid_in_opening
+from migrate.sources.foxml_metadata import Memberships, describe
+from migrate.sources.foxml_objects import URI_PREFIX, FoxmlObject
 
-_KEPT_AS = "source/foxml.xml"
-_DIGESTS = ("md5", "sha1", "sha256", "sha384", "sha512")
-_CREATED = "info:fedora/fedora-system:def/model#createdDate"
-_AKUBRA = "info:fedora/"
-
-
-@dataclass
-class FoxmlObject:
-    id: str
-    path: str
-    record: DigitalObject
-    #: The file of each managed version that is not inside the FOXML, by its position.
-    files: dict[int, str]
-
-    def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], Report]:
-        held, last_foxml = set(), None
-        for version in stored.history():
-            held |= {_identity(file.origin) for file in version.files if file.origin}
-            held |= {_identity(origin) for origin in version.source.get("external", ())}
-            last_foxml = version.tag_files.get(_KEPT_AS, last_foxml)
-        steps: dict[tuple[int, int], PlannedVersion] = {}
-        repeats: Counter[tuple[str, int]] = Counter()
-        external = {}
-        dated = sorted(enumerate(self.record.versions), key=lambda item: self._order(item[1]))
-        for position, state in dated:
-            name, moment = state.datastream["ID"], self._order(state)[0]
-            origin = self._origin(state)
-            is_reference = state.datastream.get("CONTROL_GROUP") in ("E", "R")
-            if is_reference:
-                external[name] = origin["url"] = state.location.get("REF")
-            # Two states of one datastream with one date still need a version each.
-            key = moment, repeats[name, moment]
-            repeats[name, moment] += 1
-            if _identity(origin) in held:
-                continue
-            step = steps.setdefault(key, self._step(origin["date"]))
-            if is_reference:
-                step.edit.source = {
-                    **step.edit.source,
-                    "external": [*step.edit.source.get("external", ()), origin],
-                }
-            else:
-                step.pieces.append(self._piece(position, state, origin))
-        ordered = [steps[key] for key in sorted(steps)]
-        if not ordered and last_foxml != measure_on_disk(self.path).sha256:
-            ordered = [self._step(None)]
-        opener = partial(_open, self.path)
-        metadata: dict[str, Any] = {
-            name.rpartition("#")[2]: value for name, value in self.record.properties.items()
-        }
-        for step in ordered:
-            step.large_tag_files[_KEPT_AS] = opener
-            step.edit.metadata = metadata | ({"external": external} if external else {})
-        return ordered, Report()
-
-    def _step(self, created: str | None) -> PlannedVersion:
-        return PlannedVersion(
-            Edit(source={"system": "Fedora 3"}, message="Migrated from FOXML", created=created)
-        )
-
-    def _order(self, state: DatastreamVersion) -> tuple[int, int]:
-        date = state.attributes.get("CREATED") or self.record.properties.get(_CREATED)
-        try:
-            moment = times.to_nanoseconds(date) if date else 0
-        except ValueError as error:
-            raise damaged_record(f"{self.path}: {error}") from error
-        serial = state.attributes.get("ID", "").rpartition(".")[2]
-        return moment, int(serial) if serial.isdecimal() else 0
-
-    def _origin(self, state: DatastreamVersion) -> dict[str, Any]:
-        moment = self._order(state)[0]
-        origin = {
-            "uri": f"{_AKUBRA}{self.id}/{state.datastream['ID']}",
-            "label": state.attributes.get("ID"),
-            "date": times.from_nanoseconds(moment) if moment else None,
-            "digest": next((f"{name}:{value}" for name, value in _digests(state).items()), None),
-            "title": state.attributes.get("LABEL"),
-            "state": state.datastream.get("STATE"),
-            "description": _KEPT_AS,
-        }
-        if state.xml:
-            # Fedora rewrites AUDIT, and unversioned inline XML, under the same id and date.
-            origin["inline"] = measure(open_inline(state.xml, state.namespaces)).sha256
-        return origin
-
-    def _piece(self, position: int, state: DatastreamVersion, origin: dict[str, Any]) -> Piece:
-        stated = state.attributes.get("SIZE", "")
-        # Fedora often left the size at 0, or stale; a digest is the better witness.
-        size, digests = int(stated) if stated.isdecimal() and int(stated) else None, _digests(state)
-        opener: Opener
-        if state.xml:
-            # Its digest is over Fedora's own serialisation, so a mismatch would prove nothing.
-            opener, size, digests = partial(open_inline, state.xml, state.namespaces), None, {}
-        elif state.base64:
-            opener, size = (
-                partial(open_chunks, partial(decode_base64, state.base64)),
-                None if digests else size,
-            )
-        elif position in self.files:
-            opener = partial(_open, self.files[position])
-            size = os.path.getsize(self.files[position]) if digests else size
-        else:
-            raise FilestoreError(
-                f"The file of {origin['uri']} ({origin['label']}) was not found. Give its tree with"
-                " --datastreams, or export with context=archive; then retry.",
-                "missing-content",
-            )
-        mime_type = state.attributes.get("MIMETYPE", "").strip()
-        name, modified = check_path(state.datastream["ID"]), origin["date"] or times.now()
-        return Piece(
-            name,
-            None,
-            mime_type if is_mime_type(mime_type) else "",
-            size,
-            digests,
-            modified,
-            origin,
-            opener,
-            bool(state.xml),
-        )
-
-
-def _open(path: str) -> BinaryIO:
-    return open(path, "rb", buffering=0)
-
-
-def _identity(origin: Any) -> tuple[object, ...]:
-    return tuple(origin.get(name) for name in ("uri", "label", "date", "inline", "url"))
-
-
-def _digests(state: DatastreamVersion) -> dict[str, str]:
-    name, value = (
-        state.digest.get("TYPE", "").lower().replace("-", ""),
-        state.digest.get("DIGEST", "").strip().lower(),
-    )
-    # A value that is no digest at all is still a claim, and one that the bytes cannot meet.
-    return {name: value} if name in _DIGESTS and value not in ("", "none", "disabled") else {}
+_TABLES = """
+CREATE TABLE objects (pid TEXT, path BLOB, PRIMARY KEY (pid, path));
+CREATE TABLE content (reference TEXT, path BLOB, used INTEGER, PRIMARY KEY (reference, path));
+CREATE TABLE others (path BLOB PRIMARY KEY, why TEXT, may_be_object INTEGER);
+"""
+_OTHER_EXPORTS = re.compile(r"loc\.gov/METS/|w3\.org/2005/Atom")
+_OBJECT_STORE = re.compile(r"/(objects|objectStore|\d{4}/\d{4}/\d\d/\d\d)/")
 
 
 def _decoded(text: str) -> str:
     """Names are percent-encoded once or twice, depending on the store and the release."""
-    while (plain := unquote(text)) != text:
-        text = plain
+    for _ in range(4):
+        text = unquote(text)
     return text
 
 
 def _reference_in(name: str) -> str | None:
     """`pid+datastream+version`, if a file is named as managed content is."""
     plain = _decoded(name)
-    if plain.startswith(_AKUBRA):
-        parts = plain.removeprefix(_AKUBRA).split("/")
+    if plain.startswith(URI_PREFIX):
+        parts = plain.removeprefix(URI_PREFIX).split("/")
         return "+".join(parts) if len(parts) >= 3 else None
     if re.fullmatch(r"[A-Za-z0-9.-]+[_:][^+]+\+[^+]+\+.+", plain):
         return re.sub("%$", ".", re.sub("[_:]", ":", plain, count=1))
@@ -199,69 +48,120 @@ def _reference_in(name: str) -> str | None:
 def _pid_in(path: str) -> str | None:
     """The PID that a file's name or place says it should hold."""
     plain = _decoded(os.path.basename(path))
-    if plain.startswith(_AKUBRA):
-        return plain.removeprefix(_AKUBRA)
-    in_store = re.search(r"/(objects|objectStore|\d{4}/\d{4}/\d\d/\d\d)/", path)
-    if in_store and re.fullmatch(r"[A-Za-z0-9.-]+_\S+", plain):
+    if plain.startswith(URI_PREFIX):
+        return plain.removeprefix(URI_PREFIX)
+    if _OBJECT_STORE.search(path) and re.fullmatch(r"[A-Za-z0-9.-]+_\S+", plain):
         return plain.replace("_", ":", 1)
     return plain if re.search(r"foxml.*\.xml$", plain) else None
 
 
 def read(
-    directory: str, settings: Settings, datastreams: str | None
+    directory: str,
+    settings: Settings,
+    datastreams: str | None,
+    with_metadata: bool = False,
+    accept_unproved: bool = False,
 ) -> Iterator[FoxmlObject | Outcome | Total]:
     for tree in filter(None, (directory, datastreams)):
         recognise.require_directory(tree)
     if recognise.kind_at(directory):
         raise recognise.wrong_kind(directory, recognise.FOXML)
-    return _objects(os.path.abspath(directory), datastreams and os.path.abspath(datastreams))
+    trees = os.path.abspath(directory), datastreams and os.path.abspath(datastreams)
+    return _objects(*trees, with_metadata, accept_unproved)
 
 
-def _objects(directory: str, datastreams: str | None) -> Iterator[FoxmlObject | Outcome | Total]:
+def _objects(
+    directory: str, datastreams: str | None, with_metadata: bool, accept_unproved: bool
+) -> Iterator[FoxmlObject | Outcome | Total]:
     with closing(sqlite3.connect("")) as table:
-        table.execute("CREATE TABLE objects (pid TEXT, path BLOB, PRIMARY KEY (pid, path))")
-        table.execute(
-            "CREATE TABLE content (reference TEXT, path BLOB, used INTEGER,"
-            " PRIMARY KEY (reference, path))"
-        )
-        unlisted: list[OSError] = []
+        table.executescript(_TABLES)
         for tree in filter(None, (directory, datastreams)):
-            for path in _files_below(tree, unlisted):
-                if reference := _reference_in(printable(os.path.basename(path))):
-                    table.execute(
-                        "INSERT OR IGNORE INTO content VALUES (?, ?, 0)",
-                        (reference, os.fsencode(path)),
-                    )
-                elif tree == directory and (pid := pid_of(path) or _pid_in(printable(path))):
-                    table.execute(
-                        "INSERT OR IGNORE INTO objects VALUES (?, ?)", (pid, os.fsencode(path))
-                    )
+            _index(table, tree, holds_objects=tree == directory)
         (count,) = table.execute("SELECT count(DISTINCT pid) FROM objects").fetchone()
-        if not unlisted and not count:
+        if not count and not table.execute("SELECT 1 FROM others WHERE may_be_object").fetchone():
             raise recognise.wrong_kind(directory, recognise.FOXML)
         yield Total(count)
-        for error in unlisted:
-            yield Outcome(str(error.filename), step="walk").fail(error)
+        yield from _passed_over(table)
+        memberships = _memberships(table) if with_metadata else None
         for (pid,) in table.execute("SELECT DISTINCT pid FROM objects"):
             outcome = Outcome(pid)
             with costing_one_object(outcome):
                 item = _read_object(table, pid)
+                item.accepts_unproved = accept_unproved
+                if memberships:
+                    describe(item, memberships)
             yield outcome if outcome.failure else item
         for reference, path in table.execute("SELECT reference, path FROM content WHERE NOT used"):
             note = "orphan", f"No object refers to {os.fsdecode(path)}, so it was not copied"
             yield Outcome(reference.partition("+")[0], STRAY, notes=[note])
 
 
-def _files_below(folder: str, unlisted: list[OSError]) -> Iterator[str]:
+def _index(table: sqlite3.Connection, folder: str, holds_objects: bool) -> None:
+    """Enter all that is below `folder` as an object, as content, or as neither."""
     try:
         with os.scandir(folder) as entries:
             for entry in entries:
                 if entry.is_dir(follow_symlinks=False):
-                    yield from _files_below(entry.path, unlisted)
-                elif entry.is_file() and not entry.name.startswith("."):
-                    yield entry.path
+                    _index(table, entry.path, holds_objects)
+                else:
+                    _index_file(table, entry, holds_objects)
     except OSError as error:
-        unlisted.append(error)
+        _pass_over(table, folder, f"cannot be listed ({cause_of(error)})", may_be_object=True)
+
+
+def _index_file(table: sqlite3.Connection, entry: os.DirEntry[str], holds_objects: bool) -> None:
+    path = os.fsencode(entry.path)
+    if entry.name.startswith("."):
+        _pass_over(table, entry.path, "is a hidden file, which Fedora does not write")
+    elif not os.path.isfile(path):
+        why = "is a link to a folder or to nothing" if entry.is_symlink() else "is no readable file"
+        _pass_over(table, entry.path, why, may_be_object=True)
+    elif reference := _reference_in(printable(entry.name)):
+        table.execute("INSERT OR IGNORE INTO content VALUES (?, ?, 0)", (reference, path))
+    elif not holds_objects:
+        _pass_over(table, entry.path, "is not named as managed content is")
+    elif pid := _pid_of(table, entry.path):
+        table.execute("INSERT OR IGNORE INTO objects VALUES (?, ?)", (pid, path))
+
+
+def _pid_of(table: sqlite3.Connection, path: str) -> str | None:
+    """A file that has none is passed over, with the reason."""
+    try:
+        opening, failure = opening_of(path), None
+    except OSError as error:
+        opening, failure = "", f"cannot be read ({cause_of(error)})"
+    if pid := pid_in_opening(opening) or _pid_in(printable(path)):
+        return pid
+    if NAMESPACE in opening and "digitalObject" in opening:
+        failure = "is FOXML with no PID"
+    elif _OTHER_EXPORTS.search(opening) and "fedora" in opening.lower():
+        failure = "is an export as METS or Atom, and only FOXML is read"
+    _pass_over(table, path, failure or "is neither FOXML nor managed content", bool(failure))
+    return None
+
+
+def _pass_over(table: sqlite3.Connection, path: str, why: str, may_be_object: bool = False) -> None:
+    row = os.fsencode(path), why, may_be_object
+    table.execute("INSERT OR IGNORE INTO others VALUES (?, ?, ?)", row)
+
+
+def _passed_over(table: sqlite3.Connection) -> Iterator[Outcome]:
+    rows = table.execute("SELECT * FROM others WHERE path NOT IN (SELECT path FROM objects)")
+    for raw, why, may_be_object in rows:
+        path = os.fsdecode(raw)
+        if may_be_object:
+            yield Outcome(printable(path), step="walk").fail(damaged_record(f"{path} {why}"))
+        else:
+            note = "not-an-object", f"It {why}, so it was not copied"
+            yield Outcome(printable(path), STRAY, notes=[note])
+
+
+def _memberships(table: sqlite3.Connection) -> Memberships:
+    memberships = Memberships(table)
+    for (pid,) in table.execute("SELECT DISTINCT pid FROM objects"):
+        with suppress(FilestoreError, OSError):  # it is named when its own turn comes
+            memberships.add(_read_object(table, pid))
+    return memberships
 
 
 def _read_object(table: sqlite3.Connection, pid: str) -> FoxmlObject:

@@ -21,7 +21,7 @@ from lxml import etree
 from filestore.digests import CHUNK
 from migrate.sources.contract import damaged_record
 
-_FOXML = "info:fedora/fedora-system:def/foxml#"
+NAMESPACE = "info:fedora/fedora-system:def/foxml#"
 _ROOT = re.compile(r"<(?:[\w.-]+:)?digitalObject\s[^>]*?\bPID\s*=\s*[\"']([^\"']+)[\"']")
 
 
@@ -69,18 +69,23 @@ def _marked_encoding(start: bytes) -> str | None:
     }.get(start[:2])
 
 
+def opening_of(path: str) -> str:
+    with open(path, "rb") as file:
+        start = file.read(16384)
+    return start.decode(_marked_encoding(start) or "utf-8", errors="replace")
+
+
+def pid_in_opening(opening: str) -> str | None:
+    match = _ROOT.search(opening) if NAMESPACE in opening else None
+    return match[1] if match else None
+
+
 def pid_of(path: str) -> str | None:
-    """The PID, if the file begins as FOXML does."""
+    """The PID, if the file can be read and begins as FOXML does."""
     try:
-        if not os.path.isfile(path):
-            return None
-        with open(path, "rb") as file:
-            start = file.read(16384)
+        return pid_in_opening(opening_of(path)) if os.path.isfile(path) else None
     except OSError:
         return None
-    text = start.decode(_marked_encoding(start) or "utf-8", errors="replace")
-    match = _ROOT.search(text) if _FOXML in text else None
-    return match[1] if match else None
 
 
 def parse(path: str) -> DigitalObject:
@@ -131,7 +136,7 @@ class _Reader:
             self._begin()
             self._depth += 1
             return
-        name = tag.removeprefix(f"{_FOXML} ")
+        name = tag.removeprefix(f"{NAMESPACE} ")
         if name == "digitalObject":
             self.found.pid = attributes["PID"]
         elif name in ("property", "extproperty"):
@@ -176,7 +181,10 @@ def open_inline(span: Span, namespaces: dict[str | None, str]) -> BinaryIO:
             f"xmlns:{prefix}={quoteattr(uri)}" for prefix, uri in namespaces.items() if prefix
         )
         parser = etree.XMLParser(resolve_entities=False, no_network=True, huge_tree=True)
-        wrapper = etree.fromstring(f"<wrapper {declared}>{text}</wrapper>", parser)
+        try:
+            wrapper = etree.fromstring(f"<wrapper {declared}>{text}</wrapper>", parser)
+        except etree.XMLSyntaxError as error:
+            raise damaged_record(f"Inline XML in {span.path} is malformed ({error})") from error
         text = "".join(etree.tostring(each, encoding="unicode") for each in wrapper) or text
     return io.BytesIO(text.encode())
 

@@ -53,6 +53,9 @@ def _source(name: str, summary: str, *own_options: Callable[..., Any]) -> click.
 _DATASTREAMS = click.option(
     "--datastreams", metavar="DIR", help="The managed content, if it is not under DIR."
 )
+_ACCEPT_UNPROVED = click.option(
+    "--accept-unproved", is_flag=True, help="Take a file that has no digest and not its SIZE."
+)
 COMMANDS = [
     _source(
         "backup",
@@ -60,7 +63,11 @@ COMMANDS = [
         metadata_option,
     ),
     _source(
-        "foxml", "Read a Fedora 2 or 3 store (legacy or Akubra), or archive exports.", _DATASTREAMS
+        "foxml",
+        "Read a Fedora 2 or 3 store (legacy or Akubra), or archive exports.",
+        _DATASTREAMS,
+        _ACCEPT_UNPROVED,
+        metadata_option,
     ),
     _source("boar", "Read a Boar repository. Each session becomes an object."),
 ]

@@ -1,0 +1,115 @@
+"""Titles from an object's DC, and members from the RELS-EXT of all the objects."""
+
+import re
+import sqlite3
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from lxml import etree
+
+from filestore import limits
+from filestore.digests import chunks_of
+from filestore.errors import FilestoreError
+from migrate.sources.contract import damaged_record
+from migrate.sources.foxml_objects import URI_PREFIX, FoxmlObject
+
+_RDF = "{http://www.w3.org/1999/02/22-rdf-syntax-ns#}"
+_TITLES = ("{http://purl.org/dc/elements/1.1/}title", "{http://purl.org/dc/terms/}title")
+# By local name: Fedora's ontology has these, and Islandora's has some of them again.
+_UPWARDS = {"isMemberOf", "isPageOf", "isMemberOfCollection", "isConstituentOf", "isPartOf"}
+_DOWNWARDS = {"hasMember", "hasCollectionMember", "hasConstituent", "hasPart"}
+
+
+class _Membership(NamedTuple):
+    work: str
+    member: str
+    place: int | None
+
+
+class Memberships:
+    """A page names its book, so a book's pages are known only once every object was read."""
+
+    def __init__(self, table: sqlite3.Connection) -> None:
+        self._table = table
+        table.execute("CREATE TABLE memberships (work TEXT, member TEXT, place INTEGER)")
+        table.execute("CREATE INDEX by_work ON memberships (work)")
+        table.execute("CREATE TABLE hidden (pid TEXT PRIMARY KEY)")
+
+    def add(self, item: FoxmlObject) -> None:
+        if item.hidden_as:
+            self._table.execute("INSERT OR IGNORE INTO hidden VALUES (?)", (item.id,))
+        self._table.executemany("INSERT INTO memberships VALUES (?, ?, ?)", list(_stated_by(item)))
+
+    def of(self, work: str) -> tuple[str, ...]:
+        """In the order of their numbers. Those with none come last, in the order of their PIDs."""
+        rows = self._table.execute(
+            "SELECT member, min(place) AS first FROM memberships"
+            " WHERE work = ? AND member != work AND member NOT IN hidden GROUP BY member"
+            " ORDER BY first IS NULL, first, rtrim(member, '0123456789'), length(member), member"
+            " LIMIT ?",
+            (work, limits.MEMBERS.in_force + 1),
+        ).fetchall()
+        limits.MEMBERS.check(len(rows))
+        return tuple(member for member, _ in rows)
+
+
+def describe(item: FoxmlObject, memberships: Memberships) -> None:
+    """What cannot be read is named, and does not keep the object's files out of the store."""
+
+    def titles() -> None:
+        root = _xml_of(item, "DC")
+        found = map(_text_of, () if root is None else root.iter(*_TITLES))
+        item.titles = list(filter(None, found))
+
+    def members() -> None:
+        item.members = memberships.of(item.id)
+
+    def own_place() -> None:
+        _xml_of(item, "RELS-EXT")
+
+    for read, lacking in ((titles, "titles"), (members, "members"), (own_place, "place in a work")):
+        try:
+            read()
+        except (FilestoreError, OSError) as error:
+            item.notes.append(("metadata-unread", f"The store will lack its {lacking}. {error}"))
+
+
+def _xml_of(item: FoxmlObject, name: str) -> etree._Element | None:
+    if not (opener := item.newest(name)):
+        return None
+    parser, size = etree.XMLParser(resolve_entities=False, no_network=True), 0
+    try:
+        with opener() as stream:
+            for chunk in chunks_of(stream):
+                limits.METADATA.check(size := size + len(chunk))
+                parser.feed(chunk)
+        return parser.close()
+    except etree.XMLSyntaxError as error:
+        raise damaged_record(f"{name} of {item.id} is not well-formed XML ({error})") from error
+
+
+def _text_of(element: etree._Element) -> str:
+    return " ".join("".join(map(str, element.itertext())).split())
+
+
+def _stated_by(item: FoxmlObject) -> Iterator[_Membership]:
+    root = _xml_of(item, "RELS-EXT")
+    statements = [
+        (each.tag.rpartition("}")[2], str(each.get(f"{_RDF}resource") or _text_of(each)))
+        for description in (() if root is None else root)
+        for each in description
+        if isinstance(each.tag, str)
+    ]
+    numbers = {name: int(value) for name, value in statements if re.fullmatch(r"\d{1,15}", value)}
+    for name, value in statements:
+        other = value.strip().removeprefix(URI_PREFIX)
+        if not re.fullmatch(r"[A-Za-z0-9.-]+:[^\s/]+", other):
+            continue  # a URL or a datastream, which is no object
+        if name in _DOWNWARDS:
+            yield _Membership(item.id, other, None)
+        elif name in _UPWARDS:
+            # Islandora numbers the part of a compound object once for each whole.
+            kinds = [f"isSequenceNumberOf{other.replace(':', '_')}"]
+            kinds += [] if name == "isMemberOfCollection" else ["isSequenceNumber", "isPageNumber"]
+            place = next((numbers[kind] for kind in kinds if kind in numbers), None)
+            yield _Membership(other, item.id, place)

@@ -1,0 +1,345 @@
+"""One object of Fedora 2 or 3, and the versions that the store needs in order to hold it."""
+
+import os
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, BinaryIO
+
+from filestore import times
+from filestore.bag.record import Version
+from filestore.digests import Hasher, Readable, measure, measure_on_disk
+from filestore.errors import DamageError, FilestoreError
+from filestore.names import DiskPaths, check_path, is_mime_type
+from filestore.store.edits import Edit
+from filestore.store.objects import StoredObject
+from migrate.outcomes import Note, Report
+from migrate.sources.contract import Opener, Piece, PlannedVersion, damaged_record, open_chunks
+from migrate.sources.foxml_files import DatastreamVersion, DigitalObject, decode_base64, open_inline
+
+KEPT_AS = "source/foxml.xml"
+URI_PREFIX = "info:fedora/"
+_SYSTEM = "Fedora 3"
+_DIGESTS = ("md5", "sha1", "sha256", "sha384", "sha512")
+_MODEL = "info:fedora/fedora-system:def/model#"
+_HIDING = {"d": "Deleted", "i": "Inactive"}
+Origin = dict[str, Any]
+
+
+@dataclass
+class _Held:
+    """What earlier runs left in the store."""
+
+    head: Version | None = None
+    #: Whether each state was last kept as a hidden one, by its identity.
+    is_hidden: dict[tuple[object, ...], bool] = field(default_factory=dict)
+    ever_served: set[str] = field(default_factory=set)
+    foxml_sha256: str | None = None
+    was_withdrawn_for_its_state: bool = False
+
+
+@dataclass
+class FoxmlObject:
+    id: str
+    path: str
+    record: DigitalObject
+    #: The file of each managed version that is not inside the FOXML, by its position.
+    files: dict[int, str]
+    accepts_unproved: bool = False
+    #: From DC and RELS-EXT. None leaves what the store has.
+    titles: list[str] | None = None
+    members: tuple[str, ...] | None = None
+    notes: list[Note] = field(default_factory=list)
+
+    @property
+    def hidden_as(self) -> str | None:
+        return _hiding(self.record.properties.get(f"{_MODEL}state"))
+
+    def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], Report]:
+        held, notes = _held_in(stored), list(self.notes)
+        steps = self._served_steps(held, notes)
+        self._keep_hidden(steps, held, notes)
+        if not steps and held.foxml_sha256 != measure_on_disk(self.path).sha256:
+            steps.append(_step(None))
+        opener, metadata = partial(_open, self.path), self._metadata(held.head)
+        for step in steps:
+            step.large_tag_files[KEPT_AS], step.edit.metadata = opener, metadata
+        self._describe(steps, held.head)
+        if state := self.hidden_as:
+            notes.append(("hidden", f"It is {state} in Fedora 3, so it is kept as withdrawn"))
+            # An operator who has reverted the withdrawal is not overruled by a mere repeat.
+            if steps or not (held.was_withdrawn_for_its_state or _is_withdrawn(held.head)):
+                steps.append(_withdrawal(state))
+        return steps, Report(notes=notes)
+
+    def newest(self, name: str) -> Opener | None:
+        """A datastream's current content, if Fedora served it and holds it itself."""
+        states = [each for each in self._dated() if each[1].datastream["ID"] == name]
+        shown = [(place, state) for place, state in states if not _hidden_as(state)]
+        return self._opener(*shown[-1]) if shown and not _is_reference(shown[-1][1]) else None
+
+    def _dated(self) -> list[tuple[int, DatastreamVersion]]:
+        return sorted(enumerate(self.record.versions), key=lambda item: self._order(item[1]))
+
+    def _served_steps(self, held: _Held, notes: list[Note]) -> list[PlannedVersion]:
+        steps: dict[tuple[int, int], PlannedVersion] = {}
+        repeats: Counter[tuple[str, int]] = Counter()
+        for position, state in self._dated():
+            if _hidden_as(state):
+                continue
+            name, moment = state.datastream["ID"], self._order(state)[0]
+            origin = self._origin(state)
+            if _is_reference(state):
+                url = origin["url"] = state.location.get("REF")
+                if (url or "").lower().startswith("file:"):
+                    message = f"{name} only points to {url}, which was not copied. Keep that file"
+                    notes.append(("external", message))
+            # Two states of one datastream with one date still need a version each.
+            key = moment, repeats[name, moment]
+            repeats[name, moment] += 1
+            if held.is_hidden.get(_identity(origin)) is False:
+                continue
+            step = steps.setdefault(key, _step(origin["date"]))
+            if _is_reference(state):
+                _add_to_source(step, "external", [origin])
+            else:
+                step.pieces.append(self._piece(position, state, origin, notes))
+        return [steps[key] for key in sorted(steps)]
+
+    def _keep_hidden(self, steps: list[PlannedVersion], held: _Held, notes: list[Note]) -> None:
+        """Every version's payload has a URL, so what Fedora hid is kept among the tag files."""
+        paths, origins, openers = DiskPaths("source/hidden"), [], {}
+        served = {state.datastream["ID"] for state in self.record.versions if not _hidden_as(state)}
+        names = set()
+        for position, state in self._dated():
+            if not (why := _hidden_as(state)):
+                continue
+            name, origin = state.datastream["ID"], self._origin(state)
+            path = paths.assign([name, origin["label"] or name])
+            place = KEPT_AS if _is_reference(state) else path.rpartition("/")[0]
+            message = f"{name} is {why} in Fedora 3, so it is kept in {place}, and not served"
+            if name in held.ever_served:
+                message += ". An earlier run stored it, and those versions' URLs still give it"
+            notes.append(("hidden", message))
+            if held.is_hidden.get(_identity(origin)):
+                continue
+            names.add(name)
+            origins.append(origin | {"title": None, "description": place})
+            if not _is_reference(state):
+                piece = self._piece(position, state, origin, notes)
+                openers[path] = partial(_open_checked, piece)
+                if not piece.digests and not piece.is_inline:
+                    notes.append(("unproved", f"{origin['uri']} has no digest in the source"))
+        if origins:
+            if not steps:
+                steps.append(_step(None))
+            steps[-1].large_tag_files.update(openers)
+            _add_to_source(steps[-1], "hidden", origins)
+            steps[0].edit.remove = (names - served) & set(held.head.tree if held.head else ())
+
+    def _metadata(self, head: Version | None) -> dict[str, Any]:
+        metadata: dict[str, Any] = {
+            name.rpartition("#")[2]: value for name, value in self.record.properties.items()
+        }
+        external = {
+            state.datastream["ID"]: state.location.get("REF")
+            for _, state in self._dated()
+            if _is_reference(state) and not _hidden_as(state)
+        }
+        if head and "title" in head.metadata:
+            metadata["title"] = head.metadata["title"]
+        return metadata | ({"external": external} if external else {})
+
+    def _describe(self, steps: list[PlannedVersion], head: Version | None) -> None:
+        """Give the last version the titles and members, in one of its own if need be."""
+        described = {} if self.titles is None else {"title": self.titles}
+        if not steps and head and not head.withdrawn:
+            metadata = {**head.metadata, **described}
+            if metadata != head.metadata or self.members not in (None, head.members):
+                steps.append(_step(None))
+                steps[0].edit.metadata, steps[0].edit.message = metadata, "Titles and members"
+                # An archive export holds the content too, which is not stored once more.
+                if not any(state.base64 for state in self.record.versions):
+                    steps[0].large_tag_files[KEPT_AS] = partial(_open, self.path)
+        if steps:
+            edit = steps[-1].edit
+            edit.metadata, edit.members = {**(edit.metadata or {}), **described}, self.members
+
+    def _order(self, state: DatastreamVersion) -> tuple[int, int]:
+        date = state.attributes.get("CREATED") or self.record.properties.get(f"{_MODEL}createdDate")
+        try:
+            moment = times.to_nanoseconds(date) if date else 0
+        except ValueError as error:
+            raise damaged_record(f"{self.path}: {error}") from error
+        return moment, _number(state.attributes.get("ID", "").rpartition(".")[2])
+
+    def _origin(self, state: DatastreamVersion) -> Origin:
+        moment = self._order(state)[0]
+        origin = {
+            "uri": f"{URI_PREFIX}{self.id}/{state.datastream['ID']}",
+            "label": state.attributes.get("ID"),
+            "date": times.from_nanoseconds(moment) if moment else None,
+            "digest": next((f"{name}:{value}" for name, value in _digests(state).items()), None),
+            "title": state.attributes.get("LABEL"),
+            "state": state.datastream.get("STATE"),
+            "description": KEPT_AS,
+        }
+        if state.xml:
+            # Fedora rewrites AUDIT, and unversioned inline XML, under the same id and date.
+            origin["inline"] = measure(open_inline(state.xml, state.namespaces)).sha256
+        return origin
+
+    def _opener(self, position: int, state: DatastreamVersion) -> Opener:
+        if state.xml:
+            return partial(open_inline, state.xml, state.namespaces)
+        if state.base64:
+            return partial(open_chunks, partial(decode_base64, state.base64))
+        if position in self.files:
+            return partial(_open, self.files[position])
+        name, label = state.datastream["ID"], state.attributes.get("ID")
+        what, place = f"{URI_PREFIX}{self.id}/{name} ({label})", state.location.get("REF", "")
+        if place.lower().startswith("file:"):
+            cause = (
+                f"{what} is at {place}, and such a location is never followed. Copy that file into"
+                f" the source under the name {self.id}+{name}+{label}"
+            )
+        else:
+            cause = (
+                f"The file of {what} was not found. Give its tree with --datastreams, or export"
+                " with context=archive"
+            )
+        raise FilestoreError(f"{cause}; then retry.", "missing-content")
+
+    def _piece(
+        self, position: int, state: DatastreamVersion, origin: Origin, notes: list[Note]
+    ) -> Piece:
+        opener, path = self._opener(position, state), self.files.get(position)
+        # The digest of inline XML is over Fedora's own serialisation, so it would prove nothing.
+        digests = {} if state.xml else _digests(state)
+        # Fedora often left the size at 0, or stale; a digest is the better witness.
+        size = os.path.getsize(path) if path and digests else None
+        stated = _number(state.attributes.get("SIZE", ""))
+        if stated and not digests and not state.xml:
+            found = os.path.getsize(path) if path else _size_of(opener)
+            if found == stated:
+                size = stated
+            else:
+                notes.append(self._stale_size(origin, found, stated))
+        mime_type = state.attributes.get("MIMETYPE", "").strip()
+        mime_type = mime_type if is_mime_type(mime_type) else ""
+        name, modified = check_path(state.datastream["ID"]), origin["date"] or times.now()
+        return Piece(
+            name, None, mime_type, size, digests, modified, origin, opener, bool(state.xml)
+        )
+
+    def _stale_size(self, origin: Origin, found: int, stated: int) -> Note:
+        message = (
+            f"{origin['uri']} ({origin['label']}) has {found:,} bytes, where its FOXML says"
+            f" {stated:,} and gives no digest"
+        )
+        if not self.accepts_unproved:
+            raise DamageError(
+                f"{message}. Either the file is damaged, or Fedora left SIZE stale. Look at the"
+                " file; to take it as it is, repeat the command with --accept-unproved.",
+                "size-mismatch",
+            )
+        return "unproved", message
+
+
+def _held_in(stored: StoredObject) -> _Held:
+    held = _Held()
+    for version in stored.history():
+        served = [file.origin for file in version.files if file.origin]
+        for origin in (*served, *version.source.get("external", ())):
+            held.is_hidden[_identity(origin)] = False
+        for origin in version.source.get("hidden", ()):
+            held.is_hidden[_identity(origin)] = True
+        held.ever_served.update(file.name for file in version.files)
+        held.head, held.foxml_sha256 = version, version.tag_files.get(KEPT_AS, held.foxml_sha256)
+        held.was_withdrawn_for_its_state |= version.withdrawn and "state" in version.source
+    return held
+
+
+def _step(created: str | None) -> PlannedVersion:
+    edit = Edit(source={"system": _SYSTEM}, message="Migrated from FOXML", created=created)
+    return PlannedVersion(edit)
+
+
+def _withdrawal(state: str) -> PlannedVersion:
+    edit = Edit(clear="", metadata={}, members=(), bag_info=(), withdraw=True)
+    edit.message, edit.source = f"{state} in Fedora 3", {"system": _SYSTEM, "state": state}
+    return PlannedVersion(edit)
+
+
+def _add_to_source(step: PlannedVersion, key: str, origins: list[Origin]) -> None:
+    source = step.edit.source
+    step.edit = replace(step.edit, source={**source, key: [*source.get(key, ()), *origins]})
+
+
+def _is_withdrawn(head: Version | None) -> bool:
+    return bool(head and head.withdrawn)
+
+
+def _hiding(state: str | None) -> str | None:
+    """A state is written as a letter, a word or a URI."""
+    return _HIDING.get((state or "").rpartition("#")[2].strip()[:1].lower())
+
+
+def _hidden_as(state: DatastreamVersion) -> str | None:
+    return _hiding(state.datastream.get("STATE")) or _hiding(state.attributes.get("STATE"))
+
+
+def _is_reference(state: DatastreamVersion) -> bool:
+    return state.datastream.get("CONTROL_GROUP") in ("E", "R")
+
+
+def _number(text: str) -> int:
+    return int(text) if text.isdecimal() and len(text) < 20 else 0
+
+
+def _open(path: str) -> BinaryIO:
+    return open(path, "rb", buffering=0)
+
+
+def _size_of(opener: Opener) -> int:
+    with opener() as stream:
+        return measure(stream).size
+
+
+@contextmanager
+def _open_checked(piece: Piece) -> Iterator[Readable]:
+    """A tag file is received with no promise, so it is held to the source's digest here."""
+    with piece.open() as stream:
+        yield _Checked(stream, piece)
+
+
+class _Checked:
+    def __init__(self, stream: Readable, piece: Piece) -> None:
+        self._stream, self._piece, self._hasher = stream, piece, Hasher(piece.digests)
+
+    def read(self, size: int, /) -> bytes:
+        chunk, piece = self._stream.read(size), self._piece
+        self._hasher.update(chunk)
+        found = {} if chunk else self._hasher.content().digests
+        if found and any(found[name] != digest for name, digest in piece.digests.items()):
+            raise DamageError(
+                f"{piece.origin['uri']} ({piece.origin['label']}) does not have its FOXML's digest."
+                " Mend it in the source from a backup, then retry.",
+                "digest-mismatch",
+            )
+        return chunk
+
+
+def _identity(origin: Any) -> tuple[object, ...]:
+    return tuple(origin.get(name) for name in ("uri", "label", "date", "inline", "url"))
+
+
+def _digests(state: DatastreamVersion) -> dict[str, str]:
+    name, value = (
+        state.digest.get("TYPE", "").lower().replace("-", ""),
+        state.digest.get("DIGEST", "").strip().lower(),
+    )
+    # A value that is no digest at all is still a claim, and one that the bytes cannot meet.
+    return {name: value} if name in _DIGESTS and value not in ("", "none", "disabled") else {}

@@ -1,0 +1,134 @@
+"""What Fedora 3 hid, what it recorded wrongly, and what lies beside its objects."""
+
+import base64
+
+import pytest
+
+from devtools.old_stores import datastream, digest_of, foxml, located
+from filestore import GoneError
+from tests.disks import read, validate_store
+
+STATE = '<foxml:property NAME="info:fedora/fedora-system:def/model#state" VALUE="{}"/>'
+
+
+def packed(content):
+    return f"<foxml:binaryContent>{base64.b64encode(content).decode()}</foxml:binaryContent>"
+
+
+def managed(name, content, state="A", digest=None):
+    stream = datastream(name, "M", (0, 2009, digest_of(digest or content) + packed(content)))
+    return stream.replace("CONTROL_GROUP", f'STATE="{state}" CONTROL_GROUP')
+
+
+def inline(name, xml):
+    return datastream(name, "X", (0, 2009, f"<foxml:xmlContent>{xml}</foxml:xmlContent>"))
+
+
+def write(site, pid, *streams, state="Active"):
+    end = "</foxml:objectProperties>"
+    text = foxml(pid, "".join(streams)).decode().replace(end, STATE.format(state) + end)
+    site.write(f"old/{pid}.xml", text.encode())
+
+
+def run(site, *flags, expect=0):
+    return site.migrate("from-foxml", "old", "--json", "--workers", 1, *flags, expect=expect)
+
+
+def test_a_hidden_object_is_kept_withdrawn_and_named(site, store):
+    states = ["Deleted", "Inactive", "D", "info:fedora/fedora-system:def/model#Inactive"]
+    for number, state in enumerate([*states, "Active"]):
+        write(site, f"old:{number}", managed("OBJ", b"bytes"), state=state)
+    assert run(site).summary["notes"] == {"hidden": 4}
+    assert list(store.ids()) == ["old:4"]
+    with pytest.raises(GoneError):
+        read(store, "old:0", "OBJ", version=1)
+    store.revert("old:0")
+    assert run(site).summary["versions"] == 0
+    assert read(store, "old:0", "OBJ") == b"bytes"
+
+
+def test_a_hidden_datastream_is_in_no_versions_payload_until_it_is_active(site, store):
+    link = datastream("LINK", "R", (0, 2009, located("http://example.invalid/", "URL")))
+    streams = [managed("OBJ", b"open"), link.replace("CONTROL", 'STATE="I" CONTROL')]
+    write(site, "old:1", *streams, managed("SECRET", b"closed", "D"))
+    write(site, "old:2", managed("SECRET", b"rotten", "I", digest=b"sound"))
+    assert "SECRET is Deleted" in run(site, expect=1).output
+    assert site.failures == {"old:2": "digest-mismatch"}
+    (site.folder / "old/old:2.xml").unlink()
+    assert [list(each.tree) for each in store.versions("old:1")] == [["OBJ"]]
+    assert "external" not in store.version("old:1").metadata
+    assert (site.directory("old:1") / "source/hidden/SECRET/SECRET.0").read_bytes() == b"closed"
+    assert run(site).summary["versions"] == 0
+    write(site, "old:1", *streams, managed("SECRET", b"closed"))
+    run(site)
+    assert read(store, "old:1", "SECRET") == b"closed"
+    write(site, "old:1", *streams, managed("SECRET", b"closed", "I"))
+    assert "URLs still give it" in run(site).output
+    assert list(store.version("old:1").tree) == ["OBJ"]
+    validate_store(site.root)
+
+
+def test_a_stale_size_needs_a_flag_and_a_file_location_is_named(site, store):
+    for pid, content in (("old:1", located("old:1+OBJ+OBJ.0")), ("old:2", packed(b"longer"))):
+        write(site, pid, datastream("OBJ", "M", (0, 2009, content)).replace('"0"', '"3"'))
+    site.write("old/old_1+OBJ+OBJ.0", b"longer")
+    outside = site.write("outside", b"longer").as_uri()
+    write(site, "old:3", datastream("OBJ", "M", (0, 2009, located(outside, "URL"))))
+    write(site, "old:4", datastream("OBJ", "E", (0, 2009, located(outside, "URL"))))
+    said = {each["id"]: each for each in run(site, expect=1).records}
+    assert all("--accept-unproved" in said[pid]["message"] for pid in ("old:1", "old:2"))
+    assert f"{outside}, and such" in said["old:3"]["message"]
+    assert outside in said["old:4"]["notes"][0]["message"]
+    site.write("old/old:3+OBJ+OBJ.0", b"longer")
+    assert run(site, "--accept-unproved").summary["notes"]["unproved"] == 3
+    assert {read(store, f"old:{number}", "OBJ") for number in (1, 2, 3)} == {b"longer"}
+
+
+def test_no_file_of_the_source_is_passed_over_in_silence(site):
+    write(site, "old:1", managed("OBJ", b"bytes"))
+    site.write("old/no-pid.xml", foxml("", "").replace(b'PID=""', b""))
+    site.write("old/locked.xml", foxml("old:2", "")).chmod(0)
+    site.write("old/mets.xml", b'<mets xmlns="http://www.loc.gov/METS/" TYPE="FedoraObject"/>')
+    (site.folder / "old/more").symlink_to(site.write("elsewhere/a", b"").parent)
+    for name in ("notes.txt", "empty.xml", ".partial"):
+        site.write(f"old/{name}", b"")
+    assert run(site, expect=1).summary["notes"] == {"not-an-object": 3}
+    failed = {path.rpartition("/")[2] for path in site.failures}
+    assert failed == {"no-pid.xml", "locked.xml", "mets.xml", "more"}
+
+
+def relations(**values):
+    inner = "".join(
+        f'<i:{name} rdf:resource="info:fedora/{value}"/>'
+        if isinstance(value, str)
+        else f"<i:{name}>{value}</i:{name}>"
+        for name, value in values.items()
+    )
+    return inline(
+        "RELS-EXT",
+        '<rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#"'
+        f' xmlns:i="http://islandora.ca/ontology/relsext#"><rdf:Description>{inner}'
+        "</rdf:Description></rdf:RDF>",
+    )
+
+
+def test_a_book_gets_its_titles_and_its_pages_in_order(site, store):
+    titles = "<title> Café\n &amp; co</title><title/><title>Second</title>"
+    dublin_core = f'<dc xmlns="http://purl.org/dc/elements/1.1/">{titles}</dc>'.encode()
+    write(site, "b:book", managed("DC", dublin_core), relations(isMemberOfCollection="b:all"))
+    write(site, "b:all", managed("DC", b"<broken"))
+    write(site, "b:1", relations(isMemberOf="b:book", isPageOf="b:book", isSequenceNumber=10))
+    write(site, "b:2", relations(isPageOf="b:book", isPageNumber=9))
+    write(site, "b:3", relations(isMemberOf="b:book", isSequenceNumber=1, isPageNumber=99))
+    write(site, "b:4", relations(isPageOf="b:book", isPageNumber=2), state="Deleted")
+    write(site, "b:10", relations(isMemberOf="b:book"))
+    write(site, "b:9", relations(isConstituentOf="b:book"))
+    run(site)
+    assert store.version("b:book").members == ()
+    added = run(site, "--with-metadata").summary
+    assert (added["versions"], added["bytes"], added["notes"]["metadata-unread"]) == (7, 0, 1)
+    book = store.version("b:book")
+    assert (book.number, book.metadata["title"]) == (2, ["Café & co", "Second"])
+    assert book.members == ("b:3", "b:2", "b:1", "b:9", "b:10")
+    assert store.version("b:all").members == ("b:book",)
+    assert run(site, "--with-metadata").summary["versions"] == run(site).summary["versions"] == 0
