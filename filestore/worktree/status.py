@@ -49,8 +49,11 @@ def _rescan_tracked(copy: WorkingCopy, path: str, scanned: Scan) -> bool:
         return True
     try:
         present = os.lstat(f"{copy.directory}/{path}")
-    except OSError:
+    except (FileNotFoundError, NotADirectoryError):
         return False
+    except OSError as error:
+        scanned.problems[path] = f"cannot be read ({error.strerror})"
+        return True
     if stat.S_ISREG(present.st_mode):
         scanned.files[path] = present
     return path in scanned.files

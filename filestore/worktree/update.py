@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from filestore import times
 from filestore.bag.record import File, Version
+from filestore.digests import measure_on_disk
 from filestore.errors import InputError, NotFoundError, storage_errors
 from filestore.store import disk
 from filestore.store.lookup import find_version
@@ -60,20 +61,23 @@ def checkout(
                 f"{directory} is not empty."
                 " Check out into a new directory, or use `filestore update`."
             )
+        folders = {os.path.dirname(path) for path in wanted}
+        # Of two checkouts into one place, this stops the second before it has anything to undo.
+        os.makedirs(f"{directory}/{STATE_FOLDER}")
         try:
-            for folder in {"", *(os.path.dirname(path) for path in wanted)}:
+            for folder in folders:
                 os.makedirs(f"{directory}/{folder}", exist_ok=True)
             statuses = copy_all_out(stored, version, wanted, directory)
             copy.files = {path: Base(file.sha256, statuses[path]) for path, file in wanted.items()}
             copy.save()
         except BaseException:
-            with suppress(OSError):
-                for path in (
-                    [f"{directory}/{name}" for name in os.listdir(directory)]
-                    if existed
-                    else [directory]
-                ):
-                    disk.remove(path)
+            for path in (*wanted, STATE_FOLDER):
+                with suppress(OSError):
+                    disk.remove(f"{directory}/{path}")
+            for top in (
+                {folder.partition("/")[0] for folder in folders if folder} if existed else {""}
+            ):
+                _remove_empty_folders(f"{directory}/{top}")
             raise
     return Updated(version.number, list(wanted))
 
@@ -110,6 +114,7 @@ def update(root: Root, copy: WorkingCopy, number: int | None) -> Updated:
     wanted, changes = _below(version, copy.prefix), status(copy)
     present = changes.scanned.files
     theirs = {*changes.added, *changes.modified, *changes.scanned.problems}
+    theirs |= _only_here(stored, copy, wanted, present.keys() - theirs)
     done = Updated(version.number)
     try:
         with storage_errors("update the working copy"):
@@ -147,6 +152,31 @@ def update(root: Root, copy: WorkingCopy, number: int | None) -> Updated:
     finally:
         copy.save()
     return done
+
+
+def _only_here(
+    stored: StoredObject, copy: WorkingCopy, wanted: dict[str, File], unchanged: set[str]
+) -> set[str]:
+    """Of the files that would be replaced or removed, those whose bytes the store cannot give.
+
+    It may have been restored from an older replica since they were committed, or be damaged.
+    """
+    leaving = {
+        path: copy.files[path].sha256
+        for path in unchanged
+        if path not in wanted or wanted[path].sha256 != copy.files[path].sha256
+    }
+    unproved, newest = set(leaving.values()), stored.newest_number()
+    for number in sorted(range(1, newest + 1), key=lambda each: abs(each - copy.version)):
+        if not unproved:
+            break
+        version = stored.bag(number).version
+        for file in version.files:
+            if file.sha256 in unproved:
+                with suppress(OSError):  # then this copy proves nothing
+                    if measure_on_disk(stored.path_of(version, file)).sha256 == file.sha256:
+                        unproved.remove(file.sha256)
+    return {path for path, digest in leaving.items() if digest in unproved}
 
 
 def _below(version: Version, prefix: str) -> dict[str, File]:

@@ -239,3 +239,19 @@ def test_a_checkout_of_many_files_with_one_damaged_leaves_nothing(site, many, pa
     assert path in errors
     assert "audit --repair" in errors
     assert not (site.folder / "out").exists()
+
+
+def test_an_update_keeps_a_file_whose_bytes_the_store_can_no_longer_give(site, store):
+    with store.change("abc") as change:
+        for name in ("replaced", "removed", "sound"):
+            change.add(name, name.encode())
+    site.filestore("checkout", "abc", "copy")
+    with store.change("abc") as change:
+        change.add("replaced", b"new")
+        change.add("sound", b"new")
+        change.remove("removed")
+    for name in ("replaced", "removed"):
+        (site.directory("abc") / "versions/1/data" / name).unlink()
+    assert site.filestore("update", "copy").output.count("kept") == 2
+    held = [(site.folder / "copy" / name).read_bytes() for name in ("replaced", "removed", "sound")]
+    assert held == [b"replaced", b"removed", b"new"]
