@@ -1,14 +1,14 @@
 """Settings: read once from the environment or an env file, then passed in."""
 
-import io
 import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from urllib.parse import urlsplit
 
+from filestore import limits
 from filestore.errors import ConfigurationError, InputError
-from filestore.text import parse_size, read_lines
+from filestore.text import parse_size
 
 DEFAULT_HOST = "http://127.0.0.1:8000/binaries"
 DEFAULT_MAX_UPLOAD = 100 * 2**30
@@ -36,6 +36,8 @@ class Settings:
     cors_origins: tuple[str, ...] = ()
     max_upload: int = DEFAULT_MAX_UPLOAD
     notify: tuple[str, ...] = field(default=(), repr=False)
+    #: The variables that lift a limit, with their values.
+    lifted: tuple[tuple[str, str], ...] = ()
 
     def require_root(self) -> str:
         if not self.root:
@@ -59,7 +61,9 @@ def load_settings(
     """Read and check the settings. A file that is named wins over the environment."""
     values = dict(os.environ if environ is None else environ)
     if env_file:
-        values |= _read_env_file(env_file)
+        from filestore.envfiles import read_env_file
+
+        values |= read_env_file(env_file)
 
     def text(name: str) -> str | None:
         return values.get(name, "").strip() or None
@@ -94,6 +98,11 @@ def load_settings(
         cors_origins=several("CORS_ORIGINS"),
         max_upload=_upload_limit(text("REPOSITORY_FILESTORE_MAX_UPLOAD")),
         notify=_urls(text("REPOSITORY_FILESTORE_NOTIFY")),
+        lifted=tuple(
+            (name, values[name])
+            for name in (limit.variable for limit in limits.ALL)
+            if name and name in values
+        ),
     )
 
 
@@ -137,18 +146,3 @@ def _url(name: str, value: str | None) -> str | None:
             " Write it like http://127.0.0.1:8080/path, with other characters percent-encoded."
         )
     return value.rstrip("/")
-
-
-def _read_env_file(path: str) -> dict[str, str]:
-    from dotenv.parser import parse_stream
-
-    values = {}
-    for binding in parse_stream(io.StringIO("".join(read_lines(path)))):
-        if binding.error or (binding.key and binding.value is None):
-            # The line itself may hold a password, so only its number is given.
-            original = binding.original.string
-            line = binding.original.line + original[: -len(original.lstrip())].count("\n")
-            raise ConfigurationError(f"{path}, line {line}, is not NAME=value. Mend that line.")
-        if binding.key and binding.value is not None:
-            values[binding.key] = binding.value
-    return values

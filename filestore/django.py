@@ -1,22 +1,26 @@
 """A Django storage class. Each file is an object, and its name is the object's id."""
 
+import io
 import os
+from contextlib import suppress
 from datetime import datetime, timezone
-from typing import Any
+from typing import IO, Any
 
 from django.conf import settings as django_settings
 from django.core.files import File
 from django.core.files.storage import Storage
+from django.core.files.utils import validate_file_name
 from django.utils.deconstruct import deconstructible
 from django.utils.functional import cached_property
 from django.utils.timezone import make_naive
 
 from filestore import times
 from filestore.adapter import Adapter, Stored, adapter_for
-from filestore.address import address_of
+from filestore.address import address_of, url_of
 from filestore.config import Settings, load_settings
 from filestore.errors import ConflictError, NotFoundError
-from filestore.names import is_mime_type
+from filestore.names import disk_name, is_mime_type
+from filestore.signing import sign
 from filestore.store.lookup import at, locate, root_of
 
 
@@ -57,12 +61,16 @@ class FilestoreStorage(Storage):
             raise FileNotFoundError(name) from error
 
     def _open(self, name: str, mode: str = "rb") -> "File[Any]":
-        if set(mode) - set("rb"):
+        return _StoredFile(self, name, mode)
+
+    def _stream(self, name: str, mode: str) -> IO[Any]:
+        if set(mode) - set("rbt"):
             raise ValueError(
                 f"A stored file cannot be opened as {mode!r}. Use save() to add a version."
             )
         self._newest(name)
-        return _StoredFile(self, name)
+        stream = self._adapter.open(name)
+        return stream if "b" in mode else io.TextIOWrapper(stream, "utf-8")
 
     def _save(self, name: str, content: "File[Any]") -> str:
         claimed = getattr(content, "content_type", None) or ""
@@ -86,7 +94,10 @@ class FilestoreStorage(Storage):
                 return name
 
     def get_available_name(self, name: str, max_length: int | None = None) -> str:
-        return name if self._allow_overwrite else super().get_available_name(name, max_length)
+        if self._allow_overwrite and not (max_length and len(name) > max_length):
+            validate_file_name(name, allow_relative_path=True)
+            return name
+        return super().get_available_name(name, max_length)
 
     def exists(self, name: str) -> bool:
         """A purged name is taken for ever."""
@@ -97,6 +108,8 @@ class FilestoreStorage(Storage):
         return True
 
     def delete(self, name: str) -> None:
+        if not name:
+            raise ValueError("The name must be given to delete().")
         self._adapter.delete(name)
 
     def listdir(self, path: str) -> tuple[list[str], list[str]]:
@@ -118,19 +131,33 @@ class FilestoreStorage(Storage):
         return self._newest(name).size
 
     def url(self, name: str | None) -> str:
-        """The newest version's URL, signed if access is controlled."""
-        return self._adapter.signed_url(name or "", expires=self._url_expires)
+        """The newest version's URL, signed if access is controlled. A missing name has one too."""
+        settings = self._settings
+        if not name:
+            return f"{settings.host}/"
+        with suppress(NotFoundError):
+            if settings.fedora_url or not root_of(settings).is_awaited():
+                return self._adapter.signed_url(name, expires=self._url_expires)
+        path = f"data/{disk_name(os.path.basename(name))}"
+        return sign(settings, url_of(settings.host, address_of(name), path), self._url_expires)
 
     def get_modified_time(self, name: str) -> datetime:
-        seconds = times.to_nanoseconds(self._newest(name).created) / 1e9
-        moment = datetime.fromtimestamp(seconds, timezone.utc)
-        return moment if django_settings.USE_TZ else make_naive(moment)
+        return _moment(self._newest(name))
+
+    def get_created_time(self, name: str) -> datetime:
+        self._newest(name)
+        return _moment(self._adapter.versions(name)[0])
+
+
+def _moment(stored: Stored) -> datetime:
+    moment = datetime.fromtimestamp(times.to_nanoseconds(stored.created) / 1e9, timezone.utc)
+    return moment if django_settings.USE_TZ else make_naive(moment)
 
 
 class _StoredFile(File):  # type: ignore[type-arg]
-    def __init__(self, storage: FilestoreStorage, name: str) -> None:
-        super().__init__(storage._adapter.open(name), name)
-        self._storage, self.mode = storage, "rb"
+    def __init__(self, storage: FilestoreStorage, name: str, mode: str) -> None:
+        super().__init__(storage._stream(name, mode), name)
+        self._storage, self.mode = storage, mode
 
     @cached_property
     def size(self) -> int:
@@ -139,7 +166,8 @@ class _StoredFile(File):  # type: ignore[type-arg]
     def open(self, mode: str | None = None, *args: Any, **kwargs: Any) -> "_StoredFile":
         # Django would look for the name on the local disk.
         self.close()
-        self.file = self._storage._adapter.open(str(self.name))
+        self.mode = mode or self.mode
+        self.file = self._storage._stream(str(self.name), self.mode)
         return self
 
 

@@ -1,66 +1,207 @@
 """Lists of ids, as people and spreadsheets save them."""
 
 import csv
+import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 
+from filestore import limits
 from filestore.errors import InputError
-from filestore.text import read_lines
+from filestore.spreadsheets import is_workbook, read_sheets
+from filestore.text import numbered_lines, reading, refuse_undecoded
 
+#: A line's number, and its cells.
+_Row = tuple[int, Sequence[str | None]]
+_Line = tuple[int, str]
+_OPENING = 20
 _HEADER = re.compile(
-    r"((object|file ?set|fedora|member|page) ?)?(ids?|identifiers?|pids?|noids?|ur[il]s?)"
+    r"((object|file ?set|fedora|member|page|work|item) ?)?(ids?|identifiers?|pids?|noids?|ur[il]s?)"
 )
-_INVISIBLE = " \t\r\n\u00a0\u200b\ufeff"
+# The last is a no-break space as Windows-1252 has it.
+_INVISIBLE = " \t\r\n\u00a0\u200b\u200e\u200f\u202a\u202c\u202d\u202f\u3000\ufeff\udca0"
 # How a spreadsheet shows a long number once it has rounded it.
-_ROUNDED = re.compile(r"\d[.,]\d+E\+\d+")
+_ROUNDED = re.compile(r"\d([.,]\d+)?E\+\d+")
+_FILLER = re.compile(r"""[\s,;|"\u200b\ufeff]*|[-=|:+ \t]{3,}\s*|\s*(#|```).*""", re.DOTALL)
+_BULLET = re.compile(r"\s*([-*\u2022]|\d{1,7}[.)])[ \t]+")
+_OTHER_FORMATS = {
+    r"ID;P": "SYLK",
+    r"TABLE\n0,1": "DIF",
+    r"%PDF": "PDF",
+    r"\{\\rtf": "rich text",
+    r"(?i)\s*<(\?xml|html|!doctype|table)|MIME-Version:": "XML or a web page",
+    r"\s*(\[\s*[\"{'\]]|\{\s*\")": "JSON",
+}
+_END = "\ue000the end"
+_ONE_EACH = "Put one id on each line, or head their column `id`"
 
 
 def read_ids(path: str) -> Iterator[str]:
-    """The column headed id (or pid, uri, ...), or else the first. `#` begins a comment line."""
-    lines = (
-        line
-        for line in read_lines(path)
-        if line.strip(_INVISIBLE + ",;") and not line.lstrip().startswith(("#", "```"))
-    )
-    opening = list(islice(lines, 10))
-    if opening and re.fullmatch(r"sep=.\s*", opening[0]):
-        delimiter = opening.pop(0)[4]
-    else:
-        delimiter = next((each for each in "\t;,|" if opening and each in opening[-1]), "\t")
-    rows = csv.reader(chain(opening, lines), delimiter=delimiter, skipinitialspace=True)
+    """The column headed id (or pid, uri, ...), or else the first. `#` begins a comment line.
+
+    A file of one line may have several ids on it.
+    """
+    with reading(path) as raw:
+        rows = _rows_of_workbook(raw, path) if is_workbook(raw) else _rows_of_text(raw, path)
+        opening = list(islice(rows, _OPENING))
+        if header := _find_header(opening):
+            column, start = header
+            heading, body = opening[start][1], chain(opening[start + 1 :], rows)
+            # Files that were joined repeat their header.
+            cells = ((n, row[column]) for n, row in body if column < len(row) and row != heading)
+            yield from _checked(cells, path)
+        else:
+            yield from _checked(_unheaded(opening, rows, path), path)
+
+
+def _checked(cells: Iterable[tuple[int, str | None]], path: str) -> Iterator[str]:
+    for number, cell in cells:
+        value = _clean(cell)
+        if cell is None or _ROUNDED.fullmatch(value):
+            raise InputError(
+                f"{path}, line {number}, has {value or 'an id'} that a spreadsheet rounded, or took"
+                " for a date. Make that column text, and enter the ids again."
+            )
+        refuse_undecoded(value, path, number)
+        if len(value) > limits.ID.most:
+            limits.ID.check(len(value), f"The id in {path}, line {number},")
+        if re.search("[\0\n]", value):
+            raise InputError(f"{path}, line {number}, has a cell that is no one id. {_ONE_EACH}.")
+        if value:
+            yield value
+
+
+def _rows_of_workbook(raw: io.BufferedReader, path: str) -> Iterator[_Row]:
+    def filled(rows: Sequence[Sequence[str | None]]) -> Iterator[_Row]:
+        for number, row in enumerate(rows, 1):
+            first = next((_clean(cell) for cell in row if cell is None or _clean(cell)), "#")
+            if not first.startswith("#"):
+                yield number, row
+
+    sheets = read_sheets(raw, path)
+    headed = [name for name in sheets if _find_header(list(islice(filled(sheets[name]), _OPENING)))]
+    if len(names := headed or list(sheets)) > 1:
+        raise InputError(
+            f"{path} has several sheets that could be meant: {', '.join(names[:5])}."
+            " Save the right one as a file of its own."
+        )
+    return filled(sheets[names[0]] if names else [])
+
+
+def _rows_of_text(raw: io.BufferedReader, path: str) -> Iterator[_Row]:
+    lines = (line for line in numbered_lines(raw, path) if not _FILLER.fullmatch(line[1]))
+    opening = list(islice(lines, _OPENING))
+    texts = [text for _, text in opening]
+    for sign, name in _OTHER_FORMATS.items():
+        if re.match(sign, "".join(texts[:2])):
+            raise InputError(f"{path} is {name}. Save it as CSV, xlsx or plain text.")
+    if texts and re.fullmatch(r'"?sep=[^"\s]"?\s*|sep=\t\s*', texts[0]):
+        return _split(chain(opening[1:], lines), texts[0].lstrip('"')[4], path)
+    if texts and all(map(_BULLET.match, texts)):
+        return ((n, [_BULLET.sub("", text, count=1)]) for n, text in chain(opening, lines))
+    if delimiter := _delimiter_of(opening):
+        return _split(chain(opening, lines), delimiter, path)
+    aligned = [(n, re.split(r"  +", text.strip())) for n, text in opening]
+    if (header := _find_header(aligned)) and len(aligned[header[1]][1]) > 1:
+        if header[0]:
+            raise InputError(f"{path} has columns that only spaces divide. Save it as CSV.")
+        return ((n, re.split(r"  +", text.strip())) for n, text in chain(opening, lines))
+    if len(texts) == 1 and len(words := texts[0].split()) > 1 and _are_alike(words, surely=True):
+        return iter([(opening[0][0], words)])
+    return _split(chain(opening, lines), "\t", path)
+
+
+def _delimiter_of(opening: list[_Line]) -> str | None:
+    """The one under which there is a header with several columns, or else the commonest."""
+    present = [each for each in "\t;,|" if any(each in text for _, text in opening)]
+    for delimiter in present:
+        rows = [(n, text.replace('"', "").split(delimiter)) for n, text in opening]
+        if (header := _find_header(rows)) and len(rows[header[1]][1]) > 1:
+            return delimiter
+    if _find_header([(n, [text]) for n, text in opening]):
+        return None  # one column, whose ids may hold any of them
+    return max(present, key=lambda each: sum(each in text for _, text in opening), default=None)
+
+
+def _split(lines: Iterable[_Line], delimiter: str, path: str) -> Iterator[_Row]:
+    numbers: list[int] = []
+
+    def feed() -> Iterator[str]:
+        for number, text in chain(lines, [(0, _END)]):
+            numbers.append(number)
+            yield text
+
     try:
-        first = list(islice(rows, 10))
-        column, start = _find_header(first)
-        for row in chain(first[start:], rows):
-            value = _clean(row[column]) if column < len(row) else ""
-            if _ROUNDED.fullmatch(value):
-                raise InputError(
-                    f"{path} has {value}, an id that a spreadsheet rounded."
-                    " Save that column as text."
-                )
-            if value:
-                yield value
+        for row in csv.reader(feed(), delimiter=delimiter, skipinitialspace=True):
+            if row == [_END]:
+                return
+            if not numbers[-1]:
+                raise csv.Error("a quote is not closed")
+            yield numbers[0], row
+            numbers.clear()
     except csv.Error as error:
         raise InputError(
-            f"{path} cannot be read as a list ({error}). Put one id on each line."
+            f"{path}, line {numbers[0]}, cannot be read as a list ({error}). {_ONE_EACH}."
         ) from error
 
 
-def _find_header(rows: list[list[str]]) -> tuple[int, int]:
-    for number, row in enumerate(rows):
-        names = [re.sub("[_-]", " ", _clean(cell).lower()) for cell in row]
+def _find_header(rows: Sequence[_Row]) -> tuple[int, int] | None:
+    """The column of the ids, and the header's place among the rows."""
+    for place, (_, row) in enumerate(rows):
+        names = [re.sub("[_-]", " ", _clean(cell).lower().rstrip(":*")) for cell in row]
         matching = [column for column, name in enumerate(names) if _HEADER.fullmatch(name)]
         if matching:
-            return (names.index("id") if "id" in names else matching[0]), number + 1
-        # Above a header may stand a title of several words, or group headings without digits.
-        text = "".join(names)
-        is_title = sum(map(bool, names)) == 1 and " " in text
-        if not is_title and (len(names) == 1 or re.search(r"\d", text)):
+            return names.index("id") if "id" in names else matching[0], place
+        # Above a header may stand titles and notes, but nothing that reads as an id.
+        first = next(filter(None, map(_clean, row)), "")
+        if _are_alike([first], surely=True) and not re.fullmatch(r".*:|[\d./-]{8,10}", first):
             break
-    return 0, 0
+        if " " not in first and all(len(cells) == 1 for _, cells in rows):
+            break
+    return None
 
 
-def _clean(cell: str) -> str:
-    value = cell.strip(_INVISIBLE)
-    return value[2:-1] if re.fullmatch(r'=".*"', value) else value
+def _unheaded(
+    opening: list[_Row], rest: Iterator[_Row], path: str
+) -> Iterator[tuple[int, str | None]]:
+    """The first column, unless the other cells may be ids as well."""
+    filled = [(n, [cell for cell in row if cell is None or _clean(cell)]) for n, row in opening]
+    for number, cells in filled:
+        values = list(map(_clean, cells))
+        if len(filled) == 1 and _are_alike(values):
+            yield from ((number, cell) for cell in cells)
+            return
+        is_described = all(" " in value or not value for value in values[1:])
+        if len(values) > 1 and not is_described and _may_be_ids(values, len(filled)):
+            raise InputError(f"{path}, line {number}, may have several ids. {_ONE_EACH}.")
+    starts = (n for _, row in opening for n, cell in enumerate(row) if cell is None or _clean(cell))
+    column = min(starts, default=0)
+    for number, row in chain(opening, rest):
+        if column < len(row):
+            yield number, row[column]
+
+
+def _may_be_ids(values: list[str], line_count: int) -> bool:
+    have_one_length = len(set(map(len, values))) == 1
+    return (
+        line_count == 1
+        or _are_alike(values[:2], surely=True)
+        or (have_one_length and _are_alike(values))
+    )
+
+
+def _are_alike(values: Sequence[str], surely: bool = False) -> bool:
+    """Whether they have one shape; and, for `surely`, one that mere words do not have."""
+    shapes = {
+        tuple(bool(re.search(sign, value)) for sign in (r"\s", r"\d", ":", r"\.", r"\D"))
+        for value in values
+    }
+    has_space, has_digit, has_colon, *_ = min(shapes, default=(True,) * 3)
+    return len(shapes) == 1 and not has_space and (has_digit or has_colon or not surely)
+
+
+def _clean(cell: str | None) -> str:
+    value = (cell or "").strip(_INVISIBLE)
+    if re.fullmatch(r'=".*"', value):
+        return value[2:-1]
+    return value[1:-1] if re.fullmatch("\u201c.+\u201d|\u2018.+\u2019|`.+`", value) else value

@@ -1,6 +1,7 @@
 """Every limit on what is taken in. None applies to what a store already holds."""
 
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from filestore.errors import ConfigurationError, InputError
@@ -19,15 +20,16 @@ class Limit:
     @property
     def in_force(self) -> int:
         given = os.environ.get(self.variable, "").strip() if self.variable else ""
-        if given and not given.isdecimal():
+        if given and not (given.isdecimal() and len(given) < 20):
             raise ConfigurationError(f"{self.variable} is {given!r}. Give a number of {self.unit}.")
         return int(given) if given else self.most
 
-    def check(self, amount: int) -> None:
+    def check(self, amount: int, what: str | None = None) -> None:
+        """`what` says more exactly what was measured."""
         if amount > self.in_force:
             lift = f", or raise {self.variable}" if self.variable else ""
             raise InputError(
-                f"{self.what} is over the limit of {self.in_force:,} {self.unit}."
+                f"{what or self.what} is over the limit of {self.in_force:,} {self.unit}."
                 f" {self.advice}{lift}."
             )
 
@@ -51,6 +53,31 @@ MEMBERS = Limit(
     "Divide the work into parts",
     "REPOSITORY_FILESTORE_MAX_MEMBERS",
 )
+LINE = Limit("A line of a list or a tag file", 2**20, "characters", "Break it into lines")
+SETTINGS = Limit("An env file", 64 * 2**10, "characters", "Check that it is the right file")
+SETTING = Limit("A line of an env file", 8192, "characters", "Shorten it")
+PROFILE = Limit("A BagIt Profile", 2**20, "bytes", "Check that it is the right file")
+SPREADSHEET = Limit("A spreadsheet", 64 * 2**20, "bytes", "Save its ids as CSV")
+TAG_FILE = Limit(
+    "A bag's bag-info", 2**20, "bytes", "Ask for a shorter one", "REPOSITORY_FILESTORE_MAX_BAG_INFO"
+)
+_UNPACK_IT = "If you trust it, unpack it yourself"
+TAR_HEADER = Limit("A header in a tar", 64 * 2**10, "bytes", _UNPACK_IT)
+DICTIONARY = Limit("An archive's LZMA dictionary", 64 * 2**20, "bytes", _UNPACK_IT)
+ZIP_ENTRIES = Limit("A zip", 500_000, "entries", _UNPACK_IT, "REPOSITORY_FILESTORE_MAX_ZIP_ENTRIES")
+EXPANSION = Limit(
+    "What an archive expands to",
+    2000,
+    "times its size",
+    _UNPACK_IT,
+    "REPOSITORY_FILESTORE_MAX_EXPANSION",
+)
+ALL = [each for each in list(globals().values()) if isinstance(each, Limit)]
+
+
+def put_in_force(variables: Iterable[tuple[str, str]]) -> None:
+    """For this process and the workers that it starts."""
+    os.environ.update(variables)
 
 
 def check_nesting(value: object) -> None:

@@ -3,7 +3,7 @@
 import os
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import count
 
 from filestore.errors import InputError
@@ -44,6 +44,7 @@ class DiskPaths:
     def __init__(self, base: str) -> None:
         self._taken: set[str] = set()
         self._folders: dict[tuple[str, ...], str] = {(): base}
+        self._marks: dict[str, Iterator[int]] = {}
 
     def keep(self, parts: Sequence[str], path: str) -> None:
         """Reserve the path that a file already has."""
@@ -59,9 +60,14 @@ class DiskPaths:
         folder = tuple(parts[:-1])
         if folder not in self._folders:
             self._folders[folder] = self.assign(folder)
-        marks = (f"~{number}" if number > 1 else "" for number in count(1))
-        paths = (f"{self._folders[folder]}/{disk_name(parts[-1], mark)}" for mark in marks)
-        path = next(path for path in paths if _folded(path) not in self._taken)
+        place, name = self._folders[folder], parts[-1]
+        path = f"{place}/{disk_name(name)}"
+        if _folded(path) in self._taken:
+            # Names that are alike once cut share a count, so that no number is tried twice.
+            alike = _folded(f"{place}/{disk_name(name, '~' * 12)}")
+            numbers = self._marks.setdefault(alike, count(2))
+            paths = (f"{place}/{disk_name(name, f'~{number}')}" for number in numbers)
+            path = next(path for path in paths if _folded(path) not in self._taken)
         self._taken.add(_folded(path))
         return path
 

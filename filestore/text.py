@@ -2,9 +2,13 @@
 
 import codecs
 import io
+import json
+import os
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 
+from filestore import limits
 from filestore.errors import InputError
 
 _MARKS = (
@@ -14,6 +18,12 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
+
+# What steers a terminal, or reorders its neighbours so that `gpj.exe` reads as `exe.jpg`.
+_STEERING = re.compile(
+    "[\0-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]"
+)
+_UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 def _encoding(start: bytes) -> str:
@@ -25,19 +35,61 @@ def _encoding(start: bytes) -> str:
     return "utf-16-be" if start[:1] == b"\0" else "utf-8-sig"
 
 
-def read_lines(path: str) -> Iterator[str]:
-    """Stream a file or pipe in UTF-8, 16 or 32, with or without a mark, with any line ending."""
+@contextmanager
+def reading(path: str) -> Iterator[io.BufferedReader]:
+    """Open a file or a pipe that a user named."""
     try:
         with open(path, "rb") as raw:
-            encoding = _encoding(raw.peek(4)[:4])
-            with io.TextIOWrapper(raw, encoding=encoding) as file:
-                for line in file:
-                    # Joined files carry marks in the middle; DOS tools end with Ctrl-Z.
-                    yield line.lstrip("\ufeff").replace("\x1a", "")
+            yield raw
     except UnicodeError as error:
         raise InputError(f"{path} is not UTF-8 or UTF-16 text. Save it as UTF-8.") from error
     except OSError as error:
         raise InputError(f"Could not read {path}: {error.strerror}. Check the path.") from error
+
+
+def as_text(raw: io.BufferedReader) -> io.TextIOWrapper:
+    """UTF-8, 16 or 32, with or without a mark, with any line ending. See `is_undecoded`."""
+    return io.TextIOWrapper(raw, _encoding(raw.peek(4)[:4]), "surrogateescape")
+
+
+def is_undecoded(text: str) -> bool:
+    """Whether it holds bytes of another encoding, such as Windows-1252 or Mac Roman."""
+    return bool(_UNDECODED.search(text))
+
+
+def refuse_undecoded(text: str, path: str, first_line: int = 1) -> None:
+    if found := _UNDECODED.search(text):
+        line = first_line + text.count("\n", 0, found.start())
+        raise InputError(f"{path}, line {line}, is not UTF-8 or UTF-16 text. Save it as UTF-8.")
+
+
+def numbered_lines(
+    raw: io.BufferedReader, path: str, limit: limits.Limit = limits.LINE
+) -> Iterator[tuple[int, str]]:
+    with as_text(raw) as file:
+        for number, line in enumerate(iter(lambda: file.readline(limit.most + 2), ""), 1):
+            if len(line) > limit.most:
+                limit.check(len(line.rstrip("\n")), f"{path}, line {number},")
+            # Joined files carry marks in the middle; DOS tools end with Ctrl-Z.
+            yield number, line.lstrip("\ufeff").replace("\x1a", "")
+
+
+def read_lines(path: str) -> Iterator[str]:
+    """Stream a text file or pipe, however it was saved."""
+    with reading(path) as raw:
+        for number, line in numbered_lines(raw, path):
+            refuse_undecoded(line, path, number)
+            yield line
+
+
+def first_line(path: str) -> str:
+    """A file's first line that is not blank, whatever the file is. A pipe is left unread."""
+    if not os.path.isfile(path):
+        return ""
+    with reading(path) as raw:
+        start = raw.read(limits.LINE.most)
+    text = start.decode(_encoding(start), errors="replace").lstrip("\ufeff\r\n")
+    return re.split("[\r\n]", text, maxsplit=1)[0]
 
 
 def printable(text: str) -> str:
@@ -45,9 +97,20 @@ def printable(text: str) -> str:
     return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
+def visible(text: str) -> str:
+    """Escape what would steer a terminal or reorder a line. Tabs and line ends stay."""
+    return _STEERING.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def json_as_typed(value: object, indent: int | None = None) -> str:
+    """JSON for people to read: only what would not show as itself is escaped."""
+    text = json.dumps(value, indent=indent, ensure_ascii=False)
+    return _STEERING.sub(lambda match: f"\\u{ord(match[0]):04x}", text)
+
+
 def cell(value: object) -> str:
     """A CSV cell that a spreadsheet shows, and does not run."""
-    text = "" if value is None else str(value).encode(errors="backslashreplace").decode()
+    text = "" if value is None else visible(str(value))
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
@@ -65,7 +128,7 @@ def byte_size(count: float) -> str:
 
 def parse_size(text: str) -> int:
     """`500`, `20MB` (powers of 1000), `4GiB` or `4G` (powers of 1024)."""
-    match = re.fullmatch(r"(\d+(?:\.\d+)?)\s*(?:([KMGTP])(IB|B)?|B)?", text.strip().upper())
+    match = re.fullmatch(r"(\d{1,20}(?:\.\d+)?)\s*(?:([KMGTP])(IB|B)?|B)?", text.strip().upper())
     if not match:
         raise InputError(f"{text!r} is not a size. Write it like 500MB or 2GiB.")
     power = "KMGTP".index(match[2]) + 1 if match[2] else 0

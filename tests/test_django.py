@@ -34,6 +34,13 @@ for _ in range(2):
     with second.open() as file:
         assert (file.read(), second.size) == (b"second", 6)
 assert storage.get_modified_time(first.name).tzinfo
+with storage.open(second.name, "r") as file:
+    assert file.read() == "second"
+assert storage.url("papers/none.pdf").partition("?")[0].endswith("/data/none.pdf")
+again = type(storage._wrapped)(allow_overwrite=True)
+assert {again.save("a.txt", ContentFile(b"a"), max_length=5) for _ in range(2)} == {"a.txt"}
+assert len(again.save("n" * 50 + ".txt", ContentFile(b"a"), max_length=20)) <= 20
+assert again.get_created_time("a.txt") <= again.get_modified_time("a.txt")
 print(first.url, second.url)
 name = first.name
 first.delete()

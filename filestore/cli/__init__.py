@@ -28,6 +28,17 @@ class _Commands(click.Group):
             each for each in members if isinstance(each, click.Command) and each.name == cmd_name
         )
 
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, known = args[0], self.list_commands(ctx)
+        if name not in known and not name.startswith("-") and not ctx.resilient_parsing:
+            from difflib import get_close_matches
+
+            near = next(iter(get_close_matches(name.lower(), known)), None)
+            ctx.fail(f"No such command {name!r}." + (f" Did you mean {near}?" if near else ""))
+        return super().resolve_command(ctx, args)
+
 
 @click.group("filestore", cls=_Commands)
 @group_options

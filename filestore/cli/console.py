@@ -13,18 +13,23 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from filestore import limits
 from filestore.cli.progress import progress
 from filestore.config import Settings, load_settings
 from filestore.errors import FilestoreError, InputError, storage_error
 from filestore.store.lookup import root_of
 from filestore.store.root import Root
-from filestore.text import printable
+from filestore.text import printable, visible
 
 if TYPE_CHECKING:
     from filestore.inventory.index import Index
     from filestore.inventory.updating import View
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _shown(text: str) -> str:
+    return visible(printable(text))
 
 
 class Console:
@@ -47,7 +52,7 @@ class Console:
 
     def say(self, record: object, *columns: object) -> None:
         """One result: the record as a JSON line, or else the columns, if any, as a line of text."""
-        text = "\t".join(printable(str(column)) for column in columns)
+        text = "\t".join(_shown(str(column)) for column in columns)
         if self.as_json:
             print(json.dumps(record))
         elif columns:
@@ -56,8 +61,8 @@ class Console:
             self._keep(text or json.dumps(record))
 
     def warn(self, message: str) -> None:
-        print(printable(message), file=sys.stderr)
-        self._keep(printable(message))
+        print(_shown(message), file=sys.stderr)
+        self._keep(_shown(message))
 
     def _keep(self, line: str) -> None:
         self._line_count += 1
@@ -67,7 +72,7 @@ class Console:
         """Send what was said since the last notice to those who want to hear of trouble."""
         left_out = self._line_count - len(self._first) - len(self._last)
         gap = [f"... and {left_out:,} more lines ..."] if left_out else []
-        lines = [*self._first, *gap, *self._last, *map(printable, further)]
+        lines = [*self._first, *gap, *self._last, *map(_shown, further)]
         if self.settings.notify:
             from filestore.inventory import notices
 
@@ -147,6 +152,9 @@ limit_option = click.option(
     metavar="SIZE",
     help="How far an archive may expand.",
 )
+profile_option = click.option(
+    "--profile", "profile_path", metavar="FILE", help="A BagIt Profile that the bag must meet."
+)
 authorship = options(
     click.option("-m", "--message", help="Why the change was made."),
     click.option("--author", default=current_user, help="Default: your user name."),
@@ -174,6 +182,8 @@ def command(
             console = Console(context.meta.get("env_file"), bool(context.meta.get("json")))
             is_noticed = notify and not arguments.get("dry_run")
             try:
+                if context.meta.get("env_file"):
+                    limits.put_in_force(console.settings.lifted)
                 succeeded = function(console, **arguments)
             except Exception as error:
                 # Someone who mistypes an argument, or closes a pipe, is there to see it.
@@ -204,7 +214,7 @@ def run_program(program: click.Command) -> None:
         except OSError as error:
             raise storage_error(error, "finish") from error
     except FilestoreError as error:
-        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        print(f"Error: {_shown(str(error))}", file=sys.stderr)
         try:
             sys.stdout.flush()
         except OSError:

@@ -1,5 +1,8 @@
+from itertools import islice
+
 import click
 
+from filestore import limits
 from filestore.cli.console import NUMBER, Console, authorship, command, version_option
 from filestore.cli.versions import expect_option, open_store, say_version
 from filestore.errors import InputError
@@ -37,7 +40,11 @@ def members(
     head = locate(console.root, object_id).head()
     ids = list(head.version.members if head else ())
     if path is not None:
-        ids = list(read_ids("/dev/stdin" if path == "-" else path))
+        listed = read_ids("/dev/stdin" if path == "-" else path)
+        ids = list(islice(listed, limits.MEMBERS.in_force + 1))
+        limits.MEMBERS.check(len(ids))
+        if not ids:
+            console.warn(f"Warning: {path} names no object, so the list is emptied.")
     elif expect is None:
         expect = head.version.number if head else 0
     if absent := set(remove) - set(ids):

@@ -1,11 +1,13 @@
 import json
+import sys
 
 import click
 
+from filestore import limits
 from filestore.cli.console import Console, authorship, command, version_option
 from filestore.cli.versions import expect_option, open_store, say_version
-from filestore.errors import InputError
-from filestore.text import read_lines
+from filestore.jsonfiles import read_json_object
+from filestore.text import json_as_typed
 
 
 @command("metadata")
@@ -28,16 +30,12 @@ def metadata(
     """Print or replace an object's JSON metadata."""
     store = open_store(console)
     if path is None:
-        print(
-            json.dumps(
-                store.version(object_id, number).metadata, indent=None if console.as_json else 2
-            )
-        )
+        value, indent = store.version(object_id, number).metadata, None if console.as_json else 2
+        # An escape that another encoding would need is not always one that JSON knows.
+        is_unicode = sys.stdout.encoding.lower().startswith("utf")
+        print(json_as_typed(value, indent) if is_unicode else json.dumps(value, indent=indent))
         return
-    try:
-        value = json.loads("".join(read_lines("/dev/stdin" if path == "-" else path)))
-    except ValueError as error:
-        raise InputError(f"{path} is not JSON: {error}. Mend it.") from error
+    value = read_json_object("/dev/stdin" if path == "-" else path, limits.METADATA)
     with store.change(object_id, author=author, message=message, expected_version=expect) as change:
         change.set_metadata(value)
     say_version(console, change.version)

@@ -1,0 +1,99 @@
+"""Env files. A line means what it would to a shell, or is refused by its number.
+
+Nothing is expanded, as systemd expands nothing. No error quotes a line: it may hold a password.
+"""
+
+import io
+import re
+import shlex
+
+from dotenv.parser import Binding, parse_stream
+
+from filestore import limits
+from filestore.errors import ConfigurationError
+from filestore.text import is_undecoded, numbered_lines, reading
+
+_NAME = r"[A-Za-z_][A-Za-z0-9_]*"
+_OURS = ("REPOSITORY_", "FEDORA_")
+_SECRET = ("PASSWORD", "SECRET", "CREDENTIALS", "NOTIFY")
+_SEVERAL = re.compile(rf"[\s;]{_NAME}=")
+_COMMENTED = re.compile(r"""\A((?:'[^']*'|"(?:\\.|[^"\\])*"|\\.|\s(?!#)|[^'"\\\s])*)\s#.*""")
+_NOT_A_SETTING = "is not NAME=value. Mend that line"
+# What no path or URL in an unquoted value is meant to hold.
+_COMMAND = re.compile(r"&&|\|\||;\s|;\Z|\\\Z|\s(\S*/)?(filestore(-migrate)?|gunicorn|python3?)\s")
+
+
+def read_env_file(path: str) -> dict[str, str]:
+    lines, size = [], 0
+    with reading(path) as raw:
+        for _, line in numbered_lines(raw, path, limits.SETTING):
+            limits.SETTINGS.check(size := size + len(line), path)
+            lines.append(line)
+    values = {}
+    for binding in parse_stream(io.StringIO("".join(lines))):
+        try:
+            values.update(_settings_in(binding))
+        except ValueError as error:
+            original = binding.original.string
+            number = binding.original.line + original[: -len(original.lstrip())].count("\n")
+            raise ConfigurationError(f"{path}, line {number}, {error}.") from None
+    return values
+
+
+def _settings_in(binding: Binding) -> dict[str, str]:
+    if not (binding.key or binding.error):
+        return {}
+    line = binding.original.string.strip()
+    written = line.partition("=")[2]
+    if binding.key and binding.value is not None and not binding.error:
+        is_quoted = written.lstrip()[:1] in ("'", '"')
+        if re.match(r"[ \t]+#", written):
+            return {binding.key: ""}
+        if is_quoted or not (_SEVERAL.search(binding.value) and _may_be_several(binding)):
+            _check(binding.key, binding.value, written.lstrip()[:1] if is_quoted else "")
+            return {binding.key: binding.value}
+    return _as_a_shell_reads(line)
+
+
+def _may_be_several(binding: Binding) -> bool:
+    """A semicolon with no space after it is as likely a part of a password."""
+    value = binding.value or ""
+    return bool(re.search(rf"\s{_NAME}=", value)) or any(f";{each}" in value for each in _OURS)
+
+
+def _as_a_shell_reads(line: str) -> dict[str, str]:
+    """A line with several settings."""
+    lexer = shlex.shlex(_COMMENTED.sub(r"\1", line, count=1), posix=True, punctuation_chars=";&")
+    lexer.whitespace_split, lexer.commenters = True, ""
+    try:
+        words = [word for word in lexer if word not in ("export", ";", "&&")]
+    except ValueError:
+        raise ValueError("has a quote that is not closed. Close it") from None
+    if not words or not all(re.match(f"{_NAME}=", word) for word in words):
+        raise ValueError(_NOT_A_SETTING)
+    values = {name: value for name, _, value in (word.partition("=") for word in words)}
+    for name, value in values.items():
+        _check(name, value, "'" if f"{name}='" in line else '"')
+    return values
+
+
+def _check(name: str, value: str, quote: str) -> None:
+    if not name.isascii() or not name.isprintable():
+        raise ValueError("has a name with an invisible or unusual character. Type it again")
+    if not name.upper().startswith(_OURS):
+        return
+    if is_undecoded(value):
+        raise ValueError("is not UTF-8 or UTF-16 text. Save it as UTF-8")
+    if "\0" in value or not re.fullmatch("[A-Z0-9_]+", name):
+        raise ValueError("is not NAME=value, with the name in capitals. Mend that line")
+    if not quote and re.fullmatch("[\u2018\u201c\u201e].*[\u2019\u201c\u201d]", value):
+        raise ValueError("has curly quotes. Type straight ones")
+    if name.endswith(_SECRET) or quote == "'":
+        return
+    if re.search(r"\$[A-Za-z_{(]|`", value):
+        raise ValueError(
+            "has a variable or a command, and those are not expanded here."
+            " Write the value out, or put it in single quotes"
+        )
+    if not quote and _COMMAND.search(value):
+        raise ValueError("goes on after its value. Give each setting a line of its own")
