@@ -2,33 +2,39 @@
 
 import lzma
 import os
-import stat
 import tarfile
 import tempfile
-import time
 import zipfile
 import zlib
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
-from typing import IO, NamedTuple
 
-from filestore.digests import CHUNK
+from filestore import limits
 from filestore.errors import FilestoreError, InputError, storage_errors
+from filestore.exchange import tar_reader, zip_reader
+from filestore.exchange.destination import ZIP
+from filestore.exchange.entries import BadArchiveError, Entry
+from filestore.store import disk
 from filestore.text import byte_size
 
 # Every entry is charged a block, so that millions of empty ones meet the limit too.
 _BLOCK = 4096
-_BROKEN = (zipfile.BadZipFile, tarfile.TarError, EOFError, zlib.error, lzma.LZMAError, RuntimeError)
-
-
-class _Member(NamedTuple):
-    name: str
-    modified: float
-    stream: IO[bytes] | None
+# An archive of any size may expand to this.
+_SMALL = 64 * 2**20
+_BROKEN = (
+    *(zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError),
+    *(EOFError, RuntimeError, ValueError, OverflowError, IndexError),
+)
+_UNREAD = {
+    b"7z\xbc\xaf": "a 7z",
+    b"Rar!": "a RAR",
+    b"MSCF": "a cabinet",
+    b"\x28\xb5\x2f\xfd": "a Zstandard",
+}
 
 
 @contextmanager
-def as_directory(source: str, limit: int) -> Iterator[str]:
+def as_directory(source: str, limit: int, warn: Callable[[str], None]) -> Iterator[str]:
     """`source` if it is a directory, or else a temporary one with the archive's contents."""
     if os.path.isdir(source):
         yield source
@@ -39,81 +45,98 @@ def as_directory(source: str, limit: int) -> Iterator[str]:
         with storage_errors(f"unpack {source}"):
             try:
                 _unpack(source, folder, limit)
-            except _BROKEN as error:
-                raise _refusal(source, f"it is damaged or encrypted ({error})") from error
-        # An archive usually holds one folder. The Finder adds one of its own.
-        names = [name for name in os.listdir(folder) if name != "__MACOSX" and name[:2] != "._"]
+            except BadArchiveError as error:
+                raise _refusal(source, str(error)) from error
+            except (*_BROKEN, OSError) as error:
+                if isinstance(error, OSError) and error.errno:
+                    raise  # the disk's, and not a decompressor's
+                raise _refusal(source, f"it is damaged ({error})") from error
+            if os.path.isdir(f"{folder}/__MACOSX"):
+                warn("Warning: __MACOSX, which the Finder adds with its ._ files, is left out")
+                disk.remove(f"{folder}/__MACOSX")
+        # An archive usually holds one folder, and a Mac puts its own files beside that.
+        names = [name for name in os.listdir(folder) if name[:2] != "._" and name != ".DS_Store"]
         only = f"{folder}/{names[0]}" if len(names) == 1 else folder
         yield only if os.path.isdir(only) else folder
 
 
 def _refusal(source: str, why: str) -> FilestoreError:
-    return FilestoreError(
-        f"{source} was not unpacked: {why}. Ask its sender for a good one.", "bad-archive"
+    advice = "" if ". " in why else ". Ask its sender for a good one"
+    return FilestoreError(f"{source} was not unpacked: {why}{advice}.", "bad-archive")
+
+
+def kind_of(source: str) -> str:
+    # Tar first: a tar whose last file is a zip looks like a zip too.
+    if kind := tar_reader.kind_of(source):
+        return kind
+    with open(source, "rb") as file:
+        start = file.read(4)
+    if start in _UNREAD:
+        raise InputError(
+            f"{source} is {_UNREAD[start]} archive, which we do not read."
+            " Unpack it, and name the folder."
+        )
+    if start == b"PK\3\4" or zipfile.is_zipfile(source):
+        return ZIP
+    raise InputError(
+        f"{source} is not a directory, a zip or a tar. To store one file, use `filestore put`."
     )
 
 
-def _unpack(source: str, folder: str, limit: int) -> None:
-    # Tar first: a tar whose last file is a zip looks like a zip too.
-    if tarfile.is_tarfile(source):
-        members = _tar_members(source)
-    elif zipfile.is_zipfile(source):
-        members = _zip_members(source)
-    else:
-        raise InputError(
-            f"{source} is not a directory, a zip or a tar. To store one file, use `filestore put`."
-        )
-    spent = 0
+class _Allowance:
+    """An entry is charged before it is written, and gives no more bytes than it said."""
 
-    def spend(size: int) -> None:
-        nonlocal spent
-        spent += size
-        if spent > limit:
+    def __init__(self, source: str, limit: int) -> None:
+        self._source, self._limit, self._packed = source, limit, os.path.getsize(source)
+        self._spent = self._expanded = 0
+
+    def charge(self, size: int, is_written: bool) -> None:
+        self._spent += _BLOCK + size
+        self._expanded += size if is_written else 0
+        if self._spent > self._limit:
             raise FilestoreError(
-                f"{source} expands past the limit of {byte_size(limit)}."
+                f"{self._source} expands past the limit of {byte_size(self._limit)}."
                 " If you trust it, raise --max-unpacked.",
                 "too-large",
             )
-
-    with closing(members):
-        for member in members:
-            if member.name.startswith("/") or ".." in member.name.split("/") or "\0" in member.name:
-                raise _refusal(source, f"{member.name!r} would lie outside its folder")
-            target = os.path.normpath(f"{folder}/{member.name}")
-            spend(_BLOCK)
-            os.makedirs(os.path.dirname(target) if member.stream else target, exist_ok=True)
-            if member.stream:
-                if os.path.lexists(target):
-                    raise _refusal(source, f"it holds {member.name!r} twice")
-                with member.stream, open(target, "xb") as file:
-                    while chunk := member.stream.read(CHUNK):
-                        spend(len(chunk))
-                        file.write(chunk)
-                os.utime(target, (member.modified, member.modified))
+        if self._expanded > _SMALL:
+            times = -(-self._expanded // self._packed)
+            limits.EXPANSION.check(times, f"What {self._source} expands to")
 
 
-def _tar_members(source: str) -> Generator[_Member, None, None]:
-    with tarfile.open(source) as archive:
-        for info in archive:
-            # A hard link is read from the member that it names, never from our disk.
-            if not (info.isdir() or info.isfile() or info.islnk()):
-                raise _refusal(source, f"{info.name!r} is a symbolic link or a device")
-            try:
-                stream = None if info.isdir() else archive.extractfile(info)
-            except KeyError:
-                raise _refusal(source, f"{info.name!r} links to something outside it") from None
-            yield _Member(info.name, info.mtime, stream)
+def _unpack(source: str, folder: str, limit: int) -> None:
+    kind, allowance = kind_of(source), _Allowance(source, limit)
+    entries = zip_reader.entries_of(source) if kind == ZIP else tar_reader.entries_of(source, kind)
+    with closing(entries):
+        for entry in entries:
+            target = _inside(folder, entry.name)
+            if entry.is_folder:
+                allowance.charge(0, False)
+                os.makedirs(target, exist_ok=True)
+                continue
+            os.makedirs(os.path.dirname(target), exist_ok=True)
+            if os.path.lexists(target):
+                raise BadArchiveError(f"it holds {entry.name!r} twice")
+            if entry.link is None:
+                allowance.charge(entry.size, True)
+                _write(entry, target)
+            elif os.path.isfile(earlier := _inside(folder, entry.link)):
+                allowance.charge(os.path.getsize(earlier), False)
+                disk.link_or_copy(earlier, target)
+            else:
+                raise BadArchiveError(f"{entry.name!r} links to something outside it")
 
 
-def _zip_members(source: str) -> Generator[_Member, None, None]:
-    with zipfile.ZipFile(source) as archive:
-        for info in archive.infolist():
-            name = info.filename
-            if not info.flag_bits & 0x800:
-                # Many tools write UTF-8 and do not say so; the format's default is code page 437.
-                with suppress(UnicodeError):
-                    name = name.encode("cp437").decode()
-            if stat.S_ISLNK(info.external_attr >> 16):
-                raise _refusal(source, f"{name!r} is a symbolic link")
-            modified = time.mktime((*info.date_time, 0, 0, -1))
-            yield _Member(name, modified, None if info.is_dir() else archive.open(info))
+def _inside(folder: str, name: str) -> str:
+    limits.NAME.check(len(name), "A name in the archive")
+    limits.FOLDER_DEPTH.check(name.count("/"), "A path in the archive")
+    if name.startswith("/") or ".." in name.split("/") or "\0" in name:
+        raise BadArchiveError(f"{name!r} would lie outside its folder")
+    return os.path.normpath(f"{folder}/{name}")
+
+
+def _write(entry: Entry, target: str) -> None:
+    with open(target, "xb") as file:
+        file.writelines(entry.chunks())
+    with suppress(OverflowError, ValueError):  # a time that no filesystem holds
+        os.utime(target, (entry.modified, entry.modified))

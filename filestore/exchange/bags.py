@@ -1,20 +1,17 @@
-"""Anyone's bag in, and one version out as a plain bag."""
+"""Importing anyone's bag."""
 
-import os
-from contextlib import suppress
 from dataclasses import replace
 
-from filestore import times
+from filestore import limits, times
 from filestore.bag import record, tags
 from filestore.bag.record import File, Version
 from filestore.errors import DamageError, storage_errors
-from filestore.exchange.destination import copy_checked, new_directory
 from filestore.exchange.validation import Validation, validate
 from filestore.names import DiskPaths
 from filestore.store import disk
 from filestore.store.commit import commit
 from filestore.store.edits import Edit
-from filestore.store.lookup import find_version, locate
+from filestore.store.lookup import locate
 from filestore.store.root import Root
 from filestore.store.staging import staging_in
 
@@ -29,14 +26,14 @@ def refuse_if_invalid(validation: Validation) -> None:
 
 
 def import_bag(
-    root: Root, object_id: str, directory: str, prefix: str, edit: Edit
+    root: Root, object_id: str, directory: str, prefix: str, edit: Edit, was_packed: bool = False
 ) -> tuple[Version, list[str]]:
     """Make a valid bag's payload the object's files below `prefix`. Returns the warnings too.
 
     Its bag-info becomes ours, and all its tag files are kept, as they are, under source/bag/.
     """
     stored = locate(root, object_id)
-    validation = validate(directory, read_payload=False)
+    validation = validate(directory, read_payload=False, was_packed=was_packed)
     refuse_if_invalid(validation)
     own = _own_record(directory, validation) if not prefix else None
     described = {file.path: file for file in own.files} if own else {}
@@ -47,6 +44,7 @@ def import_bag(
     tag_paths = DiskPaths("source/bag")
     with staging_in(root) as staging, storage_errors(f"read {directory}"):
         for path in paths:
+            limits.FOLDER_DEPTH.check(path.count("/") - 1)
             with open(f"{directory}/{path}", "rb", buffering=0) as stream:
                 try:
                     content = staging.receive(stream, None, validation.digests.get(path))
@@ -77,19 +75,11 @@ def import_bag(
 
 def _own_record(directory: str, validation: Validation) -> Version | None:
     """A bag that we wrote knows its files' true names, roles and types."""
-    if tags.RECORD in validation.digests:
-        with suppress(ValueError):
+    if tags.RECORD not in validation.digests:
+        return None
+    with storage_errors(f"read {directory}"):
+        try:
             return record.load(disk.read_file(f"{directory}/{tags.RECORD}"))
-    return None
-
-
-def export_bag(root: Root, object_id: str, destination: str, number: int | None) -> None:
-    stored, version = find_version(root, object_id, number)
-    source = stored.bag_directory(version.number)
-    with new_directory(root, destination) as directory:
-        os.mkdir(f"{directory}/data")
-        for path, digest in stored.bag(version.number).contents().items():
-            copy_checked(f"{source}/{path}", f"{directory}/{path}", digest)
-        for file in version.files:
-            modified = times.to_nanoseconds(file.modified)
-            os.utime(f"{directory}/{file.path}", ns=(modified, modified))
+        except (ValueError, RecursionError):
+            validation.warnings.append(f"{tags.RECORD} is no record of ours, and is only kept")
+            return None

@@ -1,48 +1,197 @@
-"""Writing an export, whole or not at all."""
+"""Writing an export as a directory, a tar or a zip: streamed, and whole or not at all."""
 
+import gzip
 import os
-import shutil
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import tarfile
+import time
+import zipfile
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from itertools import islice
 
 from filestore.digests import Content, Hasher, chunks_of
 from filestore.errors import DamageError, InputError, storage_errors
+from filestore.names import disk_name
 from filestore.store import disk
 from filestore.store.objects import REPAIR_HINT, open_recorded
 from filestore.store.root import Root
 from filestore.worktree.intake import refuse_overlap
 
+TAR, ZIP, GZIPPED_TAR = "tar", "zip", "tar.gz"
+_ENDINGS = {".tar": TAR, ".zip": ZIP, ".tar.gz": GZIPPED_TAR, ".tgz": GZIPPED_TAR}
+_SYNCED_AT_ONCE = 10_000
+_BILLION = 10**9
+_ZIP_DATES = (1980, 1, 1, 0, 0, 0), (2107, 12, 31, 0, 0, 0)
+
+
+def serialisation_of(destination: str) -> tuple[str | None, str]:
+    """The kind of archive that a name asks for, if any, and the name of the folder in it."""
+    name = os.path.basename(destination)
+    for ending, kind in _ENDINGS.items():
+        if name.lower().endswith(ending):
+            return kind, name[: -len(ending)]
+    return None, name
+
+
+class Export(ABC):
+    """Takes an export's files. Paths are relative to its top, and times are in nanoseconds."""
+
+    @abstractmethod
+    def add_folder(self, path: str) -> None: ...
+
+    @abstractmethod
+    def _add(self, path: str, size: int, modified: int, chunks: Iterable[bytes]) -> None: ...
+
+    def link(self, earlier: str, path: str) -> bool:
+        """Give a file of the export a second name. False if this kind cannot."""
+        return False
+
+    def write(self, path: str, data: bytes) -> None:
+        self._add(path, len(data), time.time_ns(), [data])
+
+    def copy(
+        self,
+        source: str,
+        path: str,
+        sha256: str,
+        algorithms: Sequence[str] = (),
+        modified: int | None = None,
+    ) -> Content:
+        """Copy a file out of the store. Never a link, through which the store could be changed."""
+        hasher = Hasher(algorithms)
+        with open_recorded(source, source) as stream:
+            size = os.fstat(stream.fileno()).st_size
+
+            def checked() -> Iterator[bytes]:
+                for chunk in chunks_of(stream):
+                    hasher.update(chunk)
+                    yield chunk
+                if (hasher.size, hasher.content().sha256) != (size, sha256):
+                    raise DamageError(
+                        f"{source} is damaged, so nothing was exported. {REPAIR_HINT}"
+                    )
+
+            self._add(path, size, time.time_ns() if modified is None else modified, checked())
+        return hasher.content()
+
+
+class _Directory(Export):
+    def __init__(self, top: str) -> None:
+        self._top = top
+
+    def add_folder(self, path: str) -> None:
+        os.makedirs(f"{self._top}/{path}", exist_ok=True)
+
+    def _add(self, path: str, size: int, modified: int, chunks: Iterable[bytes]) -> None:
+        self.add_folder(os.path.dirname(path))
+        with open(f"{self._top}/{path}", "xb") as file:
+            file.writelines(chunks)
+        os.utime(f"{self._top}/{path}", ns=(modified, modified))
+
+    def link(self, earlier: str, path: str) -> bool:
+        self.add_folder(os.path.dirname(path))
+        disk.link_or_copy(f"{self._top}/{earlier}", f"{self._top}/{path}")
+        return True
+
+
+class _Tar(Export):
+    """tarfile only spells the headers: its own writer remembers every member."""
+
+    def __init__(self, write: Callable[[bytes], object], top: str) -> None:
+        self._write, self._top = write, top
+
+    def _header(self, path: str, kind: bytes, size: int, modified: int, link: str = "") -> None:
+        info = tarfile.TarInfo(f"{self._top}/{path}".rstrip("/"))
+        info.type, info.size, info.mtime, info.linkname = kind, size, modified // _BILLION, link
+        info.mode = 0o755 if kind == tarfile.DIRTYPE else 0o644
+        self._write(info.tobuf(tarfile.PAX_FORMAT, "utf-8"))
+
+    def add_folder(self, path: str) -> None:
+        self._header(path, tarfile.DIRTYPE, 0, time.time_ns())
+
+    def _add(self, path: str, size: int, modified: int, chunks: Iterable[bytes]) -> None:
+        self._header(path, tarfile.REGTYPE, size, modified)
+        for chunk in chunks:
+            self._write(chunk)
+        self._write(bytes(-size % tarfile.BLOCKSIZE))
+
+    def link(self, earlier: str, path: str) -> bool:
+        self._header(path, tarfile.LNKTYPE, 0, time.time_ns(), f"{self._top}/{earlier}")
+        return True
+
+
+class _Zip(Export):
+    def __init__(self, archive: zipfile.ZipFile, top: str) -> None:
+        self._archive, self._top = archive, top
+
+    def add_folder(self, path: str) -> None:
+        self._archive.writestr(f"{self._top}/{path}".rstrip("/") + "/", b"")
+
+    def _add(self, path: str, size: int, modified: int, chunks: Iterable[bytes]) -> None:
+        date = min(max(time.localtime(modified // _BILLION)[:6], _ZIP_DATES[0]), _ZIP_DATES[1])
+        entry = zipfile.ZipInfo(f"{self._top}/{path}", date)
+        entry.file_size, entry.external_attr = size, 0o100644 << 16
+        with self._archive.open(entry, "w") as target:
+            for chunk in chunks:
+                target.write(chunk)
+
 
 @contextmanager
-def new_directory(root: Root, destination: str) -> Iterator[str]:
-    """A directory to fill, which becomes `destination`, durably, if the block succeeds."""
+def new_export(root: Root, destination: str) -> Iterator[Export]:
+    """What is added becomes `destination`, durably, if the block succeeds. Nothing is replaced."""
+    kind, top = serialisation_of(destination)
     destination = os.path.abspath(destination)
     refuse_overlap(root, destination)
-    staged = f"{destination}.partial-{os.urandom(4).hex()}"
+    folder = os.path.dirname(destination)
+    staged = (
+        f"{folder}/{disk_name(os.path.basename(destination), f'.partial-{os.urandom(4).hex()}')}"
+    )
     with storage_errors(f"write {destination}"):
-        if os.path.lexists(destination) and (
-            not os.path.isdir(destination) or os.listdir(destination)
-        ):
-            raise InputError(f"{destination} is not empty. Export into a new directory.")
-        os.makedirs(staged)
+        _refuse_if_taken(destination, kind)
+        os.makedirs(folder, exist_ok=True)
         try:
-            with disk.watching(staged) as watch:
-                yield staged
-                disk.sync([staged, *(entry.path for _, entry in disk.walk(staged))], watch)
+            with _archive(staged, kind, disk_name(top)) if kind else _directory(staged) as export:
+                yield export
+            _refuse_if_taken(destination, kind)
             disk.rename(staged, destination)
-            disk.sync([os.path.dirname(destination)])
+            disk.sync([folder])
         finally:
-            shutil.rmtree(staged, ignore_errors=True)
+            disk.remove(staged)
 
 
-def copy_checked(source: str, target: str, sha256: str, algorithms: Sequence[str] = ()) -> Content:
-    """Copy a file out of the store. Never a link, through which the store could be changed."""
-    os.makedirs(os.path.dirname(target), exist_ok=True)
-    hasher = Hasher(algorithms)
-    with open_recorded(source, source) as stream, open(target, "xb") as file:
-        for chunk in chunks_of(stream):
-            hasher.update(chunk)
-            file.write(chunk)
-    if hasher.content().sha256 != sha256:
-        raise DamageError(f"{source} is damaged, so nothing was exported. {REPAIR_HINT}")
-    return hasher.content()
+def _refuse_if_taken(destination: str, kind: str | None) -> None:
+    if kind and os.path.lexists(destination):
+        raise InputError(f"{destination} exists. Export under a new name.")
+    if os.path.lexists(destination) and (not os.path.isdir(destination) or os.listdir(destination)):
+        raise InputError(f"{destination} is not empty. Export into a new directory.")
+
+
+@contextmanager
+def _directory(staged: str) -> Iterator[Export]:
+    os.mkdir(staged)
+    with disk.watching(staged) as watch:
+        yield _Directory(staged)
+        paths = (entry.path for _, entry in disk.walk(staged))
+        while some := list(islice(paths, _SYNCED_AT_ONCE)):
+            disk.sync(some, watch)
+        disk.sync([staged])
+
+
+@contextmanager
+def _archive(staged: str, kind: str, top: str) -> Iterator[Export]:
+    with open(staged, "xb") as file:
+        with ExitStack() as closing:
+            export: Export
+            if kind == ZIP:
+                export = _Zip(closing.enter_context(zipfile.ZipFile(file, "w")), top)
+            else:
+                write: Callable[[bytes], object] = file.write
+                if kind == GZIPPED_TAR:
+                    write = closing.enter_context(gzip.GzipFile("", "wb", 6, file)).write
+                closing.callback(write, bytes(tarfile.RECORDSIZE))
+                export = _Tar(write, top)
+            export.add_folder("")
+            yield export
+        file.flush()
+        disk.sync_open_file(file.fileno())

@@ -10,21 +10,26 @@ import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from filestore import limits
 from filestore.address import address_of
 from filestore.bag import record, tags
 from filestore.bag.record import File, Version
 from filestore.digests import Content
 from filestore.errors import ConflictError, DamageError, missing_extra, storage_errors
-from filestore.exchange.destination import copy_checked, new_directory
+from filestore.exchange import mutable_head
+from filestore.exchange.destination import Export, new_export
 from filestore.names import DiskPaths
 from filestore.store import disk
 from filestore.store.commit import commit
 from filestore.store.edits import Edit, restoring
 from filestore.store.lookup import find, locate
+from filestore.store.objects import StoredObject
 from filestore.store.root import Root
 from filestore.store.staging import Staging, staging_in
 from filestore.worktree.scan import scan
 
+#: Each version's inventory repeats all the earlier ones. Only the object's own is required.
+MOST_VERSIONS_WITH_INVENTORIES = 100
 _OURS = "logs/bagit-filestore"
 _FIXITY = {
     "md5": "md5",
@@ -38,8 +43,14 @@ Inventory = dict[str, Any]
 
 def export_ocfl(root: Root, object_id: str, destination: str) -> None:
     stored, _ = find(root, object_id)
+    with new_export(root, destination) as export:
+        write_object(export, "", stored)
+
+
+def write_object(export: Export, place: str, stored: StoredObject) -> None:
+    """`place` is what the paths of its files begin with."""
     inventory: Inventory = {
-        "id": object_id,
+        "id": "",
         "type": "https://ocfl.io/1.1/spec/#inventory",
         "digestAlgorithm": "sha512",
         "head": "",
@@ -48,28 +59,31 @@ def export_ocfl(root: Root, object_id: str, destination: str) -> None:
         "fixity": {"sha256": {}},
     }
     sha512s: dict[str, str] = {}
-    with new_directory(root, destination) as directory:
-        for version in stored.history():
-            name = inventory["head"] = f"v{version.number}"
-            state: dict[str, list[str]] = {}
-            for location, file in version.tree.items():
-                if file.sha256 not in sha512s:
-                    path = f"{name}/content/{file.path.removeprefix('data/')}"
-                    source = stored.path_of(version, file)
-                    copied = copy_checked(source, f"{directory}/{path}", file.sha256, ["sha512"])
-                    sha512s[file.sha256] = copied.digests["sha512"]
-                    inventory["manifest"][sha512s[file.sha256]] = [path]
-                    inventory["fixity"]["sha256"][file.sha256] = [path]
-                state.setdefault(sha512s[file.sha256], []).append(location)
-            inventory["versions"][name] = _version_block(version, state)
-            _write_inventory(f"{directory}/{name}", inventory)
-            listed = tags.parse_manifest(stored.bag(version.number).tag_manifest)
-            for path in (tags.RECORD, *version.tag_files):
-                source = f"{stored.bag_directory(version.number)}/{path}"
-                copy_checked(source, f"{directory}/{_OURS}/{name}/{path}", listed[path])
-        _write_inventory(directory, inventory)
-        with open(f"{directory}/0=ocfl_object_1.1", "x") as declaration:
-            declaration.write("ocfl_object_1.1\n")
+    newest = stored.newest_number()
+    for bag in map(stored.bag, range(1, newest + 1)):
+        version = bag.version
+        name = f"v{version.number}"
+        inventory |= {"id": version.id, "head": name}
+        state: dict[str, list[str]] = {}
+        for location, file in version.tree.items():
+            if file.sha256 not in sha512s:
+                path = f"{name}/content/{file.path.removeprefix('data/')}"
+                source = stored.path_of(version, file)
+                copied = export.copy(source, place + path, file.sha256, ["sha512"])
+                sha512s[file.sha256] = copied.digests["sha512"]
+                inventory["manifest"][sha512s[file.sha256]] = [path]
+                inventory["fixity"]["sha256"][file.sha256] = [path]
+            state.setdefault(sha512s[file.sha256], []).append(location)
+        inventory["versions"][name] = _version_block(version, state)
+        export.add_folder(place + name)
+        if newest <= MOST_VERSIONS_WITH_INVENTORIES:
+            _write_inventory(export, f"{place}{name}/", inventory)
+        listed = tags.parse_manifest(bag.tag_manifest)
+        for path in (tags.RECORD, *version.tag_files):
+            source = f"{stored.bag_directory(version.number)}/{path}"
+            export.copy(source, f"{place}{_OURS}/{name}/{path}", listed[path])
+    _write_inventory(export, place, inventory)
+    export.write(f"{place}0=ocfl_object_1.1", b"ocfl_object_1.1\n")
 
 
 def _version_block(version: Version, state: dict[str, list[str]]) -> dict[str, Any]:
@@ -83,13 +97,19 @@ def _version_block(version: Version, state: dict[str, list[str]]) -> dict[str, A
     return block
 
 
-def _write_inventory(directory: str, inventory: Inventory) -> None:
+def _write_inventory(export: Export, place: str, inventory: Inventory) -> None:
     data = json.dumps(inventory, indent=1, ensure_ascii=False).encode(errors="backslashreplace")
-    sidecar = f"{hashlib.sha512(data).hexdigest()} inventory.json\n".encode()
-    os.makedirs(directory, exist_ok=True)
-    for name, content in (("inventory.json", data), ("inventory.json.sha512", sidecar)):
-        with open(f"{directory}/{name}", "xb") as file:
-            file.write(content)
+    sidecar = f"{hashlib.sha512(data).hexdigest()} inventory.json\n"
+    export.write(f"{place}inventory.json", data)
+    export.write(f"{place}inventory.json.sha512", sidecar.encode())
+
+
+def _invalid(why: str) -> DamageError:
+    return DamageError(
+        f"The OCFL object is not valid, so nothing was imported: {why}."
+        " Ask its sender for a good one.",
+        "invalid-ocfl",
+    )
 
 
 def validate_ocfl(directory: str) -> list[str]:
@@ -109,27 +129,44 @@ def validate_ocfl(directory: str) -> list[str]:
         is_valid, messages = False, [f"[E] {type(error).__name__}: {error}"]
     if not is_valid:
         errors = [message for message in messages if not message.startswith("[W")]
-        raise DamageError(
-            f"The OCFL object is not valid, so nothing was imported: {'; '.join(errors[:5])}."
-            " Ask its sender for a good one.",
-            "invalid-ocfl",
-        )
+        raise _invalid("; ".join(errors[:5]))
     return messages
 
 
-def import_ocfl(root: Root, object_id: str, directory: str) -> tuple[Version, list[str]]:
-    """Import every version of a valid object. Repeating it adds only the versions that are new."""
-    stored = locate(root, object_id)
+def import_ocfl(root: Root, object_id: str | None, directory: str) -> tuple[Version, list[str]]:
+    """Import every version of a valid object, by default under its own id. Returns warnings too.
+
+    Repeating it adds only the versions that are new.
+    """
     warnings = validate_ocfl(directory)
-    with staging_in(root) as staging, storage_errors(f"read {directory}"):
-        inventory = json.loads(disk.read_file(f"{directory}/inventory.json"))
-        edits = list(_edits(staging, directory, inventory))
-        held = list(stored.history())
-        if len(held) > len(edits) or not all(map(_is_same, held, edits)):
-            raise ConflictError(f"{object_id} already has another history. Import under a new id.")
-        if len(held) == len(edits):
-            return held[-1], warnings
-        return commit(staging, stored, object_id, edits[len(held) :], len(held)), warnings
+    with storage_errors(f"read {directory}"):
+        committed = json.loads(disk.read_file(f"{directory}/inventory.json"))
+        try:
+            inventory = mutable_head.inventory_of_head(directory, committed) or committed
+        except ValueError as error:
+            raise _invalid(str(error)) from error
+        object_id = inventory["id"] if object_id is None else object_id
+        stored = locate(root, object_id)
+        with staging_in(root) as staging:
+            edits = list(_edits(staging, directory, inventory, warnings))
+            if inventory is not committed:
+                edits[-1].source = {**edits[-1].source, "mutable_head": True}
+            lacking, head = _lacking(stored, edits)
+            if head and not lacking:
+                return head, warnings
+            return commit(staging, stored, object_id, lacking, head.number if head else 0), warnings
+
+
+def _lacking(stored: StoredObject, edits: list[Edit]) -> tuple[list[Edit], Version | None]:
+    """The edits that come after the store's newest version, and that version."""
+    matched, head = 0, None
+    for head in stored.history():
+        is_ahead = matched == len(edits) or not _is_same(head, edits[matched])
+        matched += not is_ahead
+        # The source changes a mutable head in place. We keep each state of it that we saw.
+        if is_ahead and not (head.source.get("mutable_head") and matched < len(edits)):
+            raise ConflictError(f"{head.id} already has another history. Import under a new id.")
+    return edits[matched:], head
 
 
 def _is_same(version: Version, edit: Edit) -> bool:
@@ -139,7 +176,9 @@ def _is_same(version: Version, edit: Edit) -> bool:
     return version.created == edit.created and state(version.files) == state(edit.put)
 
 
-def _edits(staging: Staging, directory: str, inventory: Inventory) -> Iterator[Edit]:
+def _edits(
+    staging: Staging, directory: str, inventory: Inventory, warnings: list[str]
+) -> Iterator[Edit]:
     contents = _receive_contents(staging, directory, inventory)
     names = sorted(inventory["versions"], key=lambda name: int(name[1:]))
     before: dict[str, File] = {}
@@ -151,7 +190,11 @@ def _edits(staging: Staging, directory: str, inventory: Inventory) -> Iterator[E
             for path in paths
         }
         user, created = block.get("user", {}), block["created"]
-        edit = _own_edit(staging, f"{directory}/{_OURS}/{name}", state)
+        try:
+            edit = _own_edit(staging, f"{directory}/{_OURS}/{name}", state)
+        except ValueError as error:
+            warnings.append(f"{name} came without its roles, types and metadata: {error}")
+            edit = None
         if not edit:
             edit = Edit(clear="", source={"system": "OCFL", "id": inventory["id"], "version": name})
             if "address" in user:
@@ -177,6 +220,8 @@ def _receive_contents(staging: Staging, directory: str, inventory: Inventory) ->
                 fixity.setdefault(path, {})[_FIXITY[algorithm]] = digest
     contents = {}
     for digest, (path, *_) in inventory["manifest"].items():
+        if not os.path.lexists(f"{directory}/{path}"):
+            raise _invalid(f"{path} is missing")
         promised = fixity.get(path, {}) | {inventory["digestAlgorithm"]: digest}
         with open(f"{directory}/{path}", "rb", buffering=0) as stream:
             contents[digest.lower()] = staging.receive(stream, None, promised)
@@ -187,21 +232,25 @@ def _receive_descriptions(staging: Staging, directory: str) -> dict[str, str]:
     """The inventory, logs and extensions are kept beside the last version, as they are."""
     received, paths = {}, DiskPaths("source/ocfl")
     for path in sorted(scan(directory).files):
-        if path == "inventory.json" or path.startswith(("logs/", "extensions/")):
+        is_content = path.startswith(mutable_head.HEAD) and path.count("/") > 3
+        if not is_content and (
+            path == "inventory.json" or path.startswith(("logs/", "extensions/"))
+        ):
+            limits.FOLDER_DEPTH.check(path.count("/"))
             with open(f"{directory}/{path}", "rb", buffering=0) as stream:
                 received[paths.assign(path.split("/"))] = staging.receive(stream).sha256
     return received
 
 
 def _own_edit(staging: Staging, folder: str, state: dict[str, Content]) -> Edit | None:
-    """The version as we exported it, if our record is there and agrees with the inventory."""
+    """The version as we exported it, if our record is there. ValueError if that is unsound."""
     try:
         version = record.load(disk.read_file(f"{folder}/{tags.RECORD}"))
-    except (OSError, ValueError):
+    except FileNotFoundError:
         return None
     ours = {path: (file.sha256, file.size) for path, file in version.tree.items()}
     if ours != {path: (content.sha256, content.size) for path, content in state.items()}:
-        return None
+        raise ValueError(f"its {tags.RECORD} does not agree with the inventory")
     edit = restoring(version)
     edit.source = version.source
     for path, digest in version.tag_files.items():

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 
 from filestore.address import address_of
 from filestore.bag import tags
-from filestore.digests import sha256_of
 from filestore.errors import ConflictError, DamageError, InputError, storage_errors
-from filestore.exchange.destination import copy_checked, new_directory
+from filestore.exchange.destination import Export, new_export
 from filestore.exchange.members import Placed, walk_work, work_in
 from filestore.fixity.check import check
 from filestore.fixity.findings import EXTRA_FILE, Known, Report
@@ -20,39 +19,37 @@ from filestore.store.root import Root
 from filestore.worktree.scan import scan
 
 
+def _place_of(placed: Placed) -> str:
+    ids = (*placed.parents, placed.id)[1:]
+    return "".join(f"members/{address_of(each).rpartition('/')[2]}/" for each in ids)
+
+
 def _nested(directory: str, placed: Placed) -> StoredObject:
-    steps = [address_of(each).rpartition("/")[2] for each in (*placed.parents, placed.id)][1:]
-    return StoredObject("/members/".join([directory, *steps]), address_of(placed.id))
+    return StoredObject(f"{directory}/{_place_of(placed)}".rstrip("/"), address_of(placed.id))
 
 
 def export_tree(root: Root, object_id: str, destination: str) -> int:
     """Returns the number of objects. One that is a member twice is written once."""
     find(root, object_id)
     work = work_in(root, object_id)
-    with new_directory(root, destination) as directory:
+    with new_export(root, destination) as export:
         for placed in work:
-            _export_object(locate(root, placed.id), _nested(directory, placed))
+            _export_object(export, _place_of(placed), locate(root, placed.id))
     return len(work)
 
 
-def _export_object(stored: StoredObject, target: StoredObject) -> None:
+def _export_object(export: Export, place: str, stored: StoredObject) -> None:
     copies: dict[str, str] = {}
     newest = stored.newest_number()
-    bags = [(number, target.bag_directory(number)) for number in range(1, newest + 1)]
-    for number, directory in [*bags, (newest, target.directory)]:
-        os.makedirs(f"{directory}/data")
+    bags = [(number, f"{place}versions/{number}/") for number in range(1, newest + 1)]
+    for number, folder in [*bags, (newest, place)]:
+        export.add_folder(f"{folder}data")
         for path, digest in stored.bag(number).contents().items():
-            if digest in copies:
-                os.makedirs(os.path.dirname(f"{directory}/{path}"), exist_ok=True)
-                disk.link_or_copy(copies[digest], f"{directory}/{path}")
-            else:
-                copy_checked(
-                    f"{stored.bag_directory(number)}/{path}", f"{directory}/{path}", digest
-                )
-                copies[digest] = f"{directory}/{path}"
+            if not (digest in copies and export.link(copies[digest], folder + path)):
+                export.copy(f"{stored.bag_directory(number)}/{path}", folder + path, digest)
+                copies[digest] = folder + path
     for name in stored.event_names():
-        data = disk.read_file(f"{stored.directory}/{name}")
-        copy_checked(f"{stored.directory}/{name}", f"{target.directory}/{name}", sha256_of(data))
+        export.write(place + name, disk.read_file(f"{stored.directory}/{name}"))
 
 
 def is_tree(directory: str) -> bool:

@@ -16,7 +16,9 @@ from urllib.parse import unquote
 
 import bagit
 
+from filestore import limits
 from filestore.digests import Content, measure_on_disk
+from filestore.exchange import tag_files
 from filestore.worktree.scan import scan
 
 # It logs what we report as warnings.
@@ -26,6 +28,7 @@ _DECLARATION = re.compile(
     rb"BagIt-Version: \d+\.\d+(\r\n|\r|\n)Tag-File-Character-Encoding: \S+(\r\n|\r|\n)?"
 )
 _SYSTEM_FILES = {".ds_store", "thumbs.db", "desktop.ini"}
+_APPLE_DOUBLE = b"\0\x05\x16\x07"
 _ALGORITHMS = {
     re.sub("[_-]", "", name): name for name in hashlib.algorithms_guaranteed if "shake" not in name
 }
@@ -40,10 +43,26 @@ class Validation:
     info: list[tuple[str, str]] = field(default_factory=list)
     files: dict[str, os.stat_result] = field(default_factory=dict)
     digests: dict[str, dict[str, str]] = field(default_factory=dict)
+    #: Both are known once the declaration was read.
+    version: str | None = None
+    encoding: str = "utf-8"
 
 
-def validate(directory: str, *, read_payload: bool = True) -> Validation:
-    """Nothing is fetched, and no link is followed."""
+def known_algorithm(name: str) -> str | None:
+    """hashlib's name for the algorithm in a manifest's name."""
+    return _ALGORITHMS.get(re.sub("[_-]", "", name.lower()))
+
+
+class _Bag(bagit.Bag):  # type: ignore[misc]
+    def _load_manifests(self) -> None:
+        """They are read once, by `_Reading`."""
+
+
+def validate(directory: str, *, read_payload: bool = True, was_packed: bool = False) -> Validation:
+    """Nothing is fetched, and no link is followed.
+
+    If the bag came in an archive, what a desktop added to that is named and left out of `files`.
+    """
     scanned = scan(directory)
     result = Validation(files=scanned.files)
     result.errors += [f"{path} {why}" for path, why in sorted(scanned.problems.items())]
@@ -52,9 +71,12 @@ def validate(directory: str, *, read_payload: bool = True) -> Validation:
     if result.errors:
         return result
     try:
-        bag = bagit.Bag(directory)
+        result.encoding = tag_files.declared_encoding(directory)
+        tag_files.check_before_reading(directory, result.files, result.encoding)
+        bag = _Bag(directory)
+        result.version = bag.tags["BagIt-Version"]
         bag.validate_fetch()
-        _Reading(directory, bag, result).check(read_payload)
+        _Reading(directory, bag, result, was_packed).check(read_payload)
     except (bagit.BagError, ValueError, LookupError, TypeError, AttributeError) as error:
         result.errors.append(str(error).replace(f"{os.path.abspath(directory)}/", ""))
     except OSError as error:
@@ -67,8 +89,9 @@ def _folded(path: str) -> str:
 
 
 class _Reading:
-    def __init__(self, directory: str, bag: bagit.Bag, result: Validation) -> None:
+    def __init__(self, directory: str, bag: _Bag, result: Validation, was_packed: bool) -> None:
         self._directory, self._bag, self._result = directory, bag, result
+        self._was_packed = was_packed
         self._is_current = bag.version_info >= (1, 0)
         self._payload = {path for path in result.files if path.startswith("data/")}
         self._by_folded = {_folded(path): path for path in result.files}
@@ -85,6 +108,8 @@ class _Reading:
                 listed = self._manifest(name, match[2])
                 if not match[1] and listed is not None:
                     listings[name] = listed
+        if self._was_packed:
+            self._leave_out_clutter()
         self._completeness(listings)
         self._oxum()
         for path, promised in sorted(result.digests.items()):
@@ -106,35 +131,37 @@ class _Reading:
             self._result.warnings.append("the bag is newer than BagIt 1.0, and was checked as 1.0")
         for name, values in self._bag.info.items():
             for value in values if isinstance(values, list) else [values]:
-                self._result.info.append((name, re.sub(r"\s*[\r\n]\s*", " ", value)))
+                self._result.info.append((name.lstrip("\ufeff"), tag_files.unfolded(value)))
 
     def _manifest(self, name: str, algorithm: str) -> set[str] | None:
         result, listed, seen = self._result, set(), set()
-        known = _ALGORITHMS.get(re.sub("[_-]", "", algorithm.lower()))
+        known = known_algorithm(algorithm)
         if not known:
             result.warnings.append(f"{name} uses an unknown algorithm, and was not checked")
             return None
-        with open(f"{self._directory}/{name}", encoding=self._bag.encoding) as lines:
-            for line in lines:
-                line = line.lstrip("\ufeff").removesuffix("\n")
-                if not line.strip() or line.startswith("#"):
-                    continue
-                match = re.fullmatch(r"\s*([0-9A-Fa-f]+)[ \t]+(.+)", line, re.DOTALL)
-                if not match:
-                    result.errors.append(
-                        f"{name} has a line that is not a digest and a path: {line!r}"
-                    )
-                    continue
-                if match[2] in seen:
-                    (result.errors if self._is_current else result.warnings).append(
-                        f"{name} lists {match[2]} twice"
-                    )
-                seen.add(match[2])
-                if path := self._resolve(name, match[2], match[1].lower(), known):
-                    listed.add(path)
-                    promised = result.digests.setdefault(path, {})
-                    if promised.setdefault(known, match[1].lower()) != match[1].lower():
-                        result.errors.append(f"{name} lists {path} with two different digests")
+        most_remarks = len(result.errors) + len(result.warnings) + 4 * len(result.files) + 1000
+        for number, line in tag_files.lines_of(self._directory, name, self._bag.encoding):
+            if not line.strip() or line.startswith("#"):
+                continue
+            if len(result.errors) + len(result.warnings) > most_remarks:
+                result.errors.append(f"{name} has too many faults to be read past line {number}")
+                break
+            match = re.fullmatch(r"\s*([0-9A-Fa-f]+)[ \t]+(.+)", line, re.DOTALL)
+            if not match or len(match[2]) > 3 * limits.NAME.most:
+                result.errors.append(
+                    f"{name}, line {number}, is not a digest and a path: {line[:200]!r}"
+                )
+                continue
+            if match[2] in seen:
+                (result.errors if self._is_current else result.warnings).append(
+                    f"{name} lists {match[2]} twice"
+                )
+            seen.add(match[2])
+            if path := self._resolve(name, match[2], match[1].lower(), known):
+                listed.add(path)
+                promised = result.digests.setdefault(path, {})
+                if promised.setdefault(known, match[1].lower()) != match[1].lower():
+                    result.errors.append(f"{name} lists {path} with two different digests")
         return listed
 
     def _resolve(self, manifest: str, written: str, digest: str, algorithm: str) -> str | None:
@@ -172,6 +199,20 @@ class _Reading:
             result.errors.append(f"{path} is in {manifest}, but is missing{fetch}")
         return None
 
+    def _is_clutter(self, path: str) -> bool:
+        """Whether macOS or Windows put this file beside those of the bag."""
+        name = path.rpartition("/")[2]
+        if path in self._result.digests or not name.startswith("._"):
+            return path not in self._result.digests and name.lower() in _SYSTEM_FILES
+        with open(f"{self._directory}/{path}", "rb") as file:
+            return file.read(4) == _APPLE_DOUBLE
+
+    def _leave_out_clutter(self) -> None:
+        for path in sorted(filter(self._is_clutter, self._result.files)):
+            self._result.warnings.append(f"{path} was added by macOS or Windows, and is left out")
+            del self._result.files[path]
+            self._payload.discard(path)
+
     def _completeness(self, listings: dict[str, set[str]]) -> None:
         result = self._result
         if not listings:
@@ -179,7 +220,8 @@ class _Reading:
         for path in sorted(self._payload):
             lacking = [name for name, listed in listings.items() if path not in listed]
             if lacking and (self._is_current or len(lacking) == len(listings)):
-                result.errors.append(f"{path} is not listed in {', '.join(lacking)}")
+                hint = ". A desktop added it: delete it" if self._is_clutter(path) else ""
+                result.errors.append(f"{path} is not listed in {', '.join(lacking)}{hint}")
             if path.rpartition("/")[2].lower() in _SYSTEM_FILES:
                 result.warnings.append(
                     f"{path} is a system file, which other systems may change or drop"

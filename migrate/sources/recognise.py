@@ -18,7 +18,7 @@ _SIGNS = (
     (("0=ocfl_object_*",), ("an OCFL object", "filestore import ID")),
     (
         ("0=ocfl_1*",),
-        ("an OCFL root, as Fedora 6 keeps; for each object in it", "filestore import ID"),
+        ("an OCFL storage root, as Fedora 6 keeps", "filestore import"),
     ),
     (
         ("fcrepo.binary.directory",),

@@ -5,14 +5,28 @@ from collections.abc import Sequence
 import click
 
 from filestore.cli.console import Console, authorship, command, limit_option
+from filestore.cli.versions import say_version
 from filestore.cli.working_copies import ignore_errors_option, ignore_option, say_paths, say_skipped
-from filestore.errors import InputError
+from filestore.errors import FilestoreError, InputError
 from filestore.names import folder_prefix
 from filestore.store.edits import Edit
 from filestore.text import byte_size, parse_size, quantity, read_lines
 from filestore.worktree.intake import import_directory
 from filestore.worktree.state import is_working_copy
 from filestore.worktree.update import adopt
+
+_STORAGE_ROOT = "an OCFL storage root"
+_WARNINGS_SHOWN = 10
+
+
+def _storage_root_in(source: str) -> str | None:
+    """The directory itself, or the one in it if it is a Fedora 6's home or data directory."""
+    for place in (source, f"{source}/ocfl-root", f"{source}/data/ocfl-root"):
+        signs = ("0=ocfl_[0-9]*", "ocfl_layout.json")
+        is_root = any(glob.glob(f"{glob.escape(place)}/{sign}") for sign in signs)
+        if is_root and not os.path.exists(f"{source}/bagit.txt"):
+            return place
+    return None
 
 
 def _format_of(source: str) -> str:
@@ -23,6 +37,8 @@ def _format_of(source: str) -> str:
 
     if has("0=ocfl_object_*") or has("inventory.json", "inventory.json.sha*"):
         return "ocfl"
+    if _storage_root_in(source):
+        return _STORAGE_ROOT
     if has("versions/1/version.json"):
         return "tree"
     is_bag = not os.path.isdir(source) or has("bagit.txt") or has("data/", "manifest-*.txt")
@@ -30,8 +46,8 @@ def _format_of(source: str) -> str:
 
 
 @command("import")
-@click.argument("object_id", metavar="ID")
-@click.argument("source")
+@click.argument("first", metavar="[ID]")
+@click.argument("second", metavar="SOURCE", required=False)
 @click.option("--path", help="Import into this folder of the object.")
 @click.option(
     "--format",
@@ -49,8 +65,8 @@ def _format_of(source: str) -> str:
 @limit_option
 def import_(
     console: Console,
-    object_id: str,
-    source: str,
+    first: str,
+    second: str | None,
     path: str | None,
     form: str | None,
     message: str | None,
@@ -62,15 +78,17 @@ def import_(
     ignore_from: str | None,
     working_copy: bool,
     max_unpacked: str,
-) -> None:
-    """Store a directory, a bag (also as zip or tar), an OCFL object or an exported tree."""
+) -> bool:
+    """Store a directory, a bag, an OCFL object or an exported tree, also from a zip or a tar.
+
+    An OCFL storage root needs no ID: each of its objects keeps its own.
+    """
+    object_id, source = (None, first) if second is None else (first, second)
     if not os.path.exists(source):
-        raise InputError(f"{source} does not exist. Check the path.")
-    form, prefix, edit = (
-        form or _format_of(source),
-        folder_prefix(path),
-        Edit(author=author, message=message),
-    )
+        usage = "" if object_id else " Give an ID and then a SOURCE."
+        raise InputError(f"{source} does not exist. Check the path.{usage}")
+    asked, form = form, form or _format_of(source)
+    prefix, edit = folder_prefix(path), Edit(author=author, message=message)
     if form != "directory":
         if (
             dry_run
@@ -84,8 +102,9 @@ def import_(
                 f"{source} is taken as {form}, which those options do not apply to."
                 " Drop them, or pass --format directory."
             )
-        _import_format(console, object_id, source, form, prefix, edit, parse_size(max_unpacked))
-        return
+        limit = parse_size(max_unpacked)
+        return _import_format(console, object_id, source, asked, prefix, edit, limit)
+    object_id = _required(object_id, source)
     if ignore_from:
         lines = (line.strip() for line in read_lines(ignore_from))
         ignore = [*ignore, *(line for line in lines if line and not line.startswith("#"))]
@@ -122,26 +141,83 @@ def import_(
         },
         f"{object_id} is at version {number}: {counts}." if number else f"Dry run: {counts}.",
     )
+    return True
+
+
+def _required(object_id: str | None, source: str) -> str:
+    if object_id is None:
+        raise click.UsageError(f"{source} is one object. Give its ID before it.")
+    return object_id
 
 
 def _import_format(
-    console: Console, object_id: str, source: str, form: str, prefix: str, edit: Edit, limit: int
-) -> None:
+    console: Console,
+    object_id: str | None,
+    source: str,
+    form: str | None,
+    prefix: str,
+    edit: Edit,
+    limit: int,
+) -> bool:
     from filestore.exchange import archives, bags, ocfl, tree
 
-    with archives.as_directory(source, limit) as directory:
+    with archives.as_directory(source, limit, console.warn) as directory:
+        found = _format_of(directory)
+        form = found if not form or (form, found) == ("ocfl", _STORAGE_ROOT) else form
+        if prefix and form not in ("bagit", "directory"):
+            raise click.UsageError(f"{source} is taken as {form}. Drop --path.")
+        if form == _STORAGE_ROOT:
+            if object_id is not None:
+                console.warn(f"Warning: {object_id} is not used. Each object keeps its own id.")
+            return _import_root(console, _storage_root_in(directory) or directory)
+        object_id = _required(object_id, source)
         if form == "tree":
             count = tree.import_tree(console.root, object_id, directory)
             console.say(
                 {"id": object_id, "objects": count}, f"Imported {quantity(count, 'object')}."
             )
-            return
+            return True
         if form == "ocfl":
             version, warnings = ocfl.import_ocfl(console.root, object_id, directory)
+            warnings = _abridged(warnings)
         else:
-            version, warnings = bags.import_bag(console.root, object_id, directory, prefix, edit)
+            version, warnings = bags.import_bag(
+                console.root, object_id, directory, prefix, edit, was_packed=directory != source
+            )
     for warning in warnings:
         console.warn(f"Warning: {warning}")
+    say_version(console, version)
+    return True
+
+
+def _abridged(warnings: list[str]) -> list[str]:
+    """The validator may have the same advice for every version."""
+    advice = [each for each in warnings if each.startswith("[W")]
+    more = len(advice) - _WARNINGS_SHOWN
+    rest = [f"and {more:,} more from the OCFL validator"] if more > 0 else []
+    return [*_ours(warnings), *advice[:_WARNINGS_SHOWN], *rest]
+
+
+def _ours(warnings: list[str]) -> list[str]:
+    return [each for each in warnings if not each.startswith("[W")]
+
+
+def _import_root(console: Console, directory: str) -> bool:
+    from filestore.exchange.ocfl_roots import import_root
+
+    imported = failed = 0
+    for path, result, warnings in import_root(console.root, directory):
+        for warning in _ours(warnings):
+            console.warn(f"Warning: {path}: {warning}")
+        if isinstance(result, FilestoreError):
+            failed += 1
+            record = {"path": path, "code": result.code, "message": str(result)}
+            console.say(record, path, "failed", result.code, result)
+        else:
+            imported += 1
+            say_version(console, result)
     console.say(
-        {"id": object_id, "version": version.number}, f"{object_id} is at version {version.number}."
+        {"summary": {"objects": imported, "failed": failed}},
+        f"Imported {quantity(imported, 'object')}; {failed:,} failed.",
     )
+    return not failed
