@@ -10,12 +10,36 @@ from pathlib import Path
 _HANG_SECONDS = 60
 _MEGABYTES = 1024
 _LONGEST_INPUT = 8192
+_BAGS = ["filestore.exchange.validation", "filestore.exchange.tag_files", "bagit"]
+_ARCHIVES = [f"filestore.exchange.{name}" for name in ("archives", "tar_reader", "zip_reader")]
+_FOXML = [f"migrate.sources.foxml{part}" for part in ("", "_files", "_objects", "_metadata")]
+_BACKUP = [f"migrate.sources.{name}" for name in ("backup", "backup_rdf", "modeshape")]
+#: The modules whose coverage guides each target. To instrument all would take many seconds.
+GUIDED_BY = {
+    "manifests": _BAGS,
+    "bag-info": _BAGS,
+    "id-lists": ["filestore.idlists", "filestore.text"],
+    "settings": ["filestore.config", "filestore.envfiles", "dotenv.parser"],
+    "profiles": [
+        "filestore.jsonfiles",
+        "filestore.exchange.profiles",
+        "filestore.exchange.conformance",
+    ],
+    "archives": _ARCHIVES,
+    "foxml": _FOXML,
+    "backup": _BACKUP,
+    "boar": ["migrate.sources.boar"],
+    "n-triples": ["migrate.metadata.ntriples"],
+    "gateway-graphs": ["filestore.gateway.graphs"],
+    "gateway-paths": ["filestore.gateway.targets", "filestore.fedora.paths"],
+    "gateway-updates": ["filestore.gateway.updates"],
+}
 
 
 def fuzz_one(name: str, place: Path, seconds: int) -> None:
     import atheris
 
-    with atheris.instrument_imports(include=["filestore", "migrate"]):
+    with atheris.instrument_imports(include=GUIDED_BY[name]):
         from fuzz.targets import TARGETS
     target, corpus = TARGETS[name], place / "corpus"
     corpus.mkdir(parents=True, exist_ok=True)
@@ -53,11 +77,9 @@ def main() -> None:
     if given.here:
         fuzz_one(given.names[0], folder / given.names[0], given.seconds)
         return
-    from fuzz.targets import TARGETS
-
-    if unknown := set(given.names) - TARGETS.keys():
-        parser.error(f"there is no target {min(unknown)}; there are {', '.join(TARGETS)}")
-    sys.exit(not fuzz_all(given.names or list(TARGETS), folder, given.seconds))
+    if unknown := set(given.names) - GUIDED_BY.keys():
+        parser.error(f"there is no target {min(unknown)}; there are {', '.join(GUIDED_BY)}")
+    sys.exit(not fuzz_all(given.names or list(GUIDED_BY), folder, given.seconds))
 
 
 if __name__ == "__main__":

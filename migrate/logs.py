@@ -14,7 +14,7 @@ from filestore.errors import ConfigurationError
 from filestore.idlists import read_ids
 from filestore.store import disk
 from filestore.store.root import Root
-from filestore.text import printable, read_lines
+from filestore.text import first_line, printable, read_lines
 from migrate.ledger import Ledger
 from migrate.outcomes import STEPS, Outcome
 from migrate.tables import temporary_table
@@ -103,12 +103,8 @@ def write_failures(path: str, lines: Iterable[Logged]) -> None:
 
 def ids_in(path: str) -> Iterator[str]:
     """From an error log or a list."""
-    first = (
-        next((line for line in read_lines(path) if line.strip()), "")
-        if os.path.isfile(path)
-        else ""
-    )
-    return (logged.id for logged in failures(path)) if _parse(first) else read_ids(path)
+    is_log = _parse(first_line(path))
+    return (logged.id for logged in failures(path)) if is_log else read_ids(path)
 
 
 class Logs:

@@ -12,7 +12,8 @@ from filestore import ConfigurationError, InputError, limits, names
 from filestore.config import load_settings
 from filestore.envfiles import read_env_file
 from filestore.idlists import read_ids
-from filestore.text import cell, first_line
+from filestore.text import cell
+from migrate.logs import ids_in
 from tests.inprocess import Filestore
 
 IDS = ["demo:1", "demo:2", "demo:3"]
@@ -64,7 +65,7 @@ def workbook(tmp_path):
     ],
 )
 def test_a_list_gives_all_its_ids(saved, data):
-    assert list(read_ids(saved(data))) == IDS
+    assert list(ids_in(saved(data))) == IDS
 
 
 @pytest.mark.parametrize(
@@ -90,7 +91,7 @@ def test_a_list_that_could_be_misread_is_refused(saved, data, cause):
 def test_a_workbook_gives_its_ids_as_they_were_typed(workbook):
     rows = [["Theses to migrate"], [], ["Date", "ID"], [datetime.date.today(), "demo:1"], [1.5, 12]]
     path = workbook([["Read me"]], rows)
-    assert (first_line(path)[:2], list(read_ids(path))) == ("PK", ["demo:1", "12"])
+    assert list(read_ids(path)) == list(ids_in(path)) == ["demo:1", "12"]
 
 
 @pytest.mark.parametrize(
