@@ -51,6 +51,7 @@ def test_https_on_a_plain_port_and_a_proxy_that_rewrites_paths_name_the_setting(
     assert not proxy.writes
 
 
+@pytest.mark.long
 def test_when_fedora_goes_silent_no_writer_waits_out_its_own_timeout(linked):
     linked.filler.ordinary(8, 100)
     proxy, is_over = behind_proxy(linked), threading.Event()

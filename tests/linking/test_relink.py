@@ -47,6 +47,7 @@ def test_bytes_that_only_fedora_has_are_never_overwritten_to_finish_a_relink(lin
     assert_external(linked.filler.states)
 
 
+@pytest.mark.long
 def test_a_retry_confirms_again(linked):
     linked.filler.versions(b"one", file_set=linked.filler.file_set(ID))
     proxy = behind_proxy(linked)

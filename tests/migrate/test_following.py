@@ -1,5 +1,6 @@
 """From the store to Fedora: what it has restored or deleted since the copy."""
 
+import pytest
 import requests
 
 from devtools.fill import Filler
@@ -44,6 +45,7 @@ def test_verify_names_what_fedora_changed_and_run_follows_what_is_proved(linked,
     linked.migrate("verify")
 
 
+@pytest.mark.long
 def test_another_container_or_another_fedora_withdraws_nothing(linked, fedora6):
     linked.filler.versions(b"one", file_set=linked.filler.file_set("ab12cd34e"))
     linked.migrate("run")

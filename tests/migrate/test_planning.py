@@ -1,5 +1,6 @@
 """What a manager learns before and after a run."""
 
+import pytest
 import requests
 
 from devtools.fill import Filler
@@ -31,6 +32,7 @@ def test_a_dry_run_foresees_what_would_fail_and_estimates_the_time(linked):
     assert linked.failures == foreseen
 
 
+@pytest.mark.long
 def test_a_copy_into_a_store_that_lacks_what_fedora_points_to_fails(linked):
     linked.filler.single()
     linked.migrate("run")
@@ -87,6 +89,7 @@ def test_restricted_files_on_an_open_host_are_counted_and_the_setting_is_named(l
     assert "anyone" not in linked.migrate("run", "--rehost").text
 
 
+@pytest.mark.long
 def test_a_type_that_fedora_cannot_parse_strands_only_bytes_that_cannot_be_had(linked, fedora):
     versioned, unversioned = linked.filler.single(), linked.filler.never_versioned()
     for uri in (versioned, unversioned):
