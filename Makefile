@@ -33,8 +33,9 @@ test-nfs: compiled
 test-s3: compiled
 	S3_SERVER=seaweedfs $(BIN)/pytest tests/replicas -k bucket
 
-# `make bench ONLY="deposit audit"` runs some of them.
+# `make bench ONLY="deposit audit"` runs some of them. They need Debian, Java, Maven and Rust's cargo.
 bench: compiled
+	for tool in rsync wrk curl nginx; do PATH=$$PATH:/usr/sbin command -v $$tool >/dev/null || apt-get install -y $$tool; done
 	$(BIN)/python -m benchmarks $(ONLY)
 
 lint: .venv/installed-test

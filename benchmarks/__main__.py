@@ -4,13 +4,30 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import auditing, depositing, growth, inventory, migrating, serving, trees
+from benchmarks import (
+    auditing,
+    depositing,
+    gateway,
+    growth,
+    inventory,
+    migrating,
+    replicating,
+    serving,
+    trees,
+    works,
+)
 from devtools.processes import PROJECT
 
 BENCHMARKS = {
     "deposit": depositing.large_file,
-    "small": depositing.small_objects,
-    "audit": auditing.audits,
+    "batch": depositing.small_objects,
+    "durable": depositing.each_durable,
+    "audit": auditing.small_objects,
+    "audit-large": auditing.large_objects,
+    "replicate": replicating.first_replication,
+    "changed": replicating.one_change,
+    "application": gateway.application,
+    "gateway": gateway.large_file,
     "serve": serving.downloads,
     "checked": serving.checked_download,
     "migrate": migrating.migrations,
@@ -20,6 +37,7 @@ BENCHMARKS = {
     "versions": growth.more_versions,
     "inventory": inventory.searches,
     "sources": growth.larger_sources,
+    "works": works.more_works,
 }
 
 

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import shutil
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -12,6 +13,7 @@ import bagit
 from benchmarks.measuring import MIB, alternate, compare, noids
 from filestore import Store
 from filestore.address import address_of
+from filestore.parallel import cores
 
 
 def large_file(folder: Path) -> None:
@@ -45,38 +47,52 @@ def large_file(folder: Path) -> None:
             "a synced copy alone": copy_alone,
         },
         clear,
-        runs=9,
     )
     compare("deposit 512 MiB", seconds, "copy, make_bag, sync", at_least=1.4)
     slower = max(["sha256 alone", "a synced copy alone"], key=lambda name: median(seconds[name]))
     compare("deposit 512 MiB", seconds, slower, at_most=1.15)
 
 
+def _make_bags(directory: Path, contents: list[tuple[str, bytes]]) -> None:
+    for object_id, content in contents:
+        (bag := directory / address_of(object_id)).mkdir(parents=True)
+        (bag / "page.tif").write_bytes(content)
+        bagit.make_bag(str(bag), checksums=["sha256"])
+
+
 def small_objects(folder: Path) -> None:
-    contents = {object_id: os.urandom(16 * 1024) for object_id in noids(2000)}
+    contents = [(object_id, os.urandom(16 * 1024)) for object_id in noids(3000)]
 
     def batch(number: int) -> None:
         with Store(folder / f"batch{number}").batch() as depositing:
-            for object_id, content in contents.items():
+            for object_id, content in contents:
                 depositing.deposit(object_id, content, filename="page.tif")
+
+    def peer(number: int) -> None:
+        shares = [contents[start :: cores()] for start in range(cores())]
+        with ProcessPoolExecutor(cores()) as pool:
+            list(pool.map(partial(_make_bags, folder / f"peer{number}"), shares))
+        os.sync()
+
+    name = "bagit-python on all cores"
+    seconds = alternate({"ours": batch, name: peer})
+    compare("a batch of 3,000 objects of 16 KiB", seconds, name, at_least=1.2)
+
+
+def each_durable(folder: Path) -> None:
+    contents = [(object_id, os.urandom(16 * 1024)) for object_id in noids(500)]
 
     def each(number: int) -> None:
         store = Store(folder / f"each{number}")
-        for object_id, content in contents.items():
+        for object_id, content in contents:
             store.deposit(object_id, content, filename="page.tif")
 
-    def peer(is_synced: bool, number: int) -> None:
-        for object_id, content in contents.items():
-            directory = folder / f"peer-{is_synced}-{number}" / address_of(object_id)
-            directory.mkdir(parents=True)
-            (directory / "page.tif").write_bytes(content)
-            bagit.make_bag(str(directory), checksums=["sha256"])
-            if is_synced:
-                os.sync()
+    def peer(number: int) -> None:
+        for one in contents:
+            _make_bags(folder / f"peer{number}", [one])
+            os.sync()
 
-    name = "make_bag, never synced"
-    seconds = alternate({"ours": batch, name: partial(peer, False)})
-    compare("2,000 objects of 16 KiB, a durable batch", seconds, name, at_least=1.5)
-    name = "make_bag, a sync each"
-    seconds = alternate({"ours": each, name: partial(peer, True)})
-    compare("the same, each durable on return", seconds, name, at_least=1)
+    name = "bagit-python, a sync each"
+    compare(
+        "500 such, each durable on return", alternate({"ours": each, name: peer}), name, at_least=1
+    )

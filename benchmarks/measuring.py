@@ -10,11 +10,13 @@ from pathlib import Path
 from statistics import median
 
 from devtools.processes import environment
+from filestore import Store
 
 RUNS = 5
 MIB = 2**20
 FILESTORE = str(Path(sys.executable).with_name("filestore"))
 MIGRATE = f"{FILESTORE}-migrate"
+_DROP_CACHES = Path("/proc/sys/vm/drop_caches")
 #: Given the run's number, it does the work once.
 Contender = Callable[[int], object]
 
@@ -99,3 +101,25 @@ def peak_megabytes(folder: Path, *command: object, settings: Mapping[str, object
 def noids(count: int, seed: object = 1) -> list[str]:
     dice = random.Random(str(seed))
     return ["".join(dice.choices("0123456789bcdfghjkmnpqrstvwxz", k=10)) for _ in range(count)]
+
+
+def small_store(root: Path, count: int, size: int = 16 * 1024) -> Path:
+    with Store(root).batch() as batch:
+        for object_id in noids(count):
+            batch.deposit(object_id, os.urandom(size), filename="page.tif")
+    return root
+
+
+def cool(*roots: Path) -> None:
+    """Only root can make the kernel forget directories too; others drop the files' contents."""
+    os.sync()
+    if os.access(_DROP_CACHES, os.W_OK):
+        _DROP_CACHES.write_text("3")
+        # The programs themselves are not what is measured.
+        for command in ("audit", "replicate"):
+            run(FILESTORE, command, "--help")
+        run(sys.executable, "-c", "import multiprocessing.pool, concurrent.futures.process")
+        return
+    for path in (each for root in roots for each in root.rglob("*") if each.is_file()):
+        with path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)

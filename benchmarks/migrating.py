@@ -1,4 +1,4 @@
-"""Migrations of 150 FileSets from a real Fedora 4, as whole commands, each of a new container."""
+"""Migrations of 60 FileSets from a real Fedora 4, as whole commands, each of a new container."""
 
 import sys
 from itertools import count
@@ -11,8 +11,8 @@ from devtools.fedora import RunningFedora, run_fedora
 from devtools.fill import Filler
 from devtools.processes import PROJECT, file_server, free_port, local_settings
 
-_FILE_SETS = 150
-_SERIAL, _CALLS = "one at a time", "Fedora's calls alone"
+_FILE_SETS = 60
+_CALLS = "Fedora's calls alone, writes in turn"
 
 
 def fill(url: str, file_sets: int) -> None:
@@ -34,9 +34,9 @@ def migrations(folder: Path) -> None:
             settings.update(fedora.settings(f"run{next(containers)}"))
             fill(settings["FEDORA_URL"], _FILE_SETS)
 
-        def plain(*directory: Path) -> None:
+        def plain(_: int) -> None:
             module = "benchmarks.plain_migration"
-            run(sys.executable, "-m", module, settings["FEDORA_URL"], *directory, cwd=PROJECT)
+            run(sys.executable, "-m", module, settings["FEDORA_URL"], cwd=PROJECT)
 
         def from_backup(number: int) -> None:
             store = {"REPOSITORY_FILESTORE": folder / f"rescued{number}"}
@@ -46,15 +46,13 @@ def migrations(folder: Path) -> None:
         back_up(fedora, folder / "backup")
         contenders: dict[str, Contender] = {
             "ours": lambda _: run(MIGRATE, "run", settings=settings, cwd=folder),
-            _SERIAL: lambda _: plain(folder / f"bags{next(containers)}"),
-            _CALLS: lambda _: plain(),
+            _CALLS: plain,
         }
         # Java's compiler takes a whole core for the first few hundred FileSets, which a real
-        # migration soon leaves behind. So one round is dropped.
-        alternate(contenders, refill, runs=1)
-        # Fedora slows as it fills, so each contender goes first, second and last equally often.
-        seconds = alternate(contenders, refill, runs=2 * len(contenders))
-    compare("live migration of 150 FileSets", seconds, _SERIAL, at_least=1.2)
-    compare("live migration of 150 FileSets", seconds, _CALLS, at_least=0.85)
+        # migration soon leaves behind. So two rounds are dropped.
+        alternate(contenders, refill, runs=2)
+        # Fedora slows as it fills, so each contender goes first equally often.
+        seconds = alternate(contenders, refill, runs=6)
+    compare("live migration of 60 FileSets", seconds, _CALLS, at_least=0.9)
     seconds |= alternate({"ours": from_backup})
-    compare("from-backup of 150 FileSets", seconds, _SERIAL, at_least=10)
+    compare("from-backup of 60 FileSets", seconds, _CALLS)

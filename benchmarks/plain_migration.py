@@ -1,37 +1,29 @@
-"""The peers for the migration: the fewest calls that move a FileSet, with or without a bag.
+"""The peer for the migration: the fewest calls that move a FileSet, storing nothing.
 
-`python -m benchmarks.plain_migration FEDORA_URL [DIRECTORY]` goes one at a time, through a
-temporary file and `make_bag`, and never syncs. With no directory it makes the same calls from
-eight threads, and stores nothing.
+`python -m benchmarks.plain_migration FEDORA_URL` makes them from eight threads. Writes take turns,
+since overlapping ones now and then jam Fedora 4 or lose a snapshot.
 """
 
-import hashlib
-import shutil
 import sys
-import tempfile
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from contextlib import nullcontext
 
-import bagit
 import pyoxigraph
 import requests
 
 from filestore.address import address_of
 
-_local = threading.local()
-_local.overlaps = False
+_local, _writing = threading.local(), threading.Lock()
 
 
 def _call(method: str, url: str, headers: dict[str, str] | None = None) -> requests.Response:
     if not hasattr(_local, "session"):
         _local.session = requests.Session()
         _local.session.trust_env = False
-    reply: requests.Response = _local.session.request(method, url, headers=headers, timeout=600)
-    # Fedora now and then refuses a write that overlaps another. The peer need not mend that.
-    if not reply.ok and method != "GET" and _local.overlaps:
-        print(f"The peer's {method} was refused: {reply.text[:200]!r}", file=sys.stderr)
-    elif reply.status_code != 404:
+    with nullcontext() if method == "GET" else _writing:
+        reply: requests.Response = _local.session.request(method, url, headers=headers, timeout=600)
+    if reply.status_code != 404:
         reply.raise_for_status()
     return reply
 
@@ -54,22 +46,13 @@ def _children(url: str) -> list[str]:
     return [value for _, word, value in _read(url) if word == "contains"]
 
 
-def _copy(state: str, bag: Path | None) -> str:
-    description = {word: value for _, word, value in _read(f"{state}/fcr:metadata")}
-    content = _call("GET", state).content
-    if bag:
-        bag.mkdir(parents=True)
-        with tempfile.NamedTemporaryFile(buffering=0) as temporary:
-            temporary.write(content)
-            shutil.copy(temporary.name, bag / "file")
-        bagit.make_bag(str(bag), checksums=["sha256"])
-        digest = hashlib.sha1((bag / "data/file").read_bytes()).hexdigest()
-        if description["hasMessageDigest"] != f"urn:sha1:{digest}":
-            raise RuntimeError(f"{state} does not match its digest")
-    return description["filename"]
+def _download(state: str) -> str:
+    """Gives its name."""
+    _call("GET", state)
+    return next(value for _, word, value in _read(f"{state}/fcr:metadata") if word == "filename")
 
 
-def _move(file_set: str, directory: Path | None) -> None:
+def _move(file_set: str) -> None:
     address = address_of(file_set.rpartition("/")[2])
     for binary in _children(f"{file_set}/files"):
         versions = f"{binary}/fcr:versions"
@@ -78,9 +61,7 @@ def _move(file_set: str, directory: Path | None) -> None:
         places = {
             each: f"{address}/{each.partition('/files/')[2]}" for each in snapshots or [binary]
         }
-        names = {
-            each: _copy(each, directory and directory / place) for each, place in places.items()
-        }
+        names = {each: _download(each) for each in places}
         if len(snapshots) == 1:
             _call("POST", versions, {"Slug": "auto-placeholder"})
         for state, place in places.items():
@@ -98,17 +79,6 @@ def _move(file_set: str, directory: Path | None) -> None:
             _call("DELETE", f"{versions}/auto-placeholder")
 
 
-def main(base: str, directory: str | None = None) -> None:
-    def start_thread() -> None:
-        _local.overlaps = not directory
-
-    with ThreadPoolExecutor(1 if directory else 8, initializer=start_thread) as pool:
-        list(
-            pool.map(
-                lambda each: _move(each, Path(directory) if directory else None), _children(base)
-            )
-        )
-
-
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(_move, _children(sys.argv[1])))

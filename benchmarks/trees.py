@@ -5,13 +5,10 @@ import sys
 from pathlib import Path
 from statistics import median
 
+from benchmarks.auditing import audit_beside_rocfl
 from benchmarks.measuring import FILESTORE, alternate, compare, row, run, spread
+from benchmarks.peers import ROCFL, rocfl_root, rocfl_store
 from filestore import Store
-
-_COPY_AND_BAG = (
-    "import bagit, os, shutil, sys; shutil.copytree(sys.argv[1], sys.argv[2]);"
-    " bagit.make_bag(sys.argv[2], checksums=['sha256']); os.sync()"
-)
 
 
 def working_copy(folder: Path) -> None:
@@ -23,15 +20,16 @@ def working_copy(folder: Path) -> None:
     def filestore(*words: object, store: int = 0) -> None:
         run(FILESTORE, *words, settings={"REPOSITORY_FILESTORE": folder / f"store{store}"})
 
+    def peer(number: int) -> None:
+        rocfl_store(rocfl_root(folder / f"ocfl{number}"), "scans", source)
+        os.sync()
+
     seconds = alternate(
-        {
-            "ours": lambda number: filestore("import", "scans", source, store=number),
-            "copy, make_bag, sync": lambda number: run(
-                sys.executable, "-c", _COPY_AND_BAG, source, folder / f"bag{number}"
-            ),
-        }
+        {"ours": lambda number: filestore("import", "scans", source, store=number), ROCFL: peer}
     )
-    compare("import 5,000 files of 40 kB", seconds, "copy, make_bag, sync", at_least=1)
+    compare("import of 5,000 files of 40 kB", seconds, ROCFL, at_least=1.1)
+    audit_beside_rocfl("audit of that object, cold", folder / "store1", folder / "ocfl1", 1.4)
+
     seconds = alternate(
         {
             "ours": lambda number: filestore("checkout", "scans", folder / f"ours{number}"),
