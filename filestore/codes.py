@@ -113,6 +113,7 @@ _MIGRATION = _all(Effect.ENDS_RUN, {
     "bad-label": "A snapshot's label cannot be asked for, or made again. Fedora is untouched",
     "id-in-use": "Two containers or sources have this id. Give each a store of its own",
     "store-damaged": "Our copy does not read back as it should. Run `filestore audit --repair`",
+    "other-object": "A binary was moved or copied past the gateway. The message has the way back",
     "missing-from-store": "Fedora points to a file that the store lacks. Is it the right store?",
     "lost-link": "Setting a MIME type straight in Fedora erased the link. `run` links it again",
     "half-relinked": "A run or a rollback was cut off. `run` finishes it",

@@ -30,7 +30,12 @@ class Forecast:
         self.effort = self.effort.plus(outcome.effort)
         if not (owner := outcome.owner):
             return outcome
-        if layout.pairtree_id(owner) and len(self.bases) < _MOST_BASES:
+        # A UUID clashes with no other, and Fedora 4 puts whatever is POSTed in a pair tree.
+        if (
+            layout.pairtree_id(owner)
+            and not layout.is_minted(owner)
+            and len(self.bases) < _MOST_BASES
+        ):
             self.bases.add(FedoraPath(owner.names[:-DEPTH]))
         first = self.owners.setdefault(outcome.id, str(owner))
         if first != str(owner) and not outcome.failure:

@@ -44,7 +44,9 @@ class Host:
             except (ValueError, KeyError, TypeError):
                 continue
             except FilestoreError as error:
-                reason = "nothing answers there" if error.code == "unreachable" else str(error)
+                reason = (
+                    "nothing answers there" if error.code == "unreachable" else _unsigned(error)
+                )
                 break
         raise ConfigurationError(
             f"REPOSITORY_FILESTORE_HOST ({host}) does not serve this store: {reason.rstrip('.')}."
@@ -71,20 +73,31 @@ class Host:
         for link in {(link.version, link.file.path): link for link in links}.values():
             self.require_file(stored, link)
 
-    def require_file(self, stored: StoredObject, link: Link) -> None:
+    def require_file(self, stored: StoredObject, link: Link, may_repeat: bool = True) -> None:
         url = link.url(self._settings.host, stored)
         try:
             reply = self._http.request("HEAD", self._path(url), allow=range(400, 600))
         except FilestoreError as error:
-            raise FilestoreError(
-                str(error), "host-down" if error.code == "unreachable" else "not-served"
-            ) from error
+            if error.code == "connection-broke" and may_repeat:  # it had been idle too long
+                return self.require_file(stored, link, may_repeat=False)
+            code = "host-down" if error.code == "unreachable" else "not-served"
+            raise FilestoreError(_unsigned(error), code) from error
         etag = re.fullmatch(r'"([0-9a-f]{64})"', reply.headers.get("ETag", ""))
         is_same = reply.headers.get("Content-Length") == str(link.file.size) and (
             not etag or etag[1] == link.file.sha256
         )
         if reply.status != 200 or not is_same:
             answer = "other bytes" if reply.status == 200 else reply.status
-            raise FilestoreError(
-                f"{url} answers {answer}. Check the web server, then retry.", "not-served"
+            is_refused = reply.status in (401, 403)
+            cause = (
+                "that it has our REPOSITORY_FILESTORE_SECRET" if is_refused else "the web server"
             )
+            raise FilestoreError(
+                f"{url} answers {answer}. Check {cause}, then retry.", "not-served"
+            )
+        return None
+
+
+def _unsigned(error: Exception) -> str:
+    """A signed URL is a credential, and errors go into logs."""
+    return re.sub(r"\?expires=\d+&signature=[0-9a-f]+", "", str(error))

@@ -70,7 +70,7 @@ def _visit_all(
     targets: Targets,
     is_whole: bool,
 ) -> Iterator[Outcome]:
-    fedora, servers = job.fedora, set[str | None]()
+    fedora, servers, was_moved = job.fedora, set[str | None](), False
     left = (
         chain(unfinished(run.root), gateways.unsettled(run.root)) if run.logs and is_whole else ()
     )
@@ -90,6 +90,7 @@ def _visit_all(
             for outcome in run.each(partial(attempt, procedure, job), each_round):
                 nested.writelines(f"{path}\n" for path in outcome.nested)
                 servers.update(outcome.servers)
+                was_moved |= bool(outcome.failure and outcome.failure.code == "other-object")
                 with suppress(InputError):  # the root's id is empty
                     seen.setdefault(address_of(outcome.id))
                 yield outcome
@@ -100,7 +101,9 @@ def _visit_all(
                 )
                 rounds.append(filter(is_wanted, inner))
         if is_whole and procedure.only_in_store and not run.stopped:
-            knowing = replace(job, other_addresses=frozenset(servers))
+            # A move leaves a tombstone too, and its binary still needs the old object.
+            withdraws = job.withdraw_deleted and not was_moved
+            knowing = replace(job, other_addresses=frozenset(servers), withdraw_deleted=withdraws)
             yield from run.each(partial(attempt, procedure, knowing), _only_in_store(job, seen))
         if run.stopped and not run.is_interrupted:
             run.leave_for_retry([EVERYTHING] if is_whole else (each.id for each in targets))

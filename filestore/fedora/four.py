@@ -16,6 +16,7 @@ from filestore.fedora.paths import FedoraPath
 from filestore.fedora.rdf import EBUCORE, FEDORA, LDP
 from filestore.fedora.server import Fedora
 from filestore.fedora.states import Resource, Snapshot, State, parse_state, state_path
+from filestore.names import UNKNOWN_TYPE
 
 #: The digests of nothing. Fedora lists all that a PUT gives it, until the next PUT, so that these
 #: mark a stub of ours even after its link is lost.
@@ -62,7 +63,7 @@ class Fedora4(Fedora):
             raise FedoraError(f"HEAD {self.url(path)} answered 500. See Fedora's log, then repeat.")
         # Up to 4.6, only a GET redirects.
         link = external_url_in(reply.headers.get("Content-Type", ""))
-        return replace(resource, redirect=resource.redirect or link)
+        return replace(resource, redirect=link or resource.redirect)
 
     def download(self, state: State) -> BinaryIO:
         try:
@@ -70,8 +71,9 @@ class Fedora4(Fedora):
         except FedoraError as error:
             if "parsing media type" not in str(error):
                 raise
+            mime_type = "" if state.mime_type == UNKNOWN_TYPE else state.mime_type
             raise FedoraError(
-                f"Fedora cannot send {state.path}, because of its MIME type, {state.mime_type!r}."
+                f"Fedora cannot send {state.path}, because of its MIME type, {mime_type!r}."
                 " Give it a valid ebucore:hasMimeType, or pass --binary-directory, or copy it"
                 " with from-backup. Then retry.",
                 "bad-type",

@@ -101,3 +101,7 @@ def role_from_name(path: FedoraPath) -> str:
 def variants(role: str) -> Iterator[str]:
     yield role
     yield from (f"{role}-{number}" for number in count(2))
+
+
+def is_minted(path: FedoraPath) -> bool:
+    return bool(_MINTED.fullmatch(path.name))

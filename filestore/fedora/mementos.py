@@ -48,7 +48,7 @@ class WithMementos(Fedora):
         state = parse_state(path, self.http.request("GET", place, rdf.N_TRIPLES).data, snapshot)
         # Content that it proxies answers 200, but is no more Fedora's own than a redirect.
         headers = self.http.request("HEAD", state.path).headers
-        url = headers.get("Location") or headers.get("Content-Location")
+        url = headers.get("Content-Location") or headers.get("Location")
         return replace(state, external_url=url, is_permanent=bool(snapshot))
 
     def numbered(self, path: FedoraPath, claim: Callable[[str], int | None]) -> dict[int, Snapshot]:
@@ -63,6 +63,20 @@ class WithMementos(Fedora):
                 found[number] = snapshot
             before = state
         return found
+
+    def put_external(
+        self, path: FedoraPath, url: str, filename: str, mime_type: str, etag: str | None
+    ) -> str | None:
+        try:
+            return super().put_external(path, url, filename, mime_type, etag)
+        except FedoraError as error:
+            if error.code != "fedora-refused" or "xternal" not in str(error):
+                raise
+            raise FedoraError(
+                f"{error} {self.name} checks each link: put our host on its allow list, and its"
+                " address in REPOSITORY_FILESTORE_TRUSTED_NETWORKS.",
+                error.code,
+            ) from error
 
     def external_headers(self, url: str, mime_type: str) -> dict[str, str]:
         media_type = mime_type.partition(";")[0].strip()

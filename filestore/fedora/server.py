@@ -154,7 +154,9 @@ class Fedora(ABC):
 
     def _resource(self, path: FedoraPath, reply: Reply) -> Resource:
         is_binary = f"<{LDP}NonRDFSource>" in reply.headers.get("Link", "")
-        redirect = reply.headers.get("Location") if reply.status == 307 else None
+        # Fedora 6 respells a Location in which a name begins with a dot.
+        link = reply.headers.get("Content-Location") or reply.headers.get("Location")
+        redirect = link if reply.status == 307 else None
         return Resource(path, is_binary or bool(redirect), reply.headers.get("ETag"), redirect)
 
     def require_base(self) -> None:

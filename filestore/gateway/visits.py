@@ -22,13 +22,18 @@ from filestore.gateway.upstream import READS, Changes, Reply, Upstream, sent_bod
 from filestore.linking import gateways
 from filestore.linking.current import Follower
 from filestore.linking.journal import has_journal
-from filestore.linking.links import Link, came_from, fedora_lock, follow
+from filestore.linking.links import Link, came_from, fedora_lock, follow, is_into
 from filestore.linking.relink import finish_relinking
 from filestore.store.lookup import locate, root_of
 from filestore.store.objects import StoredObject, refuse_if_withdrawn
 
 # Fedora's releases and containers differ on what these mean, so Fedora is asked.
-_AMBIGUOUS = re.compile(r"%25|%2f|%5c|\\|/(\.|%2e){1,2}(/|;|$)", re.IGNORECASE)
+_AMBIGUOUS = re.compile(
+    r"%[01]|%2[35f]|%[57]b|%5c|[\\\[{]"  # controls, and # % / [ { and backslash
+    r"|/(\.|%2e){1,2}(/|;|$)"
+    r"|/(%20|\+)|(%20|\+)(/|;|$)",  # Fedora 4 trims a name
+    re.IGNORECASE,
+)
 _SERVICE = re.compile(r"(?=/fcr(?::|%3a))", re.IGNORECASE)
 
 
@@ -60,7 +65,7 @@ def raw_target() -> str:
 def linked_url(reply: Reply) -> str | None:
     """Where a GET or HEAD says that a binary's bytes are."""
     if reply.status == 307:
-        return reply.headers.get("Location")
+        return reply.headers.get("Content-Location") or reply.headers.get("Location")
     return external_url_in(reply.headers.get("Content-Type", "")) if reply.status == 200 else None
 
 
@@ -151,7 +156,7 @@ class Visit:
 
     def link(self, url: str | None) -> Link | None:
         """The file of this path's own object that `url` names, if it may be served."""
-        if not self.stored or f"/{quote(self.stored.address)}/versions/" not in (url or ""):
+        if not self.stored or not is_into(self.stored, url):
             return None
         if head := self.stored.head():
             refuse_if_withdrawn(head.version)

@@ -43,6 +43,12 @@ def is_into(stored: StoredObject, url: str | None) -> bool:
     return f"/{stored.address}/versions/" in unquote(url or "")
 
 
+def is_anothers(host: str, stored: StoredObject, url: str | None) -> bool:
+    """Whether a URL names a version of some other object at our own host."""
+    place = split_location(unquote((url or "").partition("#")[0].removeprefix(f"{host}/")))
+    return bool(place and place[1] and place[0] != stored.address)
+
+
 def type_in(url: str | None) -> str | None:
     """The changed type that a link holds until the store has it. Empty if it was removed."""
     _, is_there, encoded = (url or "").partition(_TYPE)

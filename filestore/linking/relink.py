@@ -15,7 +15,7 @@ from filestore.linking.confirm import confirm
 from filestore.linking.journal import Journal, close_journal, read_journal, write_journal
 from filestore.linking.matching import match
 from filestore.linking.plans import Goal, Task, plan_for
-from filestore.linking.snapshots import keep_before_relink
+from filestore.linking.snapshots import keep_unrecorded
 from filestore.linking.survey import PLACEHOLDER, Binary, survey
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root
@@ -90,7 +90,7 @@ def begin(root: Root, stored: StoredObject, owner: FedoraPath, tasks: Sequence[T
                 "half-relinked",
             )
     if tasks:
-        keep_before_relink(root, stored, [task.binary for task in tasks])
+        keep_unrecorded(root, stored, [task.binary for task in tasks])
         plans = {task.binary.path.key: task.plan for task in tasks}
         write_journal(root, stored, owner, Journal(not tasks[0].host, plans))
 

@@ -79,7 +79,7 @@ def _apply(event: dict[str, Any], stored: StoredObject, found: dict[str, Recorde
     found[label] = Recorded(label, event["date"], link, event["description"])
 
 
-def keep_before_relink(root: Root, stored: StoredObject, binaries: Iterable[Binary]) -> None:
+def keep_unrecorded(root: Root, stored: StoredObject, binaries: Iterable[Binary]) -> None:
     """Record each snapshot of these matched binaries that the store has no record of."""
     for binary in binaries:
         known = recorded(stored, binary.path) if binary.snapshots else {}

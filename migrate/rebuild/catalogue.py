@@ -34,6 +34,8 @@ class Entry:
     old_path: FedoraPath
     role: str | None
     is_described: bool
+    #: On an object's first entry: whether this run has made any of its resources.
+    is_new: bool
 
 
 class Catalogue:
@@ -44,7 +46,8 @@ class Catalogue:
         self._bases: set[str] = set()
         database.execute(
             "CREATE TABLE resources (key TEXT PRIMARY KEY, depth INTEGER, id TEXT, rank INTEGER,"
-            " date TEXT, role TEXT, text TEXT, has_failed INTEGER DEFAULT 0)"
+            " date TEXT, role TEXT, text TEXT, has_failed INTEGER DEFAULT 0,"
+            " is_new INTEGER DEFAULT 0)"
         )
 
     def fill(self, root: Root) -> Iterator[Outcome]:
@@ -117,13 +120,13 @@ class Catalogue:
     def _entries(self, rest: str, *values: object) -> Iterator[Entry]:
         fedora = self._fedora
         new_root, old = fedora.url(fedora.base.root), FedoraPath() / self.old_base
-        for object_id, rank, role, text in self._select(
-            rest, *values, columns="id, rank, role, text"
+        for object_id, rank, role, text, is_new in self._select(
+            rest, *values, columns="id, rank, role, text, is_new"
         ):
             (kept,) = records.read(text)
             root = root_of(kept.uri)
             moved = kept.moved((f"{root}{old}", fedora.url(fedora.base)), (root, new_root))
-            yield Entry(object_id, moved, kept.path, role, int(rank) != _UNDESCRIBED)
+            yield Entry(object_id, moved, kept.path, role, int(rank) != _UNDESCRIBED, bool(is_new))
 
     def count_objects(self) -> int:
         return int(next(self._select("", columns="count(DISTINCT id)"))[0])
@@ -141,6 +144,11 @@ class Catalogue:
     def objects(self) -> Iterator[list[Entry]]:
         entries = self._entries("AND NOT has_failed ORDER BY id, key")
         return (list(group) for _, group in groupby(entries, lambda entry: entry.object_id))
+
+    def note_made(self, object_id: str) -> None:
+        first = "SELECT min(key) FROM resources WHERE id = ?"
+        query = f"UPDATE resources SET is_new = 1 WHERE key = ({first})"
+        self._database.execute(query, (object_id,))
 
     def give_up(self, object_id: str) -> None:
         self._database.execute("UPDATE resources SET has_failed = 1 WHERE id = ?", (object_id,))

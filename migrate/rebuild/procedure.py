@@ -25,6 +25,8 @@ def rebuild_all(
             if outcome.failure:
                 catalogue.give_up(outcome.id)
                 yield outcome
+            elif outcome.owner:
+                catalogue.note_made(outcome.id)
     yield from run.each(partial(_fill, job), catalogue.objects())
 
 

@@ -1,5 +1,6 @@
 """The steps of a rebuild. Each compares Fedora with the store, and adds what is missing."""
 
+import re
 from collections.abc import Iterator
 
 from filestore.errors import ConfigurationError, ConflictError, FilestoreError
@@ -67,6 +68,13 @@ def create(job: Job, entry: Entry) -> Iterator[Report]:
     yield Report(EMPTY)
     if path.name == "fcr:acl" or fedora.http.request("HEAD", path, allow=(404,)).status != 404:
         return
+    if not fedora.keeps_link_in_type and re.search("%[0-9A-Fa-f]{2}", path.key):
+        raise FilestoreError(
+            f"{fedora.name} would decode the % in {path} and take it for another path. Its file"
+            " stays in the bag.",
+            "bad-path",
+        )
+    yield Report(owner=path)
     if wanted.external_url:
         name, mime_type = (next(iter(wanted.values(each)), "") for each in (FILENAME, MIME_TYPE))
         fedora.put_external(path, wanted.external_url, name, mime_type, None)
@@ -93,7 +101,7 @@ def fill(job: Job, entries: list[Entry]) -> Iterator[Report]:
             has_changed, its_refused = set_triples(job.fedora, wanted)
             refused += its_refused
             has_changed |= bool(stages) and _go_through(job, entry, stages)
-        yield Report(REBUILT if has_changed else None, notes=_remarks(entry))
+        yield Report(REBUILT if has_changed or entry.is_new else None, notes=_remarks(entry))
     if refused:
         with step("confirm"):
             raise FilestoreError(

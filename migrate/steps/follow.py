@@ -8,7 +8,7 @@ from filestore.errors import FilestoreError, GoneError, NotFoundError
 from filestore.fedora import layout
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import Fedora
-from filestore.linking import gateways
+from filestore.linking import gateways, snapshots
 from filestore.linking.current import Follower
 from filestore.linking.journal import close_journal
 from filestore.linking.links import fedora_lock, origin_key, origin_server
@@ -58,6 +58,8 @@ def follow_fedora(item: LiveObject, found: Found, dry_run: bool = False) -> Repo
     notes = [] if drops else [each.note for each in gone]
     if dry_run:
         return Report(PENDING if drops or behind_fedora(found) else None, notes=notes)
+    # A snapshot of a link needs no copy, but a rebuild needs to know of it.
+    snapshots.keep_unrecorded(job.root, stored, found.binaries)
     if drops or gateways.is_unsettled(job.root, stored):
         follower.follow_all()
         notes = []

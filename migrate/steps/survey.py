@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import BinaryIO
 
-from filestore.errors import FedoraError
+from filestore.errors import FedoraError, FilestoreError
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.states import State
 from filestore.linking import survey as in_fedora
 from filestore.linking.journal import Journal, read_journal
-from filestore.linking.links import origin_server
+from filestore.linking.links import is_anothers, origin_server
 from filestore.linking.matching import match
 from filestore.linking.survey import Binary
 from migrate.job import LiveObject
@@ -20,6 +20,13 @@ from migrate.outcomes import EMPTY, Note, Report
 from migrate.sources.contract import PlannedVersion
 from migrate.sources.fedora_states import plan_versions, refuse_if_unsure, remarks
 from migrate.steps.access import exposure
+
+# Its file is never adopted: whoever may write one link could then read any object.
+ANOTHERS = (
+    "another object's file, so it was moved or copied past the gateway. Straight in Fedora,"
+    " DELETE the copy, or DELETE the old path's fcr:tombstone and MOVE it back. Then do it again"
+    " through the gateway"
+)
 
 
 @dataclass(frozen=True)
@@ -107,6 +114,10 @@ def survey(item: LiveObject, earlier: Found | None = None, is_strict: bool = Tru
     found = Found(item, binaries, nested, read_journal(item.stored), exposure=exposed).matched()
     if is_strict:
         refuse_if_unsure(item.stored, found.binaries)
+        for state in (each for binary in found.binaries for each in binary.foreign):
+            if is_anothers(item.job.settings.host, item.stored, state.external_url):
+                message = f"{state.path} points to {state.external_url}, {ANOTHERS}."
+                raise FilestoreError(message, "other-object")
     return found
 
 

@@ -8,7 +8,7 @@ from filestore.errors import FilestoreError
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import Fedora
 from filestore.fedora.states import State
-from filestore.linking.links import Link, is_into, without_type
+from filestore.linking.links import Link, is_anothers, is_into, without_type
 from filestore.linking.snapshots import recorded
 from filestore.linking.survey import Binary
 from filestore.store.objects import StoredObject
@@ -17,7 +17,7 @@ from migrate.outcomes import EMPTY, VERIFIED, Note, Report, step
 from migrate.sources.fedora_states import SUSPECT
 from migrate.steps.follow import absent_binaries, behind_fedora
 from migrate.steps.prove import read_back
-from migrate.steps.survey import Found
+from migrate.steps.survey import ANOTHERS, Found
 from migrate.walk import Target
 
 _OK = "ok"
@@ -120,6 +120,8 @@ def _judge(item: LiveObject, seen: Seen, binary: Binary, state: State) -> tuple[
 def _without_a_file(item: LiveObject, url: str | None) -> Note:
     if not url:
         return "not-migrated", "holds bytes in Fedora that are not in the store"
+    if is_anothers(item.job.settings.host, item.stored, url):
+        return "other-object", f"points to {url}, {ANOTHERS}"
     if url.startswith(f"{item.job.settings.host}/") or is_into(item.stored, url):
         return "missing-from-store", f"points to {url}, which the store lacks"
     return "external", f"points to another server: {url}"

@@ -148,3 +148,32 @@ def test_the_migration_and_the_adapter_work_when_fedora_url_is_the_gateway(front
     assert_in_fedora(site.filler.states, site.fedora.auth)
     other = site.migrate("run", "--copy-only", REPOSITORY_FILESTORE=site.folder / "other", expect=2)
     assert "gateway" in other.errors
+
+
+@BOTH
+def test_a_name_that_begins_with_a_dot_is_served_and_verifies(front, site):
+    front.put("/n=1", b"bytes", ".hidden")
+    site.filler.write(f"{front.direct}/n=2", b"migrated", ".hidden too", use=None)
+    site.migrate("run")
+    assert [front.call("GET", each).content for each in ("/n=1", "/n=2")] == [b"bytes", b"migrated"]
+    site.migrate("verify")
+
+
+@pytest.mark.parametrize("path", ["/trail%20", "/%20lead", "/a+b", "/tab%09", "/x%5B1%5D"])
+def test_a_path_that_fedora_respells_is_served_under_both_spellings(front, site, path):
+    listed = front.put(path, b"bytes").headers["Location"]
+    site.migrate("run")
+    front.put(path, b"newer")
+    assert [front.call("GET", each).content for each in (path, listed)] == [b"newer"] * 2
+    site.migrate("verify")
+
+
+def test_a_move_past_the_gateway_fails_and_withdraws_nothing(front, site):
+    front.put("/one", b"bytes")
+    front.call("MOVE", "/one", base=front.direct, Destination=f"{front.direct}/two")
+    for words in (["run", "--withdraw-deleted"], ["rollback"], ["verify"]):
+        assert "other-object" in site.migrate(*words, expect=1).output
+    assert len(list(site.store.ids())) == 1
+    front.call("DELETE", "/one/fcr:tombstone", base=front.direct)
+    front.call("MOVE", "/two", base=front.direct, Destination=f"{front.direct}/one")
+    assert front.call("GET", "/one").content == b"bytes"

@@ -11,6 +11,7 @@ from tests.gateway.conftest import BOTH
 from tests.migrate.metadata.graphs import users_graph
 from tests.proxy import behind_proxy
 from tests.sites import wait_until
+from tests.witness import labels_of
 
 IANA, ORE = "http://www.iana.org/assignments/relation/", "http://www.openarchives.org/ore/terms/"
 XSD, TURTLE = "http://www.w3.org/2001/XMLSchema#", {"Content-Type": "text/turtle"}
@@ -210,3 +211,13 @@ def test_a_work_of_2000_pages_keeps_its_order(linked):
     other = {"REPOSITORY_FILESTORE": linked.folder / "other"}
     linked.migrate("run", "--copy-only", "--with-metadata", "work00000", **other)
     assert linked.filestore("members", "work00000", **other).output.split() == names
+
+
+def test_a_snapshot_of_a_link_that_the_gateway_never_saw_is_rebuilt(linked):
+    binary = linked.filler.single()
+    linked.migrate("run")
+    linked.filler.snapshot(binary, "late")
+    linked.migrate("run", "--with-metadata")
+    empty_again(linked)
+    assert "unchanged" not in linked.migrate("rebuild", "--json").summary
+    assert labels_of(binary) == ["version1", "late"]
