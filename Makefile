@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-long test-power-cuts test-nfs test-s3 demo bench lint compiled
+.PHONY: run test test-long test-power-cuts test-nfs test-s3 fuzz demo bench lint compiled
 
 # The file server and the example deposit app, on a local store. Needs Python alone.
 run: .venv/installed
@@ -32,6 +32,11 @@ test-nfs: compiled
 # The bucket tests against SeaweedFS, which micromamba installs from conda-forge.
 test-s3: compiled
 	S3_SERVER=seaweedfs $(BIN)/pytest tests/replicas -k bucket
+
+# Coverage-guided fuzzing of our parsers, side by side. `make fuzz ONLY=foxml SECONDS=60` runs less.
+fuzz: compiled
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[fuzz]'
+	$(BIN)/python -m fuzz --seconds $(or $(SECONDS),300) $(ONLY)
 
 # `make bench ONLY="deposit audit"` runs some of them. They need Debian, Java, Maven and Rust's cargo.
 bench: compiled

@@ -26,7 +26,7 @@ from filestore.linking.journal import has_journal
 from filestore.linking.links import Link, fedora_lock, follow, known_roles, label_of, was_migrated
 from filestore.linking.relink import finish_relinking
 from filestore.names import ORIGINAL, check_mime_type, check_role
-from filestore.store import notes
+from filestore.store import sidecars
 from filestore.store.change import opened
 from filestore.store.commit import commit
 from filestore.store.edits import Edit
@@ -110,9 +110,9 @@ class LinkedAdapter(BagAdapter):
         for each, its_file in reversed(missing):
             number = max(number + 1, _wished_number(stored, each.number))
             if number != each.number:
-                event = notes.event(_RENUMBERED, version=each.number, label=f"version{number}")
+                event = sidecars.event(_RENUMBERED, version=each.number, label=f"version{number}")
                 with staging_in(self._root) as staging:
-                    notes.write_note(staging, stored, *event)
+                    sidecars.write_note(staging, stored, *event)
             url = Link(each.number, its_file).url(self._settings.host, stored)
             name = name_for_fedora(its_file.name)
             etag = binaries.fedora.put_external(path, url, name, its_file.mime_type, etag)

@@ -17,7 +17,7 @@ from filestore.fixity.findings import Finding, Known, Report
 from filestore.replicas.contract import READ_FAILURES, Copy, Place, Supply
 from filestore.replicas.purge import tombstone_of, was_reinstated
 from filestore.replicas.transfer import copy_notes
-from filestore.store import notes
+from filestore.store import sidecars
 from filestore.store.objects import TOMBSTONE
 
 
@@ -33,7 +33,7 @@ def repair(place: Place, others: Sequence[Place], known: Known, before: Report) 
         finally:
             if actions:
                 codes = sorted({finding.code for finding in before.findings})
-                copy.write_note(*notes.event("repair", findings=codes, actions=actions))
+                copy.write_note(*sidecars.event("repair", findings=codes, actions=actions))
     except READ_FAILURES as error:
         failures.append(
             str(storage_error(error, "repair") if isinstance(error, OSError) else error)

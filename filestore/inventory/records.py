@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 from filestore.errors import storage_errors
-from filestore.store import disk, notes
+from filestore.store import disk, sidecars
 from filestore.store.root import Root
 
 FOLDER = ".filestore-records"
@@ -51,7 +51,7 @@ def _open_file_in_use(root: Root, kind: str) -> int | None:
 
 
 def _start_file(root: Root, kind: str) -> int:
-    folder, name = f"{root.path}/{FOLDER}/{kind}", f"{notes.stamp()}.jsonl"
+    folder, name = f"{root.path}/{FOLDER}/{kind}", f"{sidecars.stamp()}.jsonl"
     root.make_directories(folder)
     root.create_shared_file(f"{folder}/{name}")
     disk.sync([folder, os.path.dirname(folder), root.path])

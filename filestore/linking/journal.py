@@ -10,7 +10,7 @@ from filestore.digests import sha256_of
 from filestore.errors import DamageError, storage_errors
 from filestore.fedora.paths import FedoraPath
 from filestore.linking.plans import Goal, Plan
-from filestore.store import disk, notes
+from filestore.store import disk, sidecars
 from filestore.store.objects import JOURNAL, StoredObject
 from filestore.store.root import Root
 from filestore.store.staging import staging_in
@@ -65,12 +65,12 @@ def write_journal(root: Root, stored: StoredObject, owner: FedoraPath, journal: 
         root.make_directories(os.path.dirname(_marker(root, stored)))
         staging.move(staging.write(staging.new_path(), str(owner).encode()), _marker(root, stored))
         record = {"rollback": journal.is_rollback, "binaries": binaries}
-        notes.write_note(staging, stored, JOURNAL, json_bytes(record) + b"\n")
+        sidecars.write_note(staging, stored, JOURNAL, json_bytes(record) + b"\n")
 
 
 def close_journal(root: Root, stored: StoredObject) -> None:
     if has_journal(stored):
-        notes.remove_note(stored, JOURNAL)
+        sidecars.remove_note(stored, JOURNAL)
     disk.remove(_marker(root, stored))
 
 

@@ -15,7 +15,7 @@ from filestore.fedora.server import Fedora
 from filestore.fedora.states import State
 from filestore.linking.links import Link, follow, label_of, origin_key
 from filestore.linking.survey import PLACEHOLDER, Binary
-from filestore.store import notes
+from filestore.store import sidecars
 from filestore.store.objects import REPAIR_HINT, StoredObject, open_recorded
 from filestore.store.root import Root
 from filestore.store.staging import staging_in
@@ -125,6 +125,6 @@ def _note_deleted(root: Root, stored: StoredObject, binary: FedoraPath, gone: Re
 
 
 def _note(root: Root, stored: StoredObject, kind: str, binary: FedoraPath, **rest: object) -> None:
-    event = notes.event(kind, binary=binary.key, after=stored.newest_number(), **rest)
+    event = sidecars.event(kind, binary=binary.key, after=stored.newest_number(), **rest)
     with staging_in(root) as staging:
-        notes.write_note(staging, stored, *event)
+        sidecars.write_note(staging, stored, *event)

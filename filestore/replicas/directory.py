@@ -14,7 +14,7 @@ from filestore.fixity.findings import Report
 from filestore.fixity.inspector import Inspector
 from filestore.replicas.contract import Copy, Delivery, Inspection, Place, Supply
 from filestore.replicas.fetcher import Fetcher
-from filestore.store import disk, notes, sharing, top_level
+from filestore.store import disk, sharing, sidecars, top_level
 from filestore.store.commit import publish_object, publish_objects, publish_versions
 from filestore.store.lookup import at
 from filestore.store.objects import BESIDE_THE_BAG, QUARANTINE, TOMBSTONE, StoredObject, is_number
@@ -155,7 +155,7 @@ class DirectoryCopy(Copy):
         if paths := self.strays():
             with staging_in(self.root) as staging, staging.changing(self.stored):
                 for path in paths:
-                    self._remove_stray(path, notes.stamp())
+                    self._remove_stray(path, sidecars.stamp())
         return paths
 
     def note_names(self) -> list[str]:
@@ -173,15 +173,15 @@ class DirectoryCopy(Copy):
     def write_note(self, name: str, data: bytes | None) -> None:
         with staging_in(self.root) as staging, staging.changing(self.stored):
             if data is None:
-                notes.remove_note(self.stored, name)
+                sidecars.remove_note(self.stored, name)
             else:
-                notes.write_note(staging, self.stored, name, data)
+                sidecars.write_note(staging, self.stored, name, data)
 
     def destroy(self, tombstone: bytes) -> None:
         if self.is_purged() and not self.outlives_purge():
             return
         with staging_in(self.root) as staging, staging.changing(self.stored):
-            notes.destroy(staging, self.stored, tombstone)
+            sidecars.destroy(staging, self.stored, tombstone)
             disk.remove(sharing.cache_path(self.root, self.stored))
 
     def install(self, bags: Sequence[Bag], supply: Supply) -> Delivery:
@@ -228,7 +228,7 @@ class DirectoryCopy(Copy):
                     done[path] = f"replaced from {fetcher.fetch(bag, path, contents[path], staged)}"
                     replacements[path] = staged
             fetcher.prove()
-            shelf, inside = notes.stamp(), f"versions/{bag.version.number}"
+            shelf, inside = sidecars.stamp(), f"versions/{bag.version.number}"
             with staging.changing(stored):
                 stored.refuse_if_purged()
                 for path in damage.extra:
@@ -240,7 +240,7 @@ class DirectoryCopy(Copy):
                 for path, staged in replacements.items():
                     target = f"{stored.directory}/{inside}/{path}"
                     if os.path.lexists(target):
-                        notes.set_aside(self.root, stored, f"{inside}/{path}", shelf)
+                        sidecars.set_aside(self.root, stored, f"{inside}/{path}", shelf)
                     self.root.make_directories(os.path.dirname(target))
                     staging.move(staged, target)
                 directory = f"{stored.directory}/{inside}"
@@ -252,7 +252,7 @@ class DirectoryCopy(Copy):
     def _remove_stray(self, path: str, shelf: str) -> None:
         """Move something that does not belong to quarantine. The caller holds the lock."""
         if os.path.lexists(f"{self.stored.directory}/{path}"):
-            notes.set_aside(self.root, self.stored, path, shelf)
+            sidecars.set_aside(self.root, self.stored, path, shelf)
             disk.remove(f"{self.stored.directory}/{path}")
 
     def settle(self) -> None:

@@ -14,7 +14,7 @@ from filestore.replicas.contract import Place
 from filestore.replicas.directory import DirectoryPlace
 from filestore.replicas.purge import REINSTATEMENT, tombstone_of
 from filestore.replicas.transfer import Transferred, copy_records, costing_one_object, move
-from filestore.store import notes
+from filestore.store import sidecars
 from filestore.store.objects import TOMBSTONE
 
 
@@ -59,7 +59,9 @@ def restore_object(replica: Place, store: Place, purged: bool, address: str) -> 
                 target.write_note(TOMBSTONE, tombstone)
             return result
         if tombstone:
-            target.write_note(*notes.event(REINSTATEMENT, purged=json.loads(tombstone).get("time")))
+            target.write_note(
+                *sidecars.event(REINSTATEMENT, purged=json.loads(tombstone).get("time"))
+            )
             target.write_note(TOMBSTONE, None)
         try:
             if not before:

@@ -165,6 +165,13 @@ def _refuse_file_as_folder(files: list[File]) -> None:
             folder = folder.rpartition("/")[0]
 
 
+def _linkable_parts(file: File) -> list[str]:
+    """Fedora 6 refuses most links in which a name begins with a dot."""
+    *folders, name = given_parts(file)
+    is_hidden = file.role and file.origin and name.startswith(".") and name.strip(".")
+    return [*folders, f"_{name[1:]}" if is_hidden else name]
+
+
 def _with_paths(files: list[File]) -> list[File]:
     if all(file.path for file in files):
         return files
@@ -177,7 +184,7 @@ def _with_paths(files: list[File]) -> list[File]:
     return [file for file in files if file.path] + [
         File(
             file.name,
-            paths.assign(given_parts(file)),
+            paths.assign(_linkable_parts(file)),
             file.role,
             file.mime_type or guess_mime_type(file.name),
             file.size,

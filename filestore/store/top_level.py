@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from filestore.bag import tags
-from filestore.store import disk, notes
+from filestore.store import disk, sidecars
 from filestore.store.objects import StoredObject
 from filestore.store.staging import Staging
 
@@ -39,14 +39,14 @@ def bring_forward(staging: Staging, stored: StoredObject, number: int) -> None:
     """
     wanted, present = bag_entries(stored.bag_directory(number)), bag_entries(stored.directory)
     # After a crash, the top's files may be of any version from the one that it last was whole.
-    near, shelf = range(_last_whole(stored, number), number + 1), notes.stamp()
+    near, shelf = range(_last_whole(stored, number), number + 1), sidecars.stamp()
     touched = {stored.directory}
     by_inode = staging.root.keeps_inodes
     stale = [path for path in present if not _mirrors(present[path], wanted.get(path), by_inode)]
     for path in stale:
         holders = (f"{stored.bag_directory(each)}/{path}" for each in near)
         if _is_last_copy(present[path], holders, by_inode):
-            notes.set_aside(staging.root, stored, path, shelf)
+            sidecars.set_aside(staging.root, stored, path, shelf)
     for path in reversed(stale):
         if path not in wanted or _is_folder(wanted[path]) or _is_folder(present[path]):
             disk.remove(f"{stored.directory}/{path}")

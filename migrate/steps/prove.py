@@ -13,7 +13,7 @@ from filestore.linking.plans import Task
 from filestore.linking.survey import Binary
 from filestore.replicas.contract import Supply
 from filestore.replicas.directory import DirectoryCopy
-from filestore.store import notes
+from filestore.store import sidecars
 from filestore.store.objects import REPAIR_HINT, StoredObject
 from filestore.store.root import Root
 from migrate.job import LiveObject
@@ -133,4 +133,4 @@ def _mend_from_source(
             actions += [f"version {number}, {path}: {what}" for path, what in done.items()]
     if actions:
         own.finish_top()
-        own.write_note(*notes.event("repair", actions=actions))
+        own.write_note(*sidecars.event("repair", actions=actions))

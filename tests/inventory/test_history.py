@@ -4,7 +4,7 @@ import pytest
 from lxml import etree
 
 from devtools.old_stores import write_snapshot
-from filestore.store import notes
+from filestore.store import sidecars
 from tests.disks import files_in, flip_bit
 
 
@@ -76,7 +76,7 @@ def test_a_replica_that_was_started_afresh_is_not_good_by_its_old_checks(replica
 def test_premis_keeps_the_word_migration_for_a_change_of_format(site):
     write_snapshot(site.folder / "boar", 1, "photos", {"a.jpg": b"a photo"})
     site.migrate("from-boar", "boar")
-    name, data = notes.event("snapshot", label="version1", version=1, description="A long text")
+    name, data = sidecars.event("snapshot", label="version1", version=1, description="A long text")
     site.write(site.directory("photos") / name, data)
     listed = site.filestore("events", "photos", "--json")
     assert [each["type"] for each in listed.records] == ["migration", "snapshot"]
