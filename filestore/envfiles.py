@@ -26,8 +26,11 @@ _COMMAND = re.compile(r"&&|\|\||;\s|;\Z|\\\Z|\s(\S*/)?(filestore(-migrate)?|guni
 def read_env_file(path: str) -> dict[str, str]:
     lines, size = [], 0
     with reading(path) as raw:
-        for _, line in numbered_lines(raw, path, limits.SETTING):
+        for number, line in numbered_lines(raw, path, limits.SETTING):
             limits.SETTINGS.check(size := size + len(line), path)
+            # dotenv takes quadratic time over a run of spaces.
+            longest = max(map(len, re.findall(r"[^\S\n]+", line)), default=0)
+            limits.SPACES.check(longest, f"{path}, line {number},")
             lines.append(line)
     values = {}
     for binding in parse_stream(io.StringIO("".join(lines))):

@@ -22,7 +22,7 @@ _HEADER = re.compile(
 _INVISIBLE = " \t\r\n\u00a0\u200b\u200e\u200f\u202a\u202c\u202d\u202f\u3000\ufeff\udca0"
 # How a spreadsheet shows a long number once it has rounded it.
 _ROUNDED = re.compile(r"\d([.,]\d+)?E\+\d+")
-_FILLER = re.compile(r"""[\s,;|"\u200b\ufeff]*|[-=|:+ \t]{3,}\s*|\s*(#|```).*""", re.DOTALL)
+_FILLER = re.compile(r"""[\s,;|"\u200b\ufeff]*|[-=|:+ \t]{3,}|(#|```).*""")
 _BULLET = re.compile(r"\s*([-*\u2022]|\d{1,7}[.)])[ \t]+")
 _OTHER_FORMATS = {
     r"ID;P": "SYLK",
@@ -89,7 +89,7 @@ def _rows_of_workbook(raw: io.BufferedReader, path: str) -> Iterator[_Row]:
 
 
 def _rows_of_text(raw: io.BufferedReader, path: str) -> Iterator[_Row]:
-    lines = (line for line in numbered_lines(raw, path) if not _FILLER.fullmatch(line[1]))
+    lines = (line for line in numbered_lines(raw, path) if not _FILLER.fullmatch(line[1].strip()))
     opening = list(islice(lines, _OPENING))
     texts = [text for _, text in opening]
     for sign, name in _OTHER_FORMATS.items():

@@ -56,6 +56,7 @@ MEMBERS = Limit(
 LINE = Limit("A line of a list or a tag file", 2**20, "characters", "Break it into lines")
 SETTINGS = Limit("An env file", 64 * 2**10, "characters", "Check that it is the right file")
 SETTING = Limit("A line of an env file", 8192, "characters", "Shorten it")
+SPACES = Limit("A line of an env file", 256, "spaces in a row", "Remove them")
 PROFILE = Limit("A BagIt Profile", 2**20, "bytes", "Check that it is the right file")
 SPREADSHEET = Limit("A spreadsheet", 64 * 2**20, "bytes", "Save its ids as CSV")
 TAG_FILE = Limit(

@@ -1,11 +1,13 @@
 """Run fuzz targets side by side. Exits 1 if any meets a traceback, a hang or too much memory."""
 
 import argparse
+import gc
 import re
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from types import FunctionType
 
 _HANG_SECONDS = 60
 _MEGABYTES = 1024
@@ -39,8 +41,12 @@ GUIDED_BY = {
 def fuzz_one(name: str, place: Path, seconds: int) -> None:
     import atheris
 
-    with atheris.instrument_imports(include=GUIDED_BY[name]):
-        from fuzz.targets import TARGETS
+    from fuzz.targets import TARGETS
+
+    # atheris's import hook takes only whole packages.
+    for each in gc.get_objects():
+        if type(each) is FunctionType and each.__module__ in GUIDED_BY[name]:
+            atheris.instrument_func(each)
     target, corpus = TARGETS[name], place / "corpus"
     corpus.mkdir(parents=True, exist_ok=True)
     for number, seed in enumerate(target.seeds):

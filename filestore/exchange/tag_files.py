@@ -3,19 +3,27 @@
 import codecs
 import os
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 
 from filestore import limits
 from filestore.text import is_undecoded
 
-_ENCODING = re.compile(rb"Tag-File-Character-Encoding\s*:\s*([ -~]+)")
-_READ_WHOLE = ("bagit.txt", "bag-info.txt", "package-info.txt")
+
+def declaration_of(directory: str) -> tuple[str, str]:
+    """The bag's BagIt version, and the encoding of its other tag files."""
+    tags = tags_of(directory, "bagit.txt", "UTF-8")
+    version, encoding = (
+        [value for name, value in tags if name == wanted]
+        for wanted in ("BagIt-Version", "Tag-File-Character-Encoding")
+    )
+    if len(version) != 1 or len(encoding) != 1:
+        raise ValueError("bagit.txt must have BagIt-Version and Tag-File-Character-Encoding, once")
+    if not re.fullmatch(r"\d{1,3}(\.\d{1,3})?", version[0]):
+        raise ValueError(f"bagit.txt has {version[0][:50]!r} for a version, and not one like 1.0")
+    return version[0], _known(encoding[0][:100])
 
 
-def declared_encoding(directory: str) -> str:
-    with open(f"{directory}/bagit.txt", "rb") as file:
-        match = _ENCODING.search(file.read(1000))
-    name = match[1].decode().strip() if match else "UTF-8"
+def _known(name: str) -> str:
     try:
         codec = codecs.lookup(name).name
         "".encode(name)
@@ -63,18 +71,10 @@ def tags_of(directory: str, name: str, encoding: str) -> list[tuple[str, str]]:
             raise ValueError(
                 f"{name}, line {number}, is not `Name: value`. Indent it, if it continues a value"
             )
-    return [(label, unfolded("\n".join(pieces))) for label, pieces in tags]
+    return [(label, " ".join(filter(None, map(str.strip, pieces)))) for label, pieces in tags]
 
 
-def unfolded(value: str) -> str:
-    return " ".join(filter(None, (line.strip() for line in re.split("[\r\n]", value))))
-
-
-def check_before_reading(directory: str, files: Collection[str], encoding: str) -> None:
-    """The `bagit` library reads these with no limit, and names neither file nor line."""
-    for name in _READ_WHOLE:
-        if name in files:
-            tags_of(directory, name, "utf-8" if name == "bagit.txt" else encoding)
-    for number, line in lines_of(directory, "fetch.txt", encoding) if "fetch.txt" in files else ():
+def check_fetch(directory: str, encoding: str) -> None:
+    for number, line in lines_of(directory, "fetch.txt", encoding):
         if len(line.split(None, 2)) != 3 or len(line) > 3 * limits.NAME.most:
             raise ValueError(f"fetch.txt, line {number}, is not a URL, a size and a path")

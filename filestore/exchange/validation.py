@@ -1,8 +1,9 @@
 """Validating anyone's bag, from BagIt 0.93 to 1.0.
 
-The `bagit` library reads the declaration, the bag-info and fetch.txt, and refuses unsafe paths.
-Manifests are read again here, because it trims names, does not decode %25, confuses names that
-differ in normal form, and does not require each 1.0 manifest to list every file.
+The `bagit` library reads fetch.txt, and refuses unsafe paths in it. Tags are read by us, because it
+takes quadratic time over a long line and does not say where a fault is. Manifests are read here,
+because it trims names, does not decode %25, confuses names that differ in normal form, and does
+not require each 1.0 manifest to list every file.
 """
 
 import codecs
@@ -54,8 +55,16 @@ def known_algorithm(name: str) -> str | None:
 
 
 class _Bag(bagit.Bag):  # type: ignore[misc]
-    def _load_manifests(self) -> None:
-        """They are read once, by `_Reading`."""
+    """The library's bag, but with its tags read by us, and its manifests left for `_Reading`."""
+
+    def _open(self) -> None:
+        self.declared, self.encoding = tag_files.declaration_of(self.path)
+        self.version_info = tuple(map(int, self.declared.split(".")))
+        if not (0, 93) <= self.version_info < (2,):
+            raise ValueError(f"bagit.txt gives BagIt {self.declared}, which we do not know")
+        name = "package-info.txt" if self.version_info <= (0, 95) else "bag-info.txt"
+        has_info = os.path.exists(f"{self.path}/{name}")
+        self.pairs = tag_files.tags_of(self.path, name, self.encoding) if has_info else []
 
 
 def validate(directory: str, *, read_payload: bool = True, was_packed: bool = False) -> Validation:
@@ -71,10 +80,10 @@ def validate(directory: str, *, read_payload: bool = True, was_packed: bool = Fa
     if result.errors:
         return result
     try:
-        result.encoding = tag_files.declared_encoding(directory)
-        tag_files.check_before_reading(directory, result.files, result.encoding)
         bag = _Bag(directory)
-        result.version = bag.tags["BagIt-Version"]
+        result.version, result.encoding, result.info = bag.declared, bag.encoding, bag.pairs
+        if "fetch.txt" in result.files:
+            tag_files.check_fetch(directory, bag.encoding)
         bag.validate_fetch()
         _Reading(directory, bag, result, was_packed).check(read_payload)
     except (bagit.BagError, ValueError, LookupError, TypeError, AttributeError) as error:
@@ -129,9 +138,6 @@ class _Reading:
             )
         if self._bag.version_info > (1, 0):
             self._result.warnings.append("the bag is newer than BagIt 1.0, and was checked as 1.0")
-        for name, values in self._bag.info.items():
-            for value in values if isinstance(values, list) else [values]:
-                self._result.info.append((name.lstrip("\ufeff"), tag_files.unfolded(value)))
 
     def _manifest(self, name: str, algorithm: str) -> set[str] | None:
         result, listed, seen = self._result, set(), set()

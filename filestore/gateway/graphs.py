@@ -94,6 +94,12 @@ def is_users(triple: Triple) -> bool:
     return not is_managed and triple.predicate != MIME_TYPE
 
 
+def _named(iri: str) -> Any:
+    """As NamedNode, but also for an ill-formed IRI, such as Fedora may hold."""
+    escaped = "".join(f"\\U{ord(each):08X}" for each in iri)
+    return parse(f"<{escaped}> <urn:p> <urn:o> .".encode(), RdfFormat.N_TRIPLES)[0].subject
+
+
 def readdressed(description: str, subject: str) -> list[Triple]:
     """A kept description, as that of `subject`, and under the host that `subject` has."""
     triples = parse(description.encode(), RdfFormat.N_TRIPLES)
@@ -104,9 +110,9 @@ def readdressed(description: str, subject: str) -> list[Triple]:
         if not isinstance(term, NamedNode):
             return term
         if term.value == old or term.value.startswith((f"{old}#", f"{old}/fcr:metadata#")):
-            return NamedNode(subject + term.value.removeprefix(old))
+            return _named(subject + term.value.removeprefix(old))
         if term.value.startswith(old_root) and old_root != new_root:
-            return NamedNode(new_root + term.value.removeprefix(old_root))
+            return _named(new_root + term.value.removeprefix(old_root))
         return term
 
     return [Triple(moved(each.subject), each.predicate, moved(each.object)) for each in triples]

@@ -13,7 +13,7 @@ from filestore.errors import FedoraError
 from filestore.fedora import rdf
 
 _NODE = r"<[^>]*>|_:\S+"
-_LINE = re.compile(rf'({_NODE})\s+(<[^>]*>)\s+(?:({_NODE})|(".*")(@[\w-]+|\^\^<[^>]*>)?)\s*\.\s*')
+_LINE = re.compile(rf'({_NODE})\s+(<[^>]*>)\s+(?:({_NODE})|(".*")(@[\w-]+|\^\^<[^>"]*>)?)\s*\.\s*')
 _PLAIN = "^^<http://www.w3.org/2001/XMLSchema#string>"
 # Fedora 4 gives each blank node such a name.
 _SKOLEM = re.compile(r"<[^>]*/\.well-known/genid/(?:[^/>]+/)*([\w-]+)>")

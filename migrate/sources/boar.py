@@ -250,6 +250,7 @@ def _sessions(repository: Repository) -> Iterator[Session | Outcome | Total]:
 def _session_name(repository: Repository, number: int) -> str:
     session = repository.read(number, "session.json")
     try:
-        return "__deleted" if session.get("deleted") else str(session["client_data"]["name"])
+        name = "__deleted" if session.get("deleted") else str(session["client_data"]["name"])
+        return name.encode().decode()  # JSON can spell what is not Unicode
     except _MALFORMED as error:
         raise damaged_record(f"Snapshot {number} names no session") from error

@@ -1,5 +1,6 @@
 """The documents of a Fedora 4 backup, as a tree of nodes."""
 
+import base64
 import glob
 import gzip
 import json
@@ -16,6 +17,7 @@ Node = dict[str, Any]
 _ID = re.compile(rb'\s*\{\s*"metadata"\s*:\s*\{\s*"id"\s*:\s*"([^"\\]+)"')
 _DECODER = json.JSONDecoder(strict=False)
 _ODD_ESCAPE = re.compile(r'\\[^u"nrt]|\\u(?![0-9a-f]{4})')
+_NOT_SPACE = re.compile(r"\S")
 _NAME = re.compile(r'"([^"]*)" : ')
 _TOKEN = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"|[{}\[\],]|[^"{}\[\],]+', re.DOTALL)
 
@@ -47,12 +49,12 @@ class Documents:
     def node(self, key: str) -> Node:
         # A document that changed while the backup ran is written again, later.
         row = self._table.execute(
-            "SELECT body FROM documents WHERE key = ? ORDER BY rowid DESC LIMIT 1", (key,)
+            "SELECT body FROM documents WHERE key = ? ORDER BY rowid DESC LIMIT 1", (_as_key(key),)
         ).fetchone()
         try:
             content: Node = _DECODER.decode(_as_json(row[0].decode()))["content"]
-            content.get("properties", {}).get(JCR)
-        except (TypeError, ValueError, KeyError, AttributeError):
+            _check(content)
+        except (TypeError, ValueError, KeyError, AttributeError, RecursionError):
             raise damaged_record(f"The backup's document {key} is missing or damaged") from None
         return content
 
@@ -94,6 +96,21 @@ class Documents:
         raise damaged_record(f"The backup's node {node.get('key')} has no {name}")
 
 
+def _as_key(value: object) -> str:
+    return str(value).encode(errors="backslashreplace").decode()
+
+
+def _check(node: Node) -> None:
+    """Raises unless the parts that lead to other nodes, and to bytes, have their usual shapes."""
+    for child in node.get("children", ()):
+        (child["name"] + child["key"]).encode()
+    if (data := jcr(node, "data")) is not None:
+        if "$base64" in data:
+            base64.b64decode(data["$base64"])
+        elif not data["$sha1"].isalnum():
+            raise ValueError("not a digest")
+
+
 def _as_json(text: str) -> str:
     """ModeShape writes `\\'` in a value, and escapes nothing in a field's name, such as a label."""
     if not _ODD_ESCAPE.search(text) and "versionLabels" not in text:
@@ -123,10 +140,11 @@ def _split(line: bytes) -> Iterator[tuple[str, bytes]]:
     while position < len(text):
         try:
             document, end = _DECODER.raw_decode(text, position)
-            yield str(document["metadata"]["id"]), text[position:end].encode()
-        except (ValueError, KeyError, TypeError):
+            yield _as_key(document["metadata"]["id"]), text[position:end].encode()
+        except (ValueError, KeyError, TypeError, RecursionError):
             return
-        position = len(text) - len(text[end:].lstrip())
+        following = _NOT_SPACE.search(text, end)
+        position = following.start() if following else len(text)
 
 
 def jcr(node: Node, name: str) -> Any:
