@@ -8,6 +8,8 @@ import pytest
 import requests
 
 from devtools.processes import PROJECT, serving
+from tests.manual import run_as_typed
+from tests.test_manual import migration
 
 pytestmark = pytest.mark.long
 
@@ -19,7 +21,7 @@ def clone(site):
 
 
 @pytest.mark.parametrize("form", ["wheel", "git"])
-def test_an_installed_copy_stores_and_serves(site, clone, form):
+def test_an_installed_copy_stores_serves_and_migrates(site, clone, form, fedora4):
     site.run((sys.executable, "-m", "venv", "venv"))
     programs, source = site.folder / "venv/bin", f"git+{clone.as_uri()}"
     if form == "wheel":
@@ -36,6 +38,11 @@ def test_an_installed_copy_stores_and_serves(site, clone, form):
     with serving(command, site.url, site.folder / "serve.log", site.settings):
         assert requests.get(ended.output.strip()).content == b"x"
         assert all(requests.get(f"{site.url}/{path}").ok for path in ("", "openapi.json"))
+    ports, page, _ = migration(site, fedora4)
+    script = "".join([*page("connect.md"), "filestore-migrate run\nfilestore-migrate verify\n"])
+    printed = run_as_typed(site, script, ports, programs)
+    assert "Filestore-Gateway: " in printed
+    assert "3 verified" in printed
 
 
 def test_make_run_prints_urls_that_answer(site, clone):
