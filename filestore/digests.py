@@ -3,7 +3,7 @@
 import hashlib
 import io
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, BinaryIO, NamedTuple, Protocol
 
 from filestore.errors import DamageError, FilestoreError, InputError, StorageError
@@ -168,7 +168,15 @@ class CheckedReader(io.RawIOBase):
     The check covers reading from the start to the end; a seek elsewhere suspends it.
     """
 
-    def __init__(self, raw: BinaryIO, size: int | None, digests: dict[str, str], what: str) -> None:
+    def __init__(
+        self,
+        raw: BinaryIO,
+        size: int | None,
+        digests: dict[str, str],
+        what: str,
+        on_damage: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._on_damage = on_damage
         self._raw, self._size, self._digests, self._what = raw, size, digests, what
         self._hasher = Hasher(digests)
         self._position = 0
@@ -206,6 +214,7 @@ class CheckedReader(io.RawIOBase):
         try:
             check_promise(self._hasher.content(), self._size, self._digests)
         except DamageError as error:
+            self._on_damage()
             raise DamageError(
                 f"{self._what} does not match its recorded digest. Restore it from a good copy;"
                 " in the store, `filestore audit --repair` does that.",

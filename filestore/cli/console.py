@@ -58,13 +58,14 @@ class Console:
         elif columns:
             print(text)
         if columns or (isinstance(record, dict) and "code" in record):
-            self._keep(text or json.dumps(record))
+            self.keep(text or json.dumps(record))
 
     def warn(self, message: str) -> None:
         print(_shown(message), file=sys.stderr)
-        self._keep(_shown(message))
+        self.keep(_shown(message))
 
-    def _keep(self, line: str) -> None:
+    def keep(self, line: str) -> None:
+        """Put a line in the notice, should one be sent."""
         self._line_count += 1
         (self._first if len(self._first) < 30 else self._last).append(line[:500])
 

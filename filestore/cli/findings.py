@@ -1,6 +1,7 @@
 """What the commands that check or copy many objects share."""
 
 import csv
+import shlex
 import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict
@@ -11,7 +12,7 @@ from filestore.fixity.findings import Report
 from filestore.parallel import Workers, cores
 from filestore.replicas.contract import Place
 from filestore.replicas.transfer import Transferred
-from filestore.text import byte_size, cell, quantity
+from filestore.text import byte_size, cell, printable, quantity, visible
 
 COLUMNS = ("id", "outcome", "code", "version", "path", "message")
 
@@ -34,29 +35,52 @@ def say_findings(console: Console, report: Report, as_csv: bool = False) -> None
             console.warn(f"{report.id} failed an earlier check ({finding.code}): {text}")
         elif as_csv:
             csv.writer(sys.stdout).writerow([cell(record[name]) for name in COLUMNS])
+            console.keep(visible(printable(f"{report.id} {outcome} {finding.code}: {text}")))
         else:
             console.say(record, report.id, outcome, finding.code, text)
     for mishap in report.mishaps:
         console.warn(f"{report.id}: {mishap}")
 
 
+def say_transfer(console: Console, place: str, result: Transferred) -> None:
+    report = result.report
+    if result.was_lost:
+        sequel = "what it lacked was sent again" if result.versions else "it is not back"
+        console.warn(f"{report.id}: {place} had this object and lost all or part of it; {sequel}.")
+    say_findings(console, report)
+
+
+def bytes_remain_in(place: str, count: int) -> str:
+    """What a summary adds, so that "purged" is not taken for "destroyed"."""
+    command = shlex.join(["filestore", "replicate", place, "--purge"])
+    text = f" The bytes of {quantity(count, 'purged object')} are still there, until `{command}`."
+    return text if count else ""
+
+
 def say_transfers(
     console: Console, verb: str, place: str, results: Iterable[Transferred], total: int = 0
 ) -> bool:
-    totals = dict.fromkeys(("objects", "versions", "bytes", "purged", "failed"), 0)
+    totals = dict.fromkeys(
+        ("objects", "versions", "bytes", "purged", "failed", "lost", "bytes-remain"), 0
+    )
     with console.progress(place, total or None) as advance:
         for result in results:
-            say_findings(console, result.report)
+            say_transfer(console, place, result)
+            totals["lost"] += result.was_lost
+            totals["bytes-remain"] += result.report.bytes_remain
             totals["objects"] += 1
             totals["versions"] += result.versions
             totals["bytes"] += result.sent
             totals["purged"] += result.report.purged
             totals["failed"] += bool(result.report.findings or result.report.mishaps)
             advance()
+    further = bytes_remain_in(place, totals["bytes-remain"])
+    if totals["lost"]:
+        further += f" It had lost {quantity(totals['lost'], 'object')}: find out why, and audit it."
     console.say(
         {"summary": {"replica": place, **totals}},
         f"{place}: {verb} {quantity(totals['versions'], 'version')} ({byte_size(totals['bytes'])});"
         f" {quantity(totals['objects'], 'object')} seen, {totals['purged']:,} purged,"
-        f" {totals['failed']:,} failed.",
+        f" {totals['failed']:,} failed.{further}",
     )
-    return not totals["failed"]
+    return not (totals["failed"] or totals["lost"])

@@ -16,6 +16,7 @@ from filestore.fixity.repair import repair
 from filestore.inventory.index import STORE, Index
 from filestore.parallel import Workers
 from filestore.replicas.contract import READ_FAILURES, Copy, Place
+from filestore.replicas.spot_check import lost_among
 
 _LEAST_LISTING_SECONDS = 1
 _FAILED = (findings.DAMAGED, findings.UNCHECKED)
@@ -74,17 +75,26 @@ def audit(
     for witness in witnesses:
         yield from _learn_from(witness, index)
     unreadable: list[str] = []
-    yield from checked(_due(place, key, index, schedule, started - schedule.max_age, unreadable))
+    due_before = started - schedule.max_age
+    is_partial = (schedule.max_age or schedule.has_budget) and not schedule.failed_only
+    if is_partial and (lost := lost_among(place, index.sample(key))):
+        due_before = started  # where some have vanished, no earlier check is evidence
+        yield from checked((known, 0) for known in lost)
+    yield from checked(_due(place, key, index, schedule, due_before, unreadable))
     failing = partial(_still_failing, place, key, index, started)
     if next(failing(), None):
-        yield from checked(
-            (Known(each.address, each.newest, each.seal), each.size) for each in failing()
-        )
+        yield from checked((_best_known(index, key, each), each.size) for each in failing())
         yield from failing()
     for folder in unreadable:
         report = Report(folder, folder)
         report.add(findings.UNREADABLE, None, None, "this folder of objects could not be listed")
         yield report
+
+
+def _best_known(index: Index, key: str, report: Report) -> Known:
+    row = index.row(key, report.address)
+    is_current = row and row.newest >= report.newest
+    return row.known if row and is_current else Known(report.address, report.newest, report.seal)
 
 
 def _damage_found_before(index: Index, key: str, address: str) -> list[Finding]:
@@ -128,6 +138,8 @@ def audit_object(
             report.findings = [replace(finding, message=f"{finding.message}; that is done now")]
     if report.purged and is_original:
         report.findings += _left_by_purge(place, copy)
+    elif report.purged:
+        report.bytes_remain = bool(copy.numbers())
     _mark(place, report)
     report.findings += unheard.findings
     return report

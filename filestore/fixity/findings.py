@@ -77,6 +77,8 @@ class Report:
     mishaps: list[str] = field(default_factory=list)
     #: Whether this is what an earlier check found, and no check made now.
     is_recalled: bool = False
+    #: Whether it was purged, and a replica has its bytes all the same.
+    bytes_remain: bool = False
 
     @classmethod
     def on(cls, address: str) -> "Report":

@@ -73,6 +73,12 @@ def enter(database: Database, stored: StoredObject, afresh: bool = False) -> Non
         database.execute(SEEN, (STORE, stored.address, held.id, held.newest, None, 0))
 
 
+def drop(database: Database, address: str) -> None:
+    """Take an object out, so that it is entered as it now is."""
+    _remove_files(database, address)
+    database.execute("DELETE FROM holdings WHERE address = ?", (address,))
+
+
 def _hold(database: Database, stored: StoredObject, holding: Holding) -> None:
     sql = "INSERT OR REPLACE INTO holdings VALUES (?, ?, ?, ?, ?, ?)"
     database.execute(sql, (stored.address, *holding))

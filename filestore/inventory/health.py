@@ -11,15 +11,18 @@ from filestore.fixity.findings import ARCHIVED, DAMAGED, UNCHECKED, UNFINISHED_P
 from filestore.inventory import catalogue
 from filestore.inventory.copies import BEHIND, GOOD, NOT_CHECKED, Copy, Standing, standing_of
 from filestore.inventory.index import STORE
-from filestore.inventory.reachability import ReplicaWatch
+from filestore.inventory.reachability import DUPLICATE, IN_DOUBT, UNREACHABLE, Problem, ReplicaWatch
 from filestore.inventory.tables import Database
 from filestore.replicas import roster
 from filestore.replicas.kinds import replica_at
+from filestore.replicas.supply import NO_GOOD_COPY
 from filestore.store.root import Root
 
 #: A check that is older than this is no longer evidence.
 MAX_AGE = 365 * 86400
-OVERDUE, UNREACHABLE = "overdue", "unreachable"
+OVERDUE = "overdue"
+#: Not a state, but a kind of damage with a next step of its own.
+BEYOND_REPAIR = "damaged with no good copy"
 FAILED = (DAMAGED, UNCHECKED, catalogue.UNREADABLE, catalogue.HALF_PURGED)
 _PAGE = 500
 
@@ -57,9 +60,9 @@ def replica_names(database: Database, settings: Settings, root: Root) -> list[st
     ]
 
 
-def reach_all(database: Database, settings: Settings, root: Root) -> dict[str, str | None]:
-    """Each replica's name, and why it cannot be reached now, or None."""
-    return ReplicaWatch(root, 60).problems(replica_names(database, settings, root))
+def reach_all(database: Database, settings: Settings, root: Root) -> dict[str, Problem | None]:
+    """Each replica's name, and why it does not count now, or None."""
+    return ReplicaWatch(root, 60).problems(replica_names(database, settings, root), database)
 
 
 def judge(standing: Standing, replicas: Mapping[str, str | None], max_age: float) -> list[Copy]:
@@ -67,12 +70,22 @@ def judge(standing: Standing, replicas: Mapping[str, str | None], max_age: float
     known, copies = {copy.place: copy for copy in standing.copies}, []
     for place in (STORE, *replicas):
         copy = known.get(place) or Copy(place, BEHIND, False, 0, [])
-        if replicas.get(place) and copy.state not in FAILED and place in known:
-            copy = copy._replace(state=UNREACHABLE)
+        problem = replicas.get(place)
+        state = problem.state if isinstance(problem, Problem) else UNREACHABLE
+        if problem and copy.state not in FAILED and (place in known or state == DUPLICATE):
+            copy = copy._replace(state=state)
         elif copy.state == GOOD and time.time() - copy.checked > max_age:
             copy = copy._replace(state=OVERDUE)
         copies.append(copy)
     return copies
+
+
+def trouble_with(copy: Copy) -> str:
+    """Its state; or BEYOND_REPAIR, if its last check was a repair that found nothing to use."""
+    has_failed = copy.findings and all(
+        each.message.endswith(NO_GOOD_COPY) for each in copy.findings
+    )
+    return BEYOND_REPAIR if copy.state == DAMAGED and has_failed else copy.state
 
 
 def standings(database: Database) -> Iterator[Standing]:
@@ -87,16 +100,21 @@ def standings(database: Database) -> Iterator[Standing]:
 def next_step(place: str, state: str) -> str:
     """What to do about the copies in a place that are in a state other than good."""
     audit = shlex.join(["filestore", "audit", *(["--replica", place] if place else [])])
+    replicate = shlex.join(["filestore", "replicate", place])
     return {
+        BEYOND_REPAIR: "a repair has been tried. Put the files back from a backup or from their"
+        f" depositor, then run `{audit} --failed`",
+        IN_DOUBT: f"find out why, and run `{replicate}`, then `{audit}`",
+        DUPLICATE: f"take it out of REPOSITORY_FILESTORE_REPLICAS, and run `{replicate} --forget`",
         DAMAGED: f"run `{audit} --failed --repair`",
         UNCHECKED: f"remove what keeps them from being read, then run `{audit} --failed`",
         catalogue.UNREADABLE: f"run `{audit} --repair`",
         catalogue.HALF_PURGED: "run `filestore purge ID` again, as it was first given",
-        BEHIND: f"run `filestore replicate {shlex.quote(place)}`, then `{audit}`",
+        BEHIND: f"run `{replicate}`, then `{audit}`",
         ARCHIVED: f"have the bucket restore them from cold storage, then run `{audit}`",
         NOT_CHECKED: f"run `{audit}`",
         OVERDUE: f"run `{audit}`",
-        UNREACHABLE: f"bring it back, or run `filestore replicate {shlex.quote(place)} --forget`",
+        UNREACHABLE: f"bring it back, or run `{replicate} --forget`",
     }[state]
 
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import groupby
 from typing import NamedTuple
@@ -9,10 +10,21 @@ from typing import NamedTuple
 from filestore import times
 from filestore.fixity import known_damage
 from filestore.fixity.findings import ARCHIVED, DAMAGED, OK, PURGED, REPAIRED, Finding
-from filestore.inventory import tables
-from filestore.inventory.index import CHECKED, FORGOTTEN, SEEN, STORE, findings_json
-from filestore.inventory.records import Record
+from filestore.inventory import catalogue, tables
+from filestore.inventory.index import (
+    CHECKED,
+    FORGOTTEN,
+    RESTORED,
+    SEEN,
+    STORE,
+    VOIDING,
+    findings_json,
+    span_of,
+    voiding_fact,
+)
+from filestore.inventory.records import MALFORMED, Record
 from filestore.inventory.tables import Database
+from filestore.store import damage_marks
 from filestore.store.root import Root
 
 
@@ -45,11 +57,10 @@ def take_in(database: Database, root: Root, record: Record) -> None:
     when, outcome = times.to_nanoseconds(record["time"]) // 1000 / 1e6, record["outcome"]
     # A replica that is used as a store finds its own checks under its name.
     place = STORE if record["place"] == root.path else record["place"]
-    is_superseded = when <= float(tables.fact(database, f"forgotten {place}") or 0)
-    if outcome == FORGOTTEN:
-        if not is_superseded and place != STORE:
-            tables.set_fact(database, f"forgotten {place}", repr(when))
-            database.execute("DELETE FROM objects WHERE place = ? AND checked < ?", (place, when))
+    is_ours = record.get("root", root.path) == root.path
+    if outcome in VOIDING:
+        if is_ours and (place != STORE or "root" in record):
+            _void(database, outcome, place, record.get("address"), when)
         return
     address, version, remaining = record["address"], record["version"], record.get("findings")
     found = [Finding(*each) for each in (*(remaining or ()), *record.get("repaired", ()))]
@@ -58,7 +69,7 @@ def take_in(database: Database, root: Root, record: Record) -> None:
         (address, when, place, outcome, version, findings_json(found)),
     )
     # A check of the store that this one was restored or copied from proves nothing about this one.
-    if is_superseded or record.get("root", root.path) != root.path:
+    if not is_ours or when <= _voided_at(database, FORGOTTEN, place, address):
         return
     own = (place, address)
     sql = "SELECT outcome, checked FROM objects WHERE place = ? AND address = ?"
@@ -68,10 +79,41 @@ def take_in(database: Database, root: Root, record: Record) -> None:
             database.execute("DELETE FROM objects WHERE place = ? AND address = ?", own)
         seal = None if remaining else record["seal"]
         database.execute(SEEN, (*own, record["id"], version, seal, record["size"]))
+        if outcome != PURGED and when <= _voided_at(database, RESTORED, place, address):
+            return
         details = json.dumps(remaining) if remaining else None
         database.execute(
             CHECKED, (when, OK if outcome == REPAIRED else outcome, details, version, *own)
         )
+
+
+def _voided_at(database: Database, outcome: str, place: str, address: str | None) -> float:
+    names = {voiding_fact(outcome, place), voiding_fact(outcome, place, address)}
+    return max(float(tables.fact(database, name) or 0) for name in names)
+
+
+def _void(database: Database, outcome: str, place: str, address: str | None, when: float) -> None:
+    if when > _voided_at(database, outcome, place, address):
+        tables.set_fact(database, voiding_fact(outcome, place, address), repr(when))
+        database.execute(VOIDING[outcome], (when, place, *span_of(address)))
+    if outcome == FORGOTTEN and place == STORE and address:
+        catalogue.drop(database, address)
+        tables.make_due(database, [address], tables.NEW_VERSIONS)
+
+
+def take_in_suspicions(database: Database, root: Root) -> None:
+    """Damage that a reader has met outweighs the checks that were passed before."""
+    for address in damage_marks.addresses(root.path):
+        mark = damage_marks.read(root.path, address)
+        with suppress(*MALFORMED):
+            if mark and [each["message"] for each in mark.findings] == [
+                damage_marks.MET_BY_A_READER
+            ]:
+                when, own = times.to_nanoseconds(mark.time) / 1e9, (STORE, address)
+                found = findings_json([Finding(**each) for each in mark.findings])
+                database.execute(SEEN, (*own, mark.id, mark.newest, None, 0))
+                sql = f"{CHECKED} AND findings IS NULL AND outcome IS NOT '{PURGED}'"
+                database.execute(sql, (when, DAMAGED, found, mark.newest, *own))
 
 
 def take_in_marks(database: Database, root: Root) -> None:

@@ -1,11 +1,12 @@
 """The index: what was last seen of each object, and when. A cache that `reindex` rebuilds."""
 
 import json
+import math
 import os
 import sqlite3
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import astuple
 from typing import Any, NamedTuple
 from urllib.parse import quote
@@ -30,9 +31,14 @@ from filestore.store.root import Root
 STORE = ""
 #: In the history: all that was known of this place before no longer holds.
 FORGOTTEN = "forgotten"
+#: In the history: these are new bytes, of which earlier checks say nothing.
+RESTORED = "restored"
 #: So many findings are kept of one check.
 MOST_FINDINGS = 100
 _PAGE = 500
+_SAMPLE = 8
+# Sorts after any address.
+_LAST = "\U0010ffff"
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS facts (name TEXT PRIMARY KEY, value TEXT) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS objects (
@@ -55,6 +61,23 @@ CHECKED = """
 UPDATE objects SET checked = ?, outcome = ?, findings = ?, verified = ?
 WHERE place = ? AND address = ?
 """
+# Each takes a time, a place and the range that `span_of` gives.
+VOIDING = {
+    FORGOTTEN: "DELETE FROM objects WHERE checked < ? AND place = ? AND address BETWEEN ? AND ?",
+    RESTORED: "UPDATE objects SET checked = 0, outcome = NULL, findings = NULL, verified = NULL"
+    f" WHERE checked > 0 AND checked < ? AND outcome != '{PURGED}'"
+    " AND place = ? AND address BETWEEN ? AND ?",
+}
+
+
+def span_of(address: str | None) -> tuple[str, str]:
+    """One address, or else all."""
+    return address or "", address or _LAST
+
+
+def voiding_fact(outcome: str, place: str, address: str | None = None) -> str:
+    """The name of the fact that says when a place, or one copy in it, was last so voided."""
+    return f"{outcome} {place}" + (f"\n{address}" if address else "")
 
 
 class Row(NamedTuple):
@@ -174,12 +197,36 @@ class Index:
         self._write("DELETE FROM objects WHERE place = ? AND address = ?", place, address)
 
     def forget_place(self, place: str) -> None:
-        now = times.now()
-        self._records.append({"time": now, "place": place, "outcome": FORGOTTEN})
-        seconds = repr(times.to_nanoseconds(now) // 1000 / 1e6)
-        self._write("INSERT OR REPLACE INTO facts VALUES (?, ?)", f"forgotten {place}", seconds)
-        self._write("DELETE FROM objects WHERE place = ?", place)
+        self.void(FORGOTTEN, place)
         self.flush()
+
+    def void(self, outcome: str, place: str, address: str | None = None) -> None:
+        """Record that a place, or one copy in it, is FORGOTTEN or RESTORED."""
+        now = time.time_ns() // 1000
+        record = {"time": times.from_nanoseconds(now * 1000), "place": place, "outcome": outcome}
+        if address:
+            record["address"] = address
+        if self._history and place == STORE:
+            record["root"] = self._history.path
+        self._records.append(record)
+        fact = voiding_fact(outcome, place, address)
+        self._write("INSERT OR REPLACE INTO facts VALUES (?, ?)", fact, repr(now / 1e6))
+        self._write(VOIDING[outcome], math.inf, place, *span_of(address))
+
+    def sample(self, place: str) -> list[Known]:
+        """A few objects that should be there: the longest unchecked, and some from end to end."""
+        sql = (
+            "SELECT address, newest, seal FROM objects {} WHERE place = ? AND newest > 0"
+            " AND findings IS NULL {}"
+        )
+        oldest = sql.format("INDEXED BY by_age", f"ORDER BY checked LIMIT {_SAMPLE}")
+        following = sql.format("", "AND address > ? ORDER BY address LIMIT 1")
+        firsts, after = [], ""
+        while rows := self.query(following, place, after):
+            firsts += rows
+            after = rows[0][0][:2] + _LAST  # past this top-level folder
+        spread = [*firsts[:: len(firsts) // _SAMPLE + 1], *firsts[-1:]]
+        return [Known(*row) for row in dict.fromkeys([*self.query(oldest, place), *spread])]
 
     def holds(self, place: str) -> bool:
         """Whether anything was ever seen there."""
@@ -275,6 +322,20 @@ def open_index(path: str, store_id: str, history: Root | None = None) -> Iterato
             yield index
         finally:
             index.flush()
+
+
+@contextmanager
+def index_or_stand_in(path: str, store: Root) -> Iterator[Index]:
+    """For work that an unusable index must not stop. The history still gets its records."""
+    with ExitStack() as stack:
+        try:
+            index = stack.enter_context(open_index(path, store.identify(), store))
+        except FilestoreError:
+            connection = stack.enter_context(closing(sqlite3.connect(":memory:")))
+            prepare(connection, path, store.identify())
+            index = Index(connection, store)
+            stack.callback(index.flush)
+        yield index
 
 
 @contextmanager

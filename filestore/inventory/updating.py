@@ -21,7 +21,7 @@ from filestore.fixity.findings import PURGED
 from filestore.inventory import catalogue, formats, history, records, tables, totals
 from filestore.inventory.index import create_file, index_errors, index_path, prepare
 from filestore.inventory.tables import ALL_VERSIONS, NEW_VERSIONS, Database
-from filestore.store import change_log
+from filestore.store import change_log, damage_marks
 from filestore.store.lookup import at
 from filestore.store.root import Root
 
@@ -30,6 +30,7 @@ _BATCH = 500
 # SQLite has no queue. Those who wait try ten times a second, so this pause lets them in.
 _TURN_SECONDS, _PAUSE_SECONDS = 1.5, 0.11
 _CURSOR, _WALK, _UNLISTED = "log read up to", "walked up to", "not listed"
+_MARKS = "marks read as of"
 
 
 class View(NamedTuple):
@@ -131,7 +132,8 @@ class _Update:
         self._database, self._root, self._advance = database, root, advance
 
     def is_done(self) -> bool:
-        return not (self._grown_files() or self._has_news() or self._is_walking() or self._due())
+        has_news = self._grown_files() or self._has_news() or self._has_new_marks()
+        return not (has_news or self._is_walking() or self._due())
 
     def steps(self, reading: int | None, records_only: bool) -> Iterator[None]:
         """Yields between steps, and takes the write lock only if there is something to write."""
@@ -140,6 +142,8 @@ class _Update:
                 yield
         if records_only:
             return
+        if self._has_new_marks():
+            self._read_marks()
         if reading is not None:
             with tables.writing(self._database):
                 self._start_walk(reading)
@@ -179,6 +183,18 @@ class _Update:
             row = (kind, name, position, position if has_more else max(size, position), torn)
             database.execute("INSERT OR REPLACE INTO records_read VALUES (?, ?, ?, ?, ?)", row)
         return has_more
+
+    def _has_new_marks(self) -> bool:
+        changed = damage_marks.changed_at(self._root.path)
+        return bool(changed) and str(changed) != tables.fact(self._database, _MARKS)
+
+    def _read_marks(self) -> None:
+        changed = damage_marks.changed_at(self._root.path) or 0
+        # Within one tick of the filesystem's clock, another mark could come unnoticed.
+        is_settled = abs(time.time_ns() - changed) > 10**8
+        with tables.writing(self._database):
+            history.take_in_suspicions(self._database, self._root)
+            tables.set_fact(self._database, _MARKS, str(changed) if is_settled else None)
 
     def _has_news(self) -> bool:
         cursor = tables.fact(self._database, _CURSOR)

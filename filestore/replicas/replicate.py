@@ -11,12 +11,13 @@ from filestore.bag.record import json_bytes
 from filestore.errors import ArchivedError, FilestoreError, StorageError, storage_errors
 from filestore.fixity import findings
 from filestore.fixity.findings import Report
-from filestore.inventory.index import STORE, Index
+from filestore.inventory.index import FORGOTTEN, STORE, Index, Row
 from filestore.parallel import Workers
 from filestore.replicas import roster
 from filestore.replicas.contract import Copy, Place
 from filestore.replicas.directory import DirectoryPlace
 from filestore.replicas.purge import tombstone_of, was_reinstated
+from filestore.replicas.spot_check import lost_among
 from filestore.replicas.transfer import (
     Transferred,
     copy_records,
@@ -113,6 +114,9 @@ class Replication:
 
     def changes(self, retrying: bool = True) -> Iterator[Transferred]:
         """What the log names; or everything, if it cannot tell what this replica lacks."""
+        if retrying and lost_among(self.replica, self._index.sample(self.replica.name)):
+            yield from self.everything()
+            return
         has_more = True
         while has_more:
             bookmark = self._bookmark
@@ -138,32 +142,43 @@ class Replication:
 
     def _send(self, addresses: Iterable[str], owed: dict[str, None]) -> Iterator[Transferred]:
         with roster.writing_to(self._store.root, self.replica.name):
-            for result in self._results(iter(addresses), self._workers):
-                self._note(result)
+            for result in self._noted(iter(addresses)):
                 owed.pop(result.report.address, None)
                 if result.report.findings and len(owed) <= _MOST_OWED:
                     owed[result.report.address] = None
                 yield result
         self._index.flush()
 
-    def _results(self, addresses: Iterator[str], workers: Workers) -> Iterator[Transferred]:
+    def _noted(self, addresses: Iterator[str]) -> Iterator[Transferred]:
+        while some := list(islice(addresses, _IN_HAND)):
+            # Asked first, so that what another run sends meanwhile does not seem to have been lost.
+            rows = {address: self._index.row(self.replica.name, address) for address in some}
+            for result in self._results(dict.fromkeys(some), self._workers):
+                self._note(result, rows[result.report.address])
+                yield result
+
+    def _results(self, rest: dict[str, None], workers: Workers) -> Iterator[Transferred]:
         together = partial(move_new, self._store, self.replica)
         alone = partial(replicate_object, self._store, self.replica, self._purge)
-        while rest := dict.fromkeys(islice(addresses, _IN_HAND)):
-            new = self.replica.lacking([*rest])
-            if len(new) >= _FEWEST_TOGETHER:
-                groups = [new[start : start + _TOGETHER] for start in range(0, len(new), _TOGETHER)]
-                count = min(workers.count, len(groups))
-                for results in replace(workers, count=count, groups=False).map(together, groups):
-                    for result in results:
-                        del rest[result.report.address]
-                        yield result
-            if rest:
-                crew = replace(workers, count=min(workers.count, len(rest)))
-                yield from filter(None, crew.map(alone, rest))
+        new = self.replica.lacking([*rest])
+        if len(new) >= _FEWEST_TOGETHER:
+            groups = [new[start : start + _TOGETHER] for start in range(0, len(new), _TOGETHER)]
+            count = min(workers.count, len(groups))
+            for results in replace(workers, count=count, groups=False).map(together, groups):
+                for result in results:
+                    del rest[result.report.address]
+                    yield result
+        if rest:
+            crew = replace(workers, count=min(workers.count, len(rest)))
+            yield from filter(None, crew.map(alone, rest))
 
-    def _note(self, result: Transferred) -> None:
+    def _note(self, result: Transferred, before: Row | None) -> None:
         report = result.report
+        if before and result.found is not None and result.found < before.newest:
+            result.was_lost = bool(result.versions or not before.findings)
+            # Damage that was found in the versions that stayed is for an audit to clear.
+            if result.was_lost and not (before.findings and result.found):
+                self._index.void(FORGOTTEN, self.replica.name, report.address)
         self._index.saw(STORE, report)
         if report.purged or result.arrived:
             seal = report.seal if result.arrived == report.newest and not report.findings else None
@@ -203,7 +218,7 @@ def replicate_object(
             return None
         if source.is_purged():
             _pass_on_purge(source, target, purge)
-            report.purged = True
+            report.purged, report.bytes_remain = True, bool(target.numbers())
         elif target.is_purged() and not was_reinstated(source, target):
             report.add(findings.DIVERGED, None, None, f"is purged in {replica.name}, but not here")
         else:

@@ -1,16 +1,21 @@
 """Bringing objects, or a whole store, back from a replica."""
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 
 from filestore.address import address_of
-from filestore.errors import NotFoundError
+from filestore.bag.record import Version
+from filestore.errors import InputError, NotFoundError
+from filestore.fixity import findings
 from filestore.fixity.audit import audit_object
+from filestore.fixity.check import belongs, check
 from filestore.fixity.findings import Known, Report
+from filestore.inventory.index import FORGOTTEN, RESTORED, STORE, Index
 from filestore.parallel import Workers
 from filestore.replicas import roster
-from filestore.replicas.contract import Place
+from filestore.replicas.contract import READ_FAILURES, Place
 from filestore.replicas.directory import DirectoryPlace
 from filestore.replicas.purge import REINSTATEMENT, tombstone_of
 from filestore.replicas.transfer import Transferred, copy_records, costing_one_object, move
@@ -18,34 +23,56 @@ from filestore.store import sidecars
 from filestore.store.objects import TOMBSTONE
 
 
-def restore(
-    replica: Place,
-    store: DirectoryPlace,
-    ids: Sequence[str],
-    workers: Workers,
-    purged: bool = False,
-) -> Iterator[Transferred]:
-    """Bring back the named objects, or all. Nothing good in the store is overwritten.
-
-    The store exists when this returns, and objects arrive as the results are drawn.
-    """
-    store_id = replica.identify()
-    addresses: Iterable[str] = [address_of(object_id) for object_id in ids] or replica.addresses()
+def prepare(replica: Place, store: DirectoryPlace, ids: Sequence[str], afresh: bool) -> bool:
+    """Refuse what cannot be done, and make sure of the store. Returns whether it is a new one."""
+    store_id, is_new = replica.identify(), store.root.is_blank()
     for object_id in ids:
         if not replica.copy(address_of(object_id)).numbers():
             raise NotFoundError(f"{replica.name} holds no version of {object_id}. Check the id.")
+        if afresh and (own := store.copy(address_of(object_id))).exists():
+            raise InputError(
+                f"{object_id} is still in the store. Move {own.stored.directory} out of the store,"
+                " keep it, and repeat."
+            )
     store.prepare(store_id)
     roster.enter(store.root, replica.name)
-
-    def results() -> Iterator[Transferred]:
-        yield from workers.map(partial(restore_object, replica, store, purged), addresses)
-        if not ids:
-            copy_records(replica, store)
-
-    return results()
+    return is_new
 
 
-def restore_object(replica: Place, store: Place, purged: bool, address: str) -> Transferred:
+def restore(
+    replica: Place,
+    store: DirectoryPlace,
+    index: Index,
+    ids: Sequence[str],
+    workers: Workers,
+    purged: bool = False,
+    afresh: bool = False,
+) -> Iterator[Transferred]:
+    """Bring back the named objects, or all. Nothing good in the store is overwritten.
+
+    With `afresh`, the replica's history takes the place of whatever was seen here before.
+    """
+    named = [address_of(object_id) for object_id in ids]
+    for address in named if afresh else ():
+        index.void(FORGOTTEN, STORE, address)
+        store.mark(Report.on(address))
+    index.flush()
+    rows = ((each, index.row(STORE, each)) for each in named or replica.addresses())
+    due = (row.known if row else Known(address) for address, row in rows)
+    for result in workers.map(partial(restore_object, replica, store, purged), due):
+        if result.was_checked:
+            index.checked(STORE, result.report)
+        elif result.versions:
+            index.void(RESTORED, STORE, result.report.address)
+        if result.source_check:
+            index.checked(replica.name, result.source_check)
+        yield result
+    if not ids:
+        copy_records(replica, store)
+
+
+def restore_object(replica: Place, store: Place, purged: bool, known: Known) -> Transferred:
+    address = known.address
     source, target = replica.copy(address), store.copy(address)
     result = Transferred(Report.on(address))
     with costing_one_object(result.report):
@@ -67,9 +94,42 @@ def restore_object(replica: Place, store: Place, purged: bool, address: str) -> 
             if not before:
                 move(source, target, result)
             if before or (store.marked(address) and not result.report.findings):
-                result.report = audit_object(store, [replica], [replica], Known(address))
+                result.report = _mend(replica, store, known)
                 result.versions, result.was_checked = len(target.numbers()) - before, True
         finally:
             if tombstone and not target.numbers():
                 target.write_note(TOMBSTONE, tombstone)
+    if result.report.findings:
+        checked = check(replica.copy(address), Known(address))
+        result.source_check = checked if checked.outcome == findings.DAMAGED else None
     return result
+
+
+def _mend(replica: Place, store: Place, known: Known) -> Report:
+    """A check that knows no less than the one whose findings it may clear."""
+    marked = store.marked(known.address)
+    if marked and marked.newest > known.newest:
+        known = Known(known.address, marked.newest)
+    rivals = _differing(replica, store, known.address)
+    # An edited version keeps its date. One made apart is no damage, and is not mended.
+    if rivals and rivals[0].created != rivals[1].created:
+        report = check(store.copy(known.address), known)
+    else:
+        report = audit_object(store, [replica], [replica], known)
+        rivals = rivals and _differing(replica, store, known.address)
+    if rivals:
+        message = f"has another history in {replica.name}; see `filestore restore --help`"
+        report.add(findings.DIVERGED, rivals[0].number, None, message)
+        store.mark(report)
+    return report
+
+
+def _differing(replica: Place, store: Place, address: str) -> tuple[Version, Version] | None:
+    """The newest version that can be read in both, unless it is the same in both."""
+    source, target = replica.copy(address), store.copy(address)
+    for number in sorted({*source.numbers()} & {*target.numbers()}, reverse=True):
+        with suppress(*READ_FAILURES):
+            ours, theirs = target.bag(number), source.bag(number)
+            if belongs(ours, address, number) and belongs(theirs, address, number):
+                return None if ours.seal == theirs.seal else (ours.version, theirs.version)
+    return None

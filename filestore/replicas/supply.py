@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from filestore.replicas.contract import Copy
 
 Taken = TypeVar("Taken")
+NO_GOOD_COPY = "no good copy was found"
 
 
 class Supply:
@@ -38,7 +39,7 @@ class Supply:
         unread = "; ".join(
             f"{place} could not be read: {why}" for place, why in self.unread.items()
         )
-        return unread or f"no good copy {what and f'of {what} '}was found"
+        return unread or (f"no good copy of {what} was found" if what else NO_GOOD_COPY)
 
     def take(
         self, number: int, path: str, sha256: str, consume: Callable[[BinaryIO], Taken]

@@ -32,6 +32,12 @@ class Transferred:
     arrived: int = 0
     #: Whether `report` is instead that of a fixity check of the target.
     was_checked: bool = False
+    #: A check of the source, made because it could not give what was needed.
+    source_check: Report | None = None
+    #: How many versions the target had before, if that was seen.
+    found: int | None = None
+    #: Whether that is fewer than it was known to have.
+    was_lost: bool = False
 
 
 @contextmanager
@@ -47,7 +53,7 @@ def costing_one_object(report: Report) -> Iterator[None]:
 
 
 def move(source: Copy, target: Copy, result: Transferred) -> None:
-    before = len(target.numbers())
+    before = result.found = len(target.numbers())
     result.sent = transfer(source, target, result.report)
     after = set(target.numbers())
     result.versions = len(after) - before
@@ -125,7 +131,7 @@ def move_new(source: Place, target: Place, addresses: Sequence[str]) -> list[Tra
                 report = Report(
                     address, newest.id, newest.number, bags[-1].seal, sum(sizes.values())
                 )
-                results[address] = Transferred(report, len(bags), arrived=len(bags))
+                results[address] = Transferred(report, len(bags), arrived=len(bags), found=0)
                 yield bags, copy
 
     try:

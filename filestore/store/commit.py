@@ -127,6 +127,7 @@ class Draft:
 
     def build(self, object_id: str, edits: Sequence[Edit]) -> Version:
         head, directory = self._head, ""
+        self._stored.refuse_if_known_missing(head.version.number if head else 0)
         if head:
             directory = self._stored.bag_directory(head.version.number)
             wanted = {file.sha256 for edit in edits for file in edit.put}

@@ -6,14 +6,18 @@ Each is a JSON file in `.filestore/damaged/`, named like the object's own direct
 import json
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from filestore import times
 from filestore.address import address_of_name, is_address
 from filestore.errors import storage_errors
 from filestore.store import disk
 
 FOLDER = ".filestore/damaged"
+#: The message of a finding that no audit has confirmed yet.
+MET_BY_A_READER = "was not as recorded when it was read"
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,34 @@ def read(root_path: str, address: str) -> Mark | None:
         return None
     except (ValueError, TypeError):
         return Mark(address.rpartition("/")[2])
+
+
+def suspect(root_path: str, address: str, object_id: str, number: int, path: str) -> None:
+    """Leave word of damage that a reader met, if it may write. Only an audit has files refused."""
+    finding = {"code": "damaged", "version": number, "path": path, "message": MET_BY_A_READER}
+    mark = Mark(object_id, times.now(), number, findings=[finding])
+    target = path_of(root_path, address)
+    staged = f"{root_path}/.filestore/staging/{os.urandom(12).hex()}"
+    with suppress(OSError):
+        if disk.exists(target):
+            return
+        access = disk.Access.below(root_path)
+        disk.make_directories(os.path.dirname(target), access)
+        try:
+            with open(disk.create(staged, access), "w") as file:
+                print(json.dumps(asdict(mark)), file=file)
+            disk.sync([staged])
+            os.link(staged, target)  # never over the mark of an audit
+        finally:
+            disk.remove(staged)
+
+
+def changed_at(root_path: str) -> int | None:
+    """When a mark last came or went, in nanoseconds."""
+    try:
+        return os.stat(f"{root_path}/{FOLDER}").st_mtime_ns
+    except OSError:
+        return None
 
 
 def addresses(root_path: str) -> Iterator[str]:

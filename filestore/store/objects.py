@@ -5,6 +5,7 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any, BinaryIO
 
 from filestore.address import id_at
@@ -209,12 +210,35 @@ class StoredObject:
         """Open a payload file. Reading it to the end checks its digest."""
         what = f"{file.path} in version {version.number} of {version.id}"
         self.refuse_if_known_damaged(version, file)
-        with storage_errors(f"read {what}"):
-            raw = open_recorded(self.path_of(version, file), what)
-        if os.fstat(raw.fileno()).st_size != file.size:
-            raw.close()
-            raise DamageError(f"{what} does not have its recorded size. {REPAIR_HINT}")
-        return io.BufferedReader(CheckedReader(raw, file.size, {"sha256": file.sha256}, what))
+        suspect = partial(self.suspect, version, file)
+        try:
+            with storage_errors(f"read {what}"):
+                raw = open_recorded(self.path_of(version, file), what)
+            if os.fstat(raw.fileno()).st_size != file.size:
+                raw.close()
+                raise DamageError(f"{what} does not have its recorded size. {REPAIR_HINT}")
+        except DamageError:
+            suspect()
+            raise
+        digests = {"sha256": file.sha256}
+        return io.BufferedReader(CheckedReader(raw, file.size, digests, what, suspect))
+
+    def suspect(self, version: Version, file: File) -> None:
+        """Have `health` and the next audit hear that this file was not as recorded."""
+        if not self.is_purged():
+            damage_marks.suspect(
+                self.root_path, self.address, version.id, version.number, file.path
+            )
+
+    def refuse_if_known_missing(self, newest: int) -> None:
+        """A version that took the number of a lost one would start a rival history."""
+        mark = damage_marks.read(self.root_path, self.address)
+        if mark and (mark.newest > newest or not (mark.time or newest)):
+            what = f"Version {mark.newest} of {self.id}" if newest else self.id
+            raise DamageError(
+                f"{what} is known to be missing, and a change now would start a second history."
+                f" {REPAIR_HINT} If no copy is left, use another id."
+            )
 
     def read_note(self, name: str) -> Any:
         """A JSON file beside the bag, such as the tombstone; None if there is none."""

@@ -112,6 +112,12 @@ class Root:
             names.discard("README.txt")
         return names <= _BEGINNINGS
 
+    def strays(self) -> list[str]:
+        """What lies in the root, and is neither the store's own nor a folder of the pair tree."""
+        with storage_errors(f"list {self.path}"), os.scandir(self.path) as entries:
+            names = {each.name for each in entries if len(each.name) != 2 or not each.is_dir()}
+        return sorted(names - _BEGINNINGS - {MARKER, "README.txt", ".filestore-records"})
+
     def is_awaited(self) -> bool:
         """Whether there is no store yet, and the first write would create one."""
         return self.expected_id is None and not self._was_there and self.is_blank()

@@ -22,8 +22,8 @@ def states(site, *words, expect=1):
     return {each["id"]: [place["state"] for place in each["places"]] for each in records}
 
 
-def follow_the_advice(site):
-    for command in re.findall("`filestore (.*?)`", site.filestore("health", expect=1).output):
+def follow_the_advice(site, status=1):
+    for command in re.findall("`filestore (.*?)`", site.filestore("health", expect=status).output):
         site.filestore(*shlex.split(command))
     site.filestore("health")
 
@@ -71,8 +71,8 @@ def test_missing_evidence_is_never_health(safe):
     assert states(safe)["xyz"] == ["unreadable", "good", "good"]
     follow_the_advice(safe)
     (safe.root / ".filestore/index.sqlite").write_bytes(b"not a database" * 1000)
-    assert "unknown" in safe.filestore("health", expect=1).output
-    follow_the_advice(safe)
+    assert "unknown" in safe.filestore("health", expect=2).output
+    follow_the_advice(safe, status=2)
 
 
 def test_a_store_that_was_never_audited_is_not_known_to_be_well(filled):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import click
 
 from filestore.cli.console import Console, command, parallelism
-from filestore.cli.findings import COLUMNS, say_findings, workers_for
+from filestore.cli.findings import COLUMNS, bytes_remain_in, say_findings, workers_for
 from filestore.errors import FilestoreError
 from filestore.fixity import audit as auditing
 from filestore.fixity import findings
@@ -82,6 +82,11 @@ def audit(
             succeeded &= run.audit(place, place.name, [store, *replicas], spares)
         else:
             succeeded &= run.audit(store, STORE, replicas, spares)
+            for name in () if ids or failed else console.root.strays():
+                console.warn(
+                    f"Note: {name} in the store's root is no object, so it is neither checked nor"
+                    " replicated. Deposit it, or move it away."
+                )
         for place in [*replicas, *spares] if all_copies else ():
             try:
                 succeeded &= run.audit(place, place.name, [store, *replicas], spares)
@@ -137,6 +142,7 @@ class _Run:
             for report in auditing.audit(*arguments):
                 say_findings(console, report, self.as_csv)
                 tally["mishaps"] += len(report.mishaps)
+                tally["bytes-remain"] += report.bytes_remain
                 if report.is_recalled:
                     tally["recalled"] += bool(report.findings)
                 else:
@@ -154,6 +160,7 @@ class _Run:
             f"Checked {quantity(tally['objects'], 'object')} ({byte_size(tally['bytes'])})"
             f"{key and f' in {key}'}: {', '.join(f'{tally[each]:,} {each}' for each in shown)}."
         )
+        text += bytes_remain_in(key, tally["bytes-remain"])
         if tally["recalled"]:
             text += f" {tally['recalled']:,} more failed an earlier check, and were not reached."
         if tally["due"]:
@@ -161,6 +168,9 @@ class _Run:
         if self.as_csv:
             self.console.warn(text)
         else:
-            counts = {each: tally[each] for each in ("objects", "bytes", *_OUTCOMES, "due")}
+            counts = {
+                each: tally[each]
+                for each in ("objects", "bytes", *_OUTCOMES, "due", "bytes-remain")
+            }
             further = {"failed-earlier": tally["recalled"], "replica": key or None}
             self.console.say({"summary": counts | further}, text)

@@ -1,3 +1,4 @@
+import sys
 from collections import Counter
 
 import click
@@ -32,7 +33,9 @@ def health(console: Console, copies: int | None, max_age: str | None) -> bool:
                 counts[is_well := _say(console, standing, judged, wanted)] += 1
                 if not is_well:
                     troubles.update(
-                        (each.place, each.state) for each in judged if each.state != GOOD
+                        (each.place, judging.trouble_with(each))
+                        for each in judged
+                        if each.state != GOOD
                     )
     except FilestoreError as error:
         if not error.code.startswith("index-"):
@@ -41,8 +44,9 @@ def health(console: Console, copies: int | None, max_age: str | None) -> bool:
             {"summary": {"objects": None, "well": False, "next": [str(error)]}},
             f"The store's health is unknown. {error}",
         )
-        return False
-    steps = [f"A replica cannot be reached: {each}" for each in replicas.values() if each]
+        sys.stdout.flush()
+        click.get_current_context().exit(error.exit_code)
+    steps = [f"A replica {each.summary}: {each}" for each in replicas.values() if each]
     steps += [f"There may be more objects. {gap}"] if gap else []
     for (place, state), count in sorted(troubles.items()):
         where = f"{quantity(count, 'object')} {state} in {place or 'the store'}"
@@ -82,5 +86,6 @@ def _say(console: Console, standing: Standing, copies: list[Copy], wanted: int) 
             f"{copy.place or 'store'}: {copy.state}{what} {(checked or '')[:10]}".strip()
         )
     record = {"id": standing.id, "version": standing.version, "copies": good, "well": is_well}
-    console.say(record | {"places": places}, standing.id, f"{good} of {wanted}", *columns)
+    if console.as_json or not is_well:
+        console.say(record | {"places": places}, standing.id, f"{good} of {wanted}", *columns)
     return is_well

@@ -8,7 +8,7 @@ from contextlib import suppress
 import click
 
 from filestore.cli.console import Console, command, parallelism
-from filestore.cli.findings import say_findings, say_transfers, workers_for
+from filestore.cli.findings import say_transfer, say_transfers, workers_for
 from filestore.errors import ConfigurationError, FilestoreError
 from filestore.inventory.index import STORE, Index
 from filestore.replicas import replicate as replication
@@ -85,18 +85,21 @@ def _follow(console: Console, followers: Sequence[Follower]) -> bool:
         while True:
             for follower in followers:
                 troubles = follower.troubles
-                _take_turn(console, follower)
-                if follower.troubles - troubles:
+                has_lost = _take_turn(console, follower)
+                if has_lost or follower.troubles - troubles:
                     console.notify()
             time.sleep(POLL_SECONDS)
     return not any(follower.troubles for follower in followers)
 
 
-def _take_turn(console: Console, follower: Follower) -> None:
+def _take_turn(console: Console, follower: Follower) -> bool:
+    """Returns whether the replica was found to have lost anything."""
+    has_lost = False
     try:
         for result in follower.turn():
             report = result.report
-            say_findings(console, report)
+            say_transfer(console, follower.name, result)
+            has_lost |= result.was_lost
             if result.versions:
                 sent = {"versions": result.versions, "bytes": result.sent}
                 console.say(
@@ -109,3 +112,4 @@ def _take_turn(console: Console, follower: Follower) -> None:
             raise
         console.warn(f"Error: {error}")
     sys.stdout.flush()
+    return has_lost

@@ -1,15 +1,11 @@
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
-
 import click
 
 from filestore.cli.console import Console, command, parallelism
 from filestore.cli.findings import say_transfers, workers_for
-from filestore.inventory.index import STORE
+from filestore.inventory.index import RESTORED, STORE, index_or_stand_in, index_path
+from filestore.replicas import restore as restoring
 from filestore.replicas.directory import DirectoryPlace
 from filestore.replicas.kinds import replica_at
-from filestore.replicas.restore import restore as bring_back
-from filestore.replicas.transfer import Transferred
 from filestore.store.lookup import locate
 
 
@@ -19,37 +15,36 @@ from filestore.store.lookup import locate
 @click.option(
     "--purged", is_flag=True, help="Bring back the named objects though they were purged."
 )
+@click.option("--afresh", is_flag=True, help="Take the replica's history for the named objects.")
 @parallelism
 def restore(
     console: Console,
     source: str,
     ids: tuple[str, ...],
     purged: bool,
+    afresh: bool,
     workers: int | None,
     scheduler: str | None,
 ) -> bool:
-    """Bring objects, or a whole store, back from a replica."""
-    if purged and not ids:
-        raise click.UsageError("--purged needs the ids of the objects to bring back.")
+    """Bring objects, or a whole store, back from a replica.
+
+    Where an object has another history here, move its directory out of the store, restore it with
+    --afresh, and deposit again what was in that directory.
+    """
+    if (purged or afresh) and not ids:
+        flag = "--purged" if purged else "--afresh"
+        raise click.UsageError(f"{flag} needs the ids of the objects to bring back.")
     replica = replica_at(source, console.root)
     crew = workers_for(workers, scheduler, [replica])
-    results = bring_back(replica, DirectoryPlace(console.root), ids, crew, purged)
-    succeeded = say_transfers(
-        console, "restored", replica.name, _recorded(console, results), len(ids)
-    )
+    store = DirectoryPlace(console.root)
+    is_new = restoring.prepare(replica, store, ids, afresh)
+    with index_or_stand_in(index_path(console.settings, store.root), store.root) as index:
+        if is_new:
+            index.void(RESTORED, STORE)
+        results = restoring.restore(replica, store, index, ids, crew, purged, afresh)
+        succeeded = say_transfers(console, "restored", replica.name, results, len(ids))
     for object_id in ids:
         if locate(console.root, object_id).is_purged():
             console.warn(f"{object_id} was purged, and stays so. Pass --purged to bring it back.")
             succeeded = False
     return succeeded
-
-
-def _recorded(console: Console, results: Iterable[Transferred]) -> Iterator[Transferred]:
-    """The index is opened only if a check was made, so that a lost one never stops a restore."""
-    with ExitStack() as stack:
-        index = None
-        for result in results:
-            if result.was_checked:
-                index = index or stack.enter_context(console.index())
-                index.checked(STORE, result.report)
-            yield result
