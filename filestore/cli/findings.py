@@ -83,4 +83,6 @@ def say_transfers(
         f" {quantity(totals['objects'], 'object')} seen, {totals['purged']:,} purged,"
         f" {totals['failed']:,} failed.{further}",
     )
-    return not (totals["failed"] or totals["lost"])
+    if totals["lost"] and not totals["failed"]:
+        console.notify()  # as after a repair
+    return not totals["failed"]

@@ -3,8 +3,8 @@
 import base64
 import os
 import re
-from collections.abc import Iterable
-from functools import lru_cache
+from collections.abc import Callable, Iterable
+from functools import lru_cache, partial
 from typing import Any
 from urllib.parse import quote
 
@@ -58,13 +58,18 @@ def download(service: Service, location: str) -> Response:
     if part is not None and not part:
         return Response(status=416, headers=[("Content-Range", f"bytes */{file.size}")])
     on_disk = stored.path_of(version, file)
+    suspect = partial(stored.suspect, version, file)
     try:
         if _can_hand_over(environ, file, part):
             _check_size(os.stat(on_disk), file, location)
             target = quote(f"{ACCEL_LOCATION}{address}/versions/{version.number}/{path}")
             return Response(headers=[*headers, ("X-Accel-Redirect", target)])
-        body = _body(environ, on_disk, file, part or range(file.size), location)
+        body = _body(environ, on_disk, file, part or range(file.size), location, suspect)
+    except DamageError:
+        suspect()
+        raise
     except FileNotFoundError:
+        suspect()
         raise DamageError(f"{location} is missing.") from None
     headers += [
         ("Accept-Ranges", "bytes"),
@@ -155,7 +160,9 @@ def _check_size(stat: os.stat_result, file: File, location: str) -> None:
         raise DamageError(f"{location} does not have its recorded size.")
 
 
-def _body(environ: Environ, path: str, file: File, part: range, location: str) -> Iterable[bytes]:
+def _body(
+    environ: Environ, path: str, file: File, part: range, location: str, suspect: Callable[[], None]
+) -> Iterable[bytes]:
     if environ["REQUEST_METHOD"] == "HEAD" or file.size > _CHECKED_SIZE:
         _check_size(os.stat(path), file, location)
         if environ["REQUEST_METHOD"] == "HEAD":
@@ -167,7 +174,9 @@ def _body(environ: Environ, path: str, file: File, part: range, location: str) -
         # A part has no digest to go by, so the reader only checks the whole.
         is_whole = len(part) == file.size
         digests = {"sha256": file.sha256}
-        source = CheckedReader(stream, file.size, digests, location) if is_whole else stream
+        source = (
+            CheckedReader(stream, file.size, digests, location, suspect) if is_whole else stream
+        )
         return ClosingIterator(broken_off_on_error(pieces_of(source, len(part))), stream.close)
     with open(path, "rb", buffering=0) as small:
         data = small.read(file.size + 1)

@@ -51,7 +51,7 @@ _FIGURES: dict[str, tuple[str, str, Callable[[Overview], object]]] = {
     ),
 }
 _REPLICA_FIGURES: dict[str, tuple[str, Callable[[Place], int]]] = {
-    "up": ("1 if a replica can be reached from this server.", lambda each: int(not each.problem)),
+    "up": ("1 if a replica answers and passes a spot check.", lambda each: int(not each.problem)),
     "lag_objects": ("Objects of which a replica lacks a version.", lambda each: each.lag),
     "damaged_objects": ("Objects found damaged in a replica.", lambda each: each.damaged),
     "unreadable_objects": (

@@ -4,7 +4,7 @@ import json
 import logging
 import mmap
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cached_property, lru_cache
 from typing import Any
@@ -116,8 +116,9 @@ class Service:
             }.get(error.code, "The index cannot be brought up to date.")
             raise UnknownError(f"{message} The server's log has the cause.") from error
 
-    def replicas(self, database: Database) -> dict[str, str | None]:
-        return self._watch.problems(health.replica_names(database, self.settings, self.root))
+    def replicas(self, database: Database) -> Mapping[str, str | None]:
+        names = health.replica_names(database, self.settings, self.root)
+        return self._watch.problems(names, database)
 
     def overview(self, database: Database) -> Overview:
         return overview(database, self.replicas(database))

@@ -3,6 +3,7 @@
 import shutil
 
 import pytest
+import requests
 
 from filestore import DamageError
 from filestore.cli.console import Console
@@ -74,7 +75,7 @@ def test_an_emptied_replica_is_noticed_and_what_is_sent_again_needs_an_audit(run
     for folder in ("ab", "xy"):
         shutil.rmtree(filled.folder / "r2" / folder)
     assert states(run) == ["good", "good", "in-doubt"]
-    ended = run("replicate", "r2", "--json", *words, expect=1)
+    ended = run("replicate", "r2", "--json", *words)
     assert ended.summary["lost"] == 2
     assert "xyz" in ended.errors
     assert states(run) == ["good", "good", "not-checked"]
@@ -147,3 +148,15 @@ def test_a_failed_repair_is_not_advised_again_and_a_notice_names_it(run, filled,
     monkeypatch.setattr(Console, "keep", lambda _, line: kept.append(line))
     run("audit", "--failed", "--csv", expect=1)
     assert any("xyz" in line for line in kept)
+
+
+def test_the_pages_hear_of_a_bad_download_and_of_an_emptied_replica(run, filled):
+    flip_bit(filled.directory("xyz") / "data/x.txt")
+    shutil.rmtree(filled.folder / "r2/ab")
+    url = run("url", "xyz").output.strip()
+    filled.serve()
+    assert requests.get(url).status_code >= 500
+    host = url.partition("binaries/")[0]
+    assert "x.txt" in requests.get(f"{host}damage").text
+    run("report", "-o", "report.html")
+    assert "has lost objects" in (filled.folder / "report.html").read_text()

@@ -57,7 +57,7 @@ def test_a_replica_that_was_put_back_as_it_was_catches_up(replicated):
     changed(replicated)
     shutil.rmtree(replica)
     earlier.rename(replica)
-    assert changed(replicated) == (1, 1)
+    assert changed(replicated) == (3, 1)  # the loss has it look at every object
 
 
 def test_the_fixity_history_is_replicated_and_restored(filled, replica):
@@ -70,7 +70,8 @@ def test_the_fixity_history_is_replicated_and_restored(filled, replica):
     before = history()
     shutil.rmtree(filled.root)
     filled.filestore("restore", replica)
-    assert before and history() == before
+    assert before and before.items() < history().items()
+    assert len(history()) == len(before) + 1  # which says that the store was restored
 
 
 @pytest.mark.parametrize("rounds", [1, pytest.param(10, marks=pytest.mark.long)])
