@@ -50,6 +50,7 @@ def test_depositing_and_looking_after_a_store(site, program):
     script = "".join([settings, serve, *deposits, *blocks("operate.md"), *blocks("inventory.md")])
     # The reader types the id when purge asks, and waits for Dask to start.
     script = script.replace("filestore purge ht722h861h", "filestore purge ht722h861h --yes")
+    script = script.replace("dask scheduler", "dask scheduler --port 8786")
     script = script.replace("filestore audit --scheduler", "up 8786\nfilestore audit --scheduler")
     printed = run_as_typed(site, script, {8786: free_port()}, TOKEN="a-token")
     assert (site.folder / "copy.png").read_bytes() == b"pixels"
