@@ -6,15 +6,26 @@ Nothing is expanded, as systemd expands nothing. No error quotes a line: it may 
 import io
 import re
 import shlex
+from difflib import get_close_matches
 
 from dotenv.parser import Binding, parse_stream
 
 from filestore import limits
 from filestore.errors import ConfigurationError
-from filestore.text import is_undecoded, numbered_lines, reading
+from filestore.text import is_undecoded, numbered_lines, reading, warn
 
 _NAME = r"[A-Za-z_][A-Za-z0-9_]*"
 _OURS = ("REPOSITORY_", "FEDORA_")
+_ENDINGS = (
+    *("HOST", "ID", "INDEX", "REPLICAS", "SECRET", "READ_CREDENTIALS", "WRITE_CREDENTIALS"),
+    *("TRUSTED_NETWORKS", "TRUSTED_PROXIES", "CORS_ORIGINS", "MAX_UPLOAD", "NOTIFY"),
+)
+_KNOWN = {
+    *("REPOSITORY_FILESTORE", "REPOSITORY_EXTERNAL_FILES", "REPOSITORY_MIGRATION_LOG"),
+    *("REPOSITORY_MIGRATION_ERROR_LOG", "FEDORA_URL", "FEDORA_USER", "FEDORA_PASSWORD"),
+    *(f"REPOSITORY_FILESTORE_{ending}" for ending in _ENDINGS),
+    *(limit.variable for limit in limits.ALL if limit.variable),
+}
 _SECRET = ("PASSWORD", "SECRET", "CREDENTIALS", "NOTIFY")
 _SEVERAL = re.compile(rf"[\s;]{_NAME}=")
 _COMMENTED = re.compile(r"""\A((?:'[^']*'|"(?:\\.|[^"\\])*"|\\.|\s(?!#)|[^'"\\\s])*)\s#.*""")
@@ -40,6 +51,10 @@ def read_env_file(path: str) -> dict[str, str]:
             original = binding.original.string
             number = binding.original.line + original[: -len(original.lstrip())].count("\n")
             raise ConfigurationError(f"{path}, line {number}, {error}.") from None
+    for name in values:
+        # The file may hold an application's own settings too, so only near misses are named.
+        if name not in _KNOWN and (close := get_close_matches(name.upper(), _KNOWN, 1, 0.83)):
+            warn(f"{path} sets {name}, which is not read. Did you mean {close[0]}?")
     return values
 
 
@@ -93,7 +108,9 @@ def _check(name: str, value: str, quote: str) -> None:
         raise ValueError("has curly quotes. Type straight ones")
     if name.endswith(_SECRET) or quote == "'":
         return
-    if re.search(r"\$[A-Za-z_{(]|`", value):
+    # In a URL, %C3%A9 is a letter.
+    plain = re.sub("%[0-9A-Fa-f]{2}", "", value) if "://" in value else value
+    if re.search(r"\$[A-Za-z_{(]|`", value) or re.search(r"%[A-Za-z_][\w()]*%", plain):
         raise ValueError(
             "has a variable or a command, and those are not expanded here."
             " Write the value out, or put it in single quotes"

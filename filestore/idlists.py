@@ -9,7 +9,7 @@ from itertools import chain, islice
 from filestore import limits
 from filestore.errors import InputError
 from filestore.spreadsheets import is_workbook, read_sheets
-from filestore.text import numbered_lines, reading, refuse_undecoded
+from filestore.text import numbered_lines, reading, refuse_undecoded, warn
 
 #: A line's number, and its cells.
 _Row = tuple[int, Sequence[str | None]]
@@ -22,7 +22,11 @@ _HEADER = re.compile(
 _INVISIBLE = " \t\r\n\u00a0\u200b\u200e\u200f\u202a\u202c\u202d\u202f\u3000\ufeff\udca0"
 # How a spreadsheet shows a long number once it has rounded it.
 _ROUNDED = re.compile(r"\d([.,]\d+)?E\+\d+")
-_FILLER = re.compile(r"""[\s,;|"\u200b\ufeff]*|[-=|:+ \t]{3,}|(#|```).*""")
+_FILLER = re.compile(r"""[\s,;|"\u200b\ufeff]*|[-=|:+ \t]{3,}|```.*""")
+_ERROR = re.compile(
+    r"#(N/A|NV|(REF|VALUE|DIV/0|NUM|NULL|SPILL|CALC|ERROR|BEZUG|WERT|VALEUR)!|(NAME|NOM)\?)(?!\w)"
+)
+_DIVIDERS = ("\t", ";", ",", r"\|", "  +")
 _BULLET = re.compile(r"\s*([-*\u2022]|\d{1,7}[.)])[ \t]+")
 _OTHER_FORMATS = {
     r"ID;P": "SYLK",
@@ -47,11 +51,92 @@ def read_ids(path: str) -> Iterator[str]:
         if header := _find_header(opening):
             column, start = header
             heading, body = opening[start][1], chain(opening[start + 1 :], rows)
+            _doubt_other_columns(opening[start:], column, path)
             # Files that were joined repeat their header.
-            cells = ((n, row[column]) for n, row in body if column < len(row) and row != heading)
-            yield from _checked(cells, path)
+            below = ((number, row) for number, row in body if row != heading)
+            yield from _checked(_column_of(below, column, path), path)
         else:
             yield from _checked(_unheaded(opening, rows, path), path)
+
+
+def _column_of(rows: Iterable[_Row], column: int, path: str) -> Iterator[tuple[int, str | None]]:
+    for number, row in rows:
+        if column < len(row) and (row[column] is None or _clean(row[column])):
+            yield number, row[column]
+        elif any(cell is None or _clean(cell) for cell in row):
+            warn(f"{path}, line {number}, has other cells but no id, and is left out.")
+
+
+def _doubt_other_columns(rows: Sequence[_Row], column: int, path: str) -> None:
+    """`rows` begin with the header, which may name more than one column as ids."""
+    (number, heading), body = rows[0], [row for _, row in rows[1:]]
+
+    def values(place: int) -> list[str]:
+        return [_clean(row[place]) for row in body if place < len(row) and _clean(row[place])]
+
+    for other in _id_columns(heading):
+        if values(other) in ([], values(column)):
+            continue
+        taken, rival = _clean(heading[column]), _clean(heading[other])
+        doubt = f"{path}, line {number}, heads both {taken} and {rival} as ids"
+        if re.search("(?i)pid|noid", rival) and all(map(str.isdecimal, values(column))):
+            raise InputError(f"{doubt}. Rename or remove the column that is not meant.")
+        warn(f"{doubt}. The first of those is read; rename it if the other is meant.")
+
+
+def _is_comment(start: str) -> bool:
+    return start.startswith("#") and not _ERROR.match(start)
+
+
+def _uncommented(rows: Iterable[_Row], path: str | None) -> Iterator[_Row]:
+    """A row that begins with `#` is a comment, unless it heads the ids, as `#,id,title` does.
+
+    With a `path`, a comment that may be a row of the table is named.
+    """
+    candidate: _Row | None = None
+    column: int | None = None
+    seen = 0
+    for number, row in rows:
+        is_comment = _is_comment(next(filter(None, map(_clean, row)), ""))
+        seen += not is_comment
+        if not is_comment and seen > _OPENING:
+            yield number, row
+            continue
+        cells = _cells_of(row)
+        columns = _id_columns(cells)
+        if not is_comment:
+            if column is None and columns:
+                column = columns[0]
+            elif column is None and candidate:
+                named = _id_columns(_cells_of(candidate[1]))
+                if named[0] < len(cells):
+                    column = named[0]
+                    if path and _clean(_cells_of(candidate[1])[0]).startswith("# "):
+                        warn(f"{path}, line {candidate[0]}, is read as the header, not a comment.")
+                    yield candidate
+            candidate = None
+            yield number, row
+        elif column is None:
+            # In `# id,url` the first column is the ids', as it is with no header.
+            if columns and not _id_columns([_clean(cells[0]).lstrip("# ")]):
+                candidate = number, row
+        elif path and 0 < column < len(cells) and not columns:
+            warn(f"{path}, line {number}, begins with #, so it is left out as a comment.")
+
+
+def _cells_of(row: Sequence[str | None]) -> Sequence[str | None]:
+    """A whole line is split by a delimiter that shows a header, or else into the most cells."""
+    if len(row) > 1:
+        return row
+    ways = [re.split(each, (row[0] or "").replace('"', "")) for each in _DIVIDERS]
+    return max(ways, key=lambda cells: (bool(_id_columns(cells)), len(cells)))
+
+
+def _id_columns(row: Sequence[str | None]) -> list[int]:
+    """Those that a header names as ids, the likeliest first."""
+    names = [re.sub("[_-]", " ", _clean(cell).lower().rstrip(":*")) for cell in row]
+    matching = [column for column, name in enumerate(names) if _HEADER.fullmatch(name)]
+    return sorted(matching, key=lambda column: names[column] != "id")
 
 
 def _checked(cells: Iterable[tuple[int, str | None]], path: str) -> Iterator[str]:
@@ -61,6 +146,11 @@ def _checked(cells: Iterable[tuple[int, str | None]], path: str) -> Iterator[str
             raise InputError(
                 f"{path}, line {number}, has {value or 'an id'} that a spreadsheet rounded, or took"
                 " for a date. Make that column text, and enter the ids again."
+            )
+        if _ERROR.match(value):
+            raise InputError(
+                f"{path}, line {number}, has the spreadsheet error {value[:20]} for an id."
+                " Mend that cell, or remove the line."
             )
         refuse_undecoded(value, path, number)
         if len(value) > limits.ID.most:
@@ -74,22 +164,26 @@ def _checked(cells: Iterable[tuple[int, str | None]], path: str) -> Iterator[str
 def _rows_of_workbook(raw: io.BufferedReader, path: str) -> Iterator[_Row]:
     def filled(rows: Sequence[Sequence[str | None]]) -> Iterator[_Row]:
         for number, row in enumerate(rows, 1):
-            first = next((_clean(cell) for cell in row if cell is None or _clean(cell)), "#")
-            if not first.startswith("#"):
+            if any(cell is None or _clean(cell) for cell in row):
                 yield number, row
 
+    def is_headed(name: str) -> bool:
+        rows = _uncommented(filled(sheets[name]), None)
+        return bool(_find_header(list(islice(rows, _OPENING))))
+
     sheets = read_sheets(raw, path)
-    headed = [name for name in sheets if _find_header(list(islice(filled(sheets[name]), _OPENING)))]
+    headed = list(filter(is_headed, sheets))
     if len(names := headed or list(sheets)) > 1:
         raise InputError(
             f"{path} has several sheets that could be meant: {', '.join(names[:5])}."
             " Save the right one as a file of its own."
         )
-    return filled(sheets[names[0]] if names else [])
+    return _uncommented(filled(sheets[names[0]] if names else []), path)
 
 
 def _rows_of_text(raw: io.BufferedReader, path: str) -> Iterator[_Row]:
-    lines = (line for line in numbered_lines(raw, path) if not _FILLER.fullmatch(line[1].strip()))
+    whole = ((n, [t]) for n, t in numbered_lines(raw, path) if not _FILLER.fullmatch(t.strip()))
+    lines = ((number, row[0] or "") for number, row in _uncommented(whole, path))
     opening = list(islice(lines, _OPENING))
     texts = [text for _, text in opening]
     for sign, name in _OTHER_FORMATS.items():
@@ -148,10 +242,8 @@ def _split(lines: Iterable[_Line], delimiter: str, path: str) -> Iterator[_Row]:
 def _find_header(rows: Sequence[_Row]) -> tuple[int, int] | None:
     """The column of the ids, and the header's place among the rows."""
     for place, (_, row) in enumerate(rows):
-        names = [re.sub("[_-]", " ", _clean(cell).lower().rstrip(":*")) for cell in row]
-        matching = [column for column, name in enumerate(names) if _HEADER.fullmatch(name)]
-        if matching:
-            return names.index("id") if "id" in names else matching[0], place
+        if matching := _id_columns(row):
+            return matching[0], place
         # Above a header may stand titles and notes, but nothing that reads as an id.
         first = next(filter(None, map(_clean, row)), "")
         if _are_alike([first], surely=True) and not re.fullmatch(r".*:|[\d./-]{8,10}", first):
@@ -176,9 +268,7 @@ def _unheaded(
             raise InputError(f"{path}, line {number}, may have several ids. {_ONE_EACH}.")
     starts = (n for _, row in opening for n, cell in enumerate(row) if cell is None or _clean(cell))
     column = min(starts, default=0)
-    for number, row in chain(opening, rest):
-        if column < len(row):
-            yield number, row[column]
+    yield from _column_of(chain(opening, rest), column, path)
 
 
 def _may_be_ids(values: list[str], line_count: int) -> bool:

@@ -2,6 +2,8 @@
 
 import json
 import re
+from contextlib import suppress
+from decimal import Decimal
 from typing import Any
 
 from filestore import limits
@@ -29,7 +31,9 @@ def read_json_object(path: str, limit: limits.Limit) -> dict[str, Any]:
     if not text.strip():
         raise InputError(f"{path} is empty. Write a JSON object in it, or {{}} for nothing.")
     try:
-        value = json.loads(text, object_pairs_hook=_without_repeats, parse_constant=_no_number)
+        value = json.loads(
+            text, object_pairs_hook=_without_repeats, parse_constant=_no_number, parse_float=_exact
+        )
     except json.JSONDecodeError as error:
         where = f"{path}, line {error.lineno},"
         raise InputError(f"{where} is not JSON: it {_cause_of(error)}.") from error
@@ -60,6 +64,15 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
             raise ValueError(f"{name[:100]!r} is given twice, and one of its values would be lost")
         values[name] = value
     return values
+
+
+def _exact(text: str) -> float:
+    number = float(text)
+    with suppress(ArithmeticError):  # an exponent that even a Decimal cannot hold
+        # Many programs write a float with 17 digits, as 0.10000000000000001.
+        if Decimal(text) in (Decimal(repr(number)), Decimal(f"{number:.17g}"), Decimal(number)):
+            return number
+    raise ValueError(f"the number {text[:60]} would become {number}, unless it is put in quotes")
 
 
 def _no_number(word: str) -> None:

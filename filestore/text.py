@@ -3,6 +3,7 @@
 import codecs
 import io
 import json
+import logging
 import os
 import re
 from collections.abc import Iterator
@@ -100,6 +101,16 @@ def printable(text: str) -> str:
 def visible(text: str) -> str:
     """Escape what would steer a terminal or reorder a line. Tabs and line ends stay."""
     return _STEERING.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def unsteered(name: str) -> str:
+    """`visible` for a file's name, in which an escape's backslash would begin a folder."""
+    return _STEERING.sub("_", name)
+
+
+def warn(message: str) -> None:
+    """Tell of a doubt about a user's file: on standard error, unless logging is set up."""
+    logging.getLogger("filestore").warning("Warning: %s", visible(printable(message)))
 
 
 def json_as_typed(value: object, indent: int | None = None) -> str:

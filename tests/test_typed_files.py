@@ -3,6 +3,7 @@
 import datetime
 import json
 import re
+import tarfile
 
 import openpyxl
 import pytest
@@ -11,6 +12,7 @@ from devtools.processes import PROJECT
 from filestore import ConfigurationError, InputError, limits, names
 from filestore.config import load_settings
 from filestore.envfiles import read_env_file
+from filestore.exchange.profiles import read_profile
 from filestore.idlists import read_ids
 from filestore.text import cell
 from migrate.logs import ids_in
@@ -54,6 +56,10 @@ def workbook(tmp_path):
         "demo:1;demo:2;demo:3;",
         '"demo:1"\t"demo:2"\t"demo:3"',
         "demo:1 demo:2 demo:3",
+        "#,id,title\r\n1,demo:1,A\r\n2,demo:2,B\r\n3,demo:3,C",
+        "Theses\n# of pages\tPID\n1\tdemo:1\n# note\n2\tdemo:2\n3\tdemo:3",
+        "# sorted by date, id\ndemo:1\ndemo:2\ndemo:3",
+        "# was: title,id\nid,title\ndemo:1,a\ndemo:2,b\ndemo:3,c",
         "demo:1,\ndemo:2,\ndemo:3",
         "- demo:1\n- demo:2\n- demo:3\n",
         "| Title | PID |\n|---|---|\n| a | demo:1 |\n| b, c | demo:2 |\n| d | demo:3 |\n",
@@ -73,6 +79,9 @@ def test_a_list_gives_all_its_ids(saved, data):
     [
         ("a, b, c\nd, e, f\n", "line 1, may have several ids"),
         ("demo:1,demo:2\ndemo:3\n", "line 1, may have several ids"),
+        ("id,title\np1,A\n#REF!,B\n", "line 3, has the spreadsheet error"),
+        ("p1\n#N/A\n", "line 2, has the spreadsheet error"),
+        ("ID,PID\n1,p:1\n", "both ID and PID"),
         ("ab1, cde", "line 1, may have several ids"),
         ('id,title\n\na1,"Open\nb2,x\n', "line 3, cannot be read"),
         (b"id\na1\ncaf\xe9\n", "line 3, is not UTF-8"),
@@ -131,6 +140,7 @@ def test_a_line_of_settings_means_what_it_would_to_a_shell(saved, line, first, s
         "$PWD/a",
         '"${HOME}"',
         "$(pwd)",
+        "%USERPROFILE%\\bin",
         "a filestore ls",
         "a B=c run",
         "a \\",
@@ -160,6 +170,8 @@ def test_a_setting_that_a_shell_would_read_otherwise_is_refused_by_line(saved, v
         ('{"a": 1', "breaks off"),
         ('{"a": 1}{"b": 2}', "goes on after"),
         ('{"a": 1, "a": 2}', "given twice"),
+        ('{"a": 12345678901234567890.123456789}', "put in quotes"),
+        ('{"a": 1e-400}', "put in quotes"),
         ("[1]", "must be a JSON object"),
         (b'{\n"a": "M\xfcller"}', "line 2, is not UTF-8"),
         pytest.param("[" * 10**5, "limit of 100 levels", id="deep"),
@@ -204,3 +216,49 @@ def test_the_manual_has_every_limit_and_the_variable_that_lifts_it():
         )
         amount = re.compile(f"{limit.most:,} {limit.unit}|{size or 'never'}")
         assert any(amount.search(row) and (limit.variable or "") in row for row in rows), limit
+
+
+@pytest.mark.parametrize(
+    ("data", "warning"),
+    [
+        ("id,title\np1,A\n,C\n", "line 3, has other cells but no id"),
+        ("title,id\nA,p1\n#1 hit,p2\n", "line 3, begins with #"),
+        ("id,url\np1,http://a/b\n", "both id and url"),
+    ],
+)
+def test_what_a_list_leaves_out_is_named(saved, caplog, data, warning):
+    assert list(read_ids(saved(data))) == ["p1"]
+    assert warning in caplog.text
+
+
+def test_a_workbooks_header_may_begin_with_a_number_sign(workbook):
+    assert list(read_ids(workbook([["#", "PID"], [1, "p:1"]]))) == ["p:1"]
+
+
+def test_members_that_the_store_lacks_are_named(store, filestore, saved):
+    store.deposit("p1", b"")
+    ended = filestore("members", "w", "--set", saved("Page,Title\np1,A\n"))
+    assert "1 member yet: Page." in ended.errors
+
+
+def test_a_mistyped_setting_or_rule_gets_a_suggestion(saved, caplog):
+    read_env_file(saved("REPOSITORY_FILESTOR_HOST=a\nFEDORA_URL=http://a/%C3%A9\nFEDORA_HOME=b"))
+    profile = {
+        "BagIt-Profile-Info": {"BagIt-Profile-Identifier": "x"},
+        "Bag-Info": {"Contact-Name": {"requried": True, "description": "Who"}},
+        "Manifest-Required": ["md5"],
+    }
+    read_profile(saved(json.dumps(profile)))
+    meant = [message.rpartition(" ")[2] for message in caplog.messages]
+    assert meant == ["REPOSITORY_FILESTORE_HOST?", "required?", "Manifests-Required?"]
+
+
+def test_an_archive_of_the_wrong_kind_is_refused_with_the_next_step(site, store, filestore):
+    store.deposit("w", b"")
+    for name in ("x.tar.xz", "x.7z"):
+        assert ".tar.gz or .zip" in filestore("export", "w", name, expect=2).errors
+        assert not (site.folder / name).exists()
+    site.write("plain/a.txt", b"a")
+    with tarfile.open(site.folder / "plain.tar", "w") as archive:
+        archive.add(site.folder / "plain", "plain")
+    assert "unpack it and import" in filestore("import", "x", "plain.tar", expect=1).errors

@@ -2,6 +2,7 @@
 
 import gzip
 import os
+import re
 import tarfile
 import time
 import zipfile
@@ -20,6 +21,9 @@ from filestore.worktree.intake import refuse_overlap
 
 TAR, ZIP, GZIPPED_TAR = "tar", "zip", "tar.gz"
 _ENDINGS = {".tar": TAR, ".zip": ZIP, ".tar.gz": GZIPPED_TAR, ".tgz": GZIPPED_TAR}
+_UNWRITTEN = re.compile(
+    r"(?i)\.(7z|rar|gz|gzip|bz2|xz|zst|lz|lz4|lzma|tbz2?|txz|tzst|zipx|cab|tar\.z)\Z"
+)
 _SYNCED_AT_ONCE = 10_000
 _BILLION = 10**9
 _ZIP_DATES = (1980, 1, 1, 0, 0, 0), (2107, 12, 31, 0, 0, 0)
@@ -141,6 +145,11 @@ class _Zip(Export):
 def new_export(root: Root, destination: str) -> Iterator[Export]:
     """What is added becomes `destination`, durably, if the block succeeds. Nothing is replaced."""
     kind, top = serialisation_of(destination)
+    if not kind and (ending := _UNWRITTEN.search(destination)):
+        raise InputError(
+            f"We write no {ending[0]} archive. End the name in .tar, .tar.gz or .zip,"
+            " or in / for a directory."
+        )
     destination = os.path.abspath(destination)
     refuse_overlap(root, destination)
     folder = os.path.dirname(destination)

@@ -2,14 +2,21 @@
 
 import re
 from dataclasses import dataclass
+from difflib import get_close_matches
 from typing import Any, TypeVar
 
 from filestore import limits
 from filestore.bag.tags import INFO
 from filestore.errors import InputError
 from filestore.jsonfiles import read_json_object
+from filestore.text import warn
 
 IDENTIFIER = "BagIt-Profile-Identifier"
+# Keys of a tag that ask nothing of a bag.
+_REMARKS = (
+    *("description", "recommended", "help", "id", "errors", "userValue", "isBuiltIn"),
+    *("isUserAddedFile", "isUserAddedTag", "wasAddedForJob", "tagName"),
+)
 Value = TypeVar("Value")
 
 
@@ -60,8 +67,19 @@ class _Fields:
         if not isinstance(given, dict):
             raise ValueError(f"{what} is not a JSON object")
         self._values = {_bare(name): value for name, value in given.items()}
+        self._what, self._names, self._asked = what, list(given), dict[str, str]()
+
+    def warn_of_unread(self, remarks: tuple[str, ...] | None = None) -> None:
+        """Of each key but the `remarks`; with none given, only of what looks mistyped."""
+        known = {*self._asked, *map(_bare, remarks or ())}
+        for name in (name for name in self._names if _bare(name) not in known):
+            close = get_close_matches(_bare(name), self._asked, 1, 0.8)
+            if close or remarks:
+                hint = f" Did you mean {self._asked[close[0]]}?" if close else ""
+                warn(f"{name!r} in {self._what} is not known, so it is not checked.{hint}")
 
     def get(self, name: str, default: Value) -> Value:
+        self._asked[_bare(name)] = name
         value = self._values.get(_bare(name))
         if value is None:
             return default
@@ -89,7 +107,9 @@ def read_profile(path: str) -> Profile:
         raise InputError(f"A profile is never fetched. Save {path} as a file, and name that.")
     document = read_json_object(path, limits.PROFILE)
     try:
-        return _profile(_Fields(document, "it"), is_standard="BagIt-Profile-Info" in document)
+        return _profile(
+            _Fields(document, "the profile"), is_standard="BagIt-Profile-Info" in document
+        )
     except ValueError as error:
         raise InputError(f"{path} is not a BagIt Profile: {error}. Mend it.") from error
 
@@ -104,7 +124,7 @@ def _profile(fields: _Fields, is_standard: bool) -> Profile:
     in_bag_info = fields.get("Bag-Info", dict[str, Any]()).items()
     rules = [_rule(_Fields(rule, name), name.strip()) for name, rule in in_bag_info]
     rules += [_rule(_Fields(rule, "a tag"), "") for rule in fields.get("Tags", list[Any]())]
-    return Profile(
+    profile = Profile(
         identifier,
         # APTrust takes a bag that names no profile.
         must_be_named=is_standard,
@@ -121,12 +141,14 @@ def _profile(fields: _Fields, is_standard: bool) -> Profile:
         requires_no_payload=fields.get("Data-Empty", False),
         folder_must_match_name=fields.get("tarDirMustMatchName", False),
     )
+    fields.warn_of_unread()
+    return profile
 
 
 def _rule(fields: _Fields, name: str) -> TagRule:
     if not (name := name or fields.get("tagName", "")):
         raise ValueError("a tag has no name")
-    return TagRule(
+    rule = TagRule(
         fields.get("tagFile", INFO),
         name,
         fields.get("required", False),
@@ -135,3 +157,5 @@ def _rule(fields: _Fields, name: str) -> TagRule:
         fields.get("emptyOk", False),
         fields.get("defaultValue", ""),
     )
+    fields.warn_of_unread(_REMARKS)
+    return rule

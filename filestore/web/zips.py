@@ -12,11 +12,11 @@ from flask import Response, request
 from filestore import times
 from filestore.bag.record import File, Version
 from filestore.errors import GoneError, NotFoundError
-from filestore.names import disk_name
+from filestore.names import DiskPaths, disk_name
 from filestore.store.lookup import at, locate
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root
-from filestore.text import printable
+from filestore.text import printable, unsteered, visible
 from filestore.web.downloads import disposition
 from filestore.web.service import Service
 from filestore.web.streaming import broken_off_on_error, pieces_of
@@ -45,7 +45,7 @@ def download(service: Service, stored: StoredObject, version: Version) -> Respon
 def _plan(service: Service, work: StoredObject, top: Version) -> tuple[list[_Part], list[str]]:
     """Each object once, with members in numbered folders; and a line for each that is not there."""
     parts, left_out, seen = list[_Part](), list[str](), set[str]()
-    waiting = [(disk_name(top.id), top.id)]
+    waiting = [(_safe(top.id), top.id)]
     while waiting:
         folder, object_id = waiting.pop()
         if object_id in seen:
@@ -64,7 +64,7 @@ def _plan(service: Service, work: StoredObject, top: Version) -> tuple[list[_Par
         parts.append((folder, stored.address, version.number))
         width = max(3, len(str(len(version.members))))
         members = list(enumerate(version.members, 1))[::-1]
-        waiting += [(f"{folder}/{disk_name(f'{n:0{width}} {each}')}", each) for n, each in members]
+        waiting += [(f"{folder}/{_safe(f'{n:0{width}} {each}')}", each) for n, each in members]
     return parts, left_out
 
 
@@ -87,16 +87,17 @@ def _zipped(root: Root, parts: list[_Part], left_out: list[str]) -> Iterator[byt
     outbox = _Outbox()
     with zipfile.ZipFile(outbox, "w") as archive:
         if left_out:
-            archive.writestr(_LEFT_OUT, "".join(f"{printable(line)}\r\n" for line in left_out))
+            lines = (f"{visible(printable(line))}\r\n" for line in left_out)
+            archive.writestr(_LEFT_OUT, "".join(lines))
         for folder, address, number in parts:
             stored = at(root, address)
             version = stored.bag(number).version
             if not version.files:
                 archive.writestr(f"{folder}/", b"")
-            for file in version.files:
+            for name, file in _named(folder, version):
                 with (
                     stored.open(version, file) as source,
-                    archive.open(_entry(folder, file), "w") as target,
+                    archive.open(_entry(name, file), "w") as target,
                 ):
                     for piece in pieces_of(source, file.size):
                         target.write(piece)
@@ -104,9 +105,26 @@ def _zipped(root: Root, parts: list[_Part], left_out: list[str]) -> Iterator[byt
     yield from outbox.empty()
 
 
-def _entry(folder: str, file: File) -> zipfile.ZipInfo:
-    """Named as it is in the bag, since those names are safe to unpack anywhere."""
-    entry = zipfile.ZipInfo(f"{folder}/{file.path.removeprefix('data/')}")
+def _safe(name: str) -> str:
+    return disk_name(unsteered(name))
+
+
+def _named(folder: str, version: Version) -> Iterator[tuple[str, File]]:
+    """As in the bag, whose names unpack anywhere, but for what would disguise a name."""
+    paths, disguised = DiskPaths(folder), []
+    for file in version.files:
+        path = file.path.removeprefix("data/")
+        if unsteered(path) == path:
+            paths.keep(path.split("/"), f"{folder}/{path}")
+            yield f"{folder}/{path}", file
+        else:
+            disguised.append((unsteered(path), file))
+    for path, file in disguised:
+        yield paths.assign(path.split("/")), file
+
+
+def _entry(name: str, file: File) -> zipfile.ZipInfo:
+    entry = zipfile.ZipInfo(name)
     with suppress(ValueError):
         modified = time.gmtime(times.to_nanoseconds(file.modified) // 10**9)[:6]
         entry.date_time = min(max(modified, _EARLIEST), _LATEST)

@@ -18,12 +18,13 @@ _TITLES = ("{http://purl.org/dc/elements/1.1/}title", "{http://purl.org/dc/terms
 # By local name: Fedora's ontology has these, and Islandora's has some of them again.
 _UPWARDS = {"isMemberOf", "isPageOf", "isMemberOfCollection", "isConstituentOf", "isPartOf"}
 _DOWNWARDS = {"hasMember", "hasCollectionMember", "hasConstituent", "hasPart"}
+_NUMBER = re.compile(r"[+-]?(\d{1,15}(\.\d*)?|\.\d+)")
 
 
 class _Membership(NamedTuple):
     work: str
     member: str
-    place: int | None
+    place: float | None
 
 
 class Memberships:
@@ -31,7 +32,7 @@ class Memberships:
 
     def __init__(self, table: sqlite3.Connection) -> None:
         self._table = table
-        table.execute("CREATE TABLE memberships (work TEXT, member TEXT, place INTEGER)")
+        table.execute("CREATE TABLE memberships (work TEXT, member TEXT, place REAL)")
         table.execute("CREATE INDEX by_work ON memberships (work)")
         table.execute("CREATE TABLE hidden (pid TEXT PRIMARY KEY)")
 
@@ -65,7 +66,11 @@ def describe(item: FoxmlObject, memberships: Memberships) -> None:
         item.members = memberships.of(item.id)
 
     def own_place() -> None:
-        _xml_of(item, "RELS-EXT")
+        for name, value in _statements_of(item):
+            is_place = name.startswith(("isSequenceNumber", "isPageNumber"))
+            if is_place and not _NUMBER.fullmatch(value):
+                message = f"Its {name}, {value[:100]!r}, is no number, and does not set its place"
+                item.notes.append(("metadata-unread", message))
 
     for read, lacking in ((titles, "titles"), (members, "members"), (own_place, "place in a work")):
         try:
@@ -92,15 +97,19 @@ def _text_of(element: etree._Element) -> str:
     return " ".join("".join(map(str, element.itertext())).split())
 
 
-def _stated_by(item: FoxmlObject) -> Iterator[_Membership]:
+def _statements_of(item: FoxmlObject) -> list[tuple[str, str]]:
     root = _xml_of(item, "RELS-EXT")
-    statements = [
+    return [
         (each.tag.rpartition("}")[2], str(each.get(f"{_RDF}resource") or _text_of(each)))
         for description in (() if root is None else root)
         for each in description
         if isinstance(each.tag, str)
     ]
-    numbers = {name: int(value) for name, value in statements if re.fullmatch(r"\d{1,15}", value)}
+
+
+def _stated_by(item: FoxmlObject) -> Iterator[_Membership]:
+    statements = _statements_of(item)
+    numbers = {name: float(value) for name, value in statements if _NUMBER.fullmatch(value)}
     for name, value in statements:
         other = value.strip().removeprefix(URI_PREFIX)
         if not re.fullmatch(r"[A-Za-z0-9.-]+:[^\s/]+", other):

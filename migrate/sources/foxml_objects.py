@@ -9,8 +9,8 @@ from functools import partial
 from typing import Any, BinaryIO
 
 from filestore import times
-from filestore.bag.record import Version
-from filestore.digests import Hasher, Readable, measure, measure_on_disk
+from filestore.bag.record import Version, json_bytes
+from filestore.digests import Hasher, Readable, measure, measure_on_disk, sha256_of
 from filestore.errors import DamageError, FilestoreError
 from filestore.names import DiskPaths, check_path, is_mime_type
 from filestore.store.edits import Edit
@@ -25,6 +25,7 @@ _SYSTEM = "Fedora 3"
 _DIGESTS = ("md5", "sha1", "sha256", "sha384", "sha512")
 _MODEL = "info:fedora/fedora-system:def/model#"
 _HIDING = {"d": "Deleted", "i": "Inactive"}
+_FROM_FEDORA = ("state", "label", "ownerId", "createdDate", "lastModifiedDate", "external")
 Origin = dict[str, Any]
 
 
@@ -38,6 +39,8 @@ class _Held:
     ever_served: set[str] = field(default_factory=set)
     foxml_sha256: str | None = None
     was_withdrawn_for_its_state: bool = False
+    #: The digests of the title and the members that the source last gave.
+    described: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass
@@ -66,7 +69,7 @@ class FoxmlObject:
         opener, metadata = partial(_open, self.path), self._metadata(held.head)
         for step in steps:
             step.large_tag_files[KEPT_AS], step.edit.metadata = opener, metadata
-        self._describe(steps, held.head)
+        self._describe(steps, held)
         if state := self.hidden_as:
             notes.append(("hidden", f"It is {state} in Fedora 3, so it is kept as withdrawn"))
             # An operator who has reverted the withdrawal is not overruled by a mere repeat.
@@ -148,24 +151,41 @@ class FoxmlObject:
             for _, state in self._dated()
             if _is_reference(state) and not _hidden_as(state)
         }
-        if head and "title" in head.metadata:
-            metadata["title"] = head.metadata["title"]
-        return metadata | ({"external": external} if external else {})
+        before = head.metadata if head else {}
+        added = {name: value for name, value in before.items() if name not in _FROM_FEDORA}
+        return added | metadata | ({"external": external} if external else {})
 
-    def _describe(self, steps: list[PlannedVersion], head: Version | None) -> None:
-        """Give the last version the titles and members, in one of its own if need be."""
-        described = {} if self.titles is None else {"title": self.titles}
+    def _describe(self, steps: list[PlannedVersion], held: _Held) -> None:
+        """Give the last version the titles and members, in one of its own if need be.
+
+        Only what changed in the source is given, so that an archivist's later work stays.
+        """
+        stated = {"title": self.titles, "members": self.members}
+        head, changed = held.head, {}
+        for name, value in stated.items():
+            digest = sha256_of(json_bytes(value))
+            if value is not None and digest != held.described.get(name):
+                changed[name] = digest
+        if not changed:
+            return
         if not steps and head and not head.withdrawn:
-            metadata = {**head.metadata, **described}
-            if metadata != head.metadata or self.members not in (None, head.members):
-                steps.append(_step(None))
-                steps[0].edit.metadata, steps[0].edit.message = metadata, "Titles and members"
-                # An archive export holds the content too, which is not stored once more.
-                if not any(state.base64 for state in self.record.versions):
-                    steps[0].large_tag_files[KEPT_AS] = partial(_open, self.path)
-        if steps:
-            edit = steps[-1].edit
-            edit.metadata, edit.members = {**(edit.metadata or {}), **described}, self.members
+            steps.append(_step(None))
+            steps[0].edit.metadata, steps[0].edit.message = head.metadata, "Titles and members"
+            steps[0].edit.even_if_unchanged = True
+            # An archive export holds the content too, which is not stored once more.
+            if not any(state.base64 for state in self.record.versions):
+                steps[0].large_tag_files[KEPT_AS] = partial(_open, self.path)
+        if not steps:
+            return
+        edit = steps[-1].edit
+        edit.source = {**edit.source, "described": changed}
+        # A source that never had any takes none away.
+        given = {name for name in changed if stated[name] or name in held.described}
+        if "title" in changed:
+            metadata = {"title": self.titles, **(edit.metadata or {})}
+            edit.metadata = metadata | ({"title": self.titles} if "title" in given else {})
+        if "members" in given:
+            edit.members = self.members
 
     def _order(self, state: DatastreamVersion) -> tuple[int, int]:
         date = state.attributes.get("CREATED") or self.record.properties.get(f"{_MODEL}createdDate")
@@ -256,6 +276,7 @@ def _held_in(stored: StoredObject) -> _Held:
             held.is_hidden[_identity(origin)] = False
         for origin in version.source.get("hidden", ()):
             held.is_hidden[_identity(origin)] = True
+        held.described.update(version.source.get("described", {}))
         held.ever_served.update(file.name for file in version.files)
         held.head, held.foxml_sha256 = version, version.tag_files.get(KEPT_AS, held.foxml_sha256)
         held.was_withdrawn_for_its_state |= version.withdrawn and "state" in version.source

@@ -40,3 +40,13 @@ def test_a_damaged_member_never_arrives_in_a_complete_zip(served):
         requests.get(url)
     served.filestore("audit", "rotten", expect=1)
     assert requests.get(url).status_code == 500
+
+
+def test_no_name_in_a_zip_is_disguised_or_lost(served):
+    with served.store.change("w\u202e") as change:
+        change.add("a\u202egpj.exe", b"1")
+        change.add("a_gpj.exe", b"2")
+    reply = requests.get(f"{served.url}/objects/w\u202e?download=zip")
+    with zipfile.ZipFile(io.BytesIO(reply.content)) as archive:
+        files = {name: archive.read(name) for name in archive.namelist()}
+    assert files == {"w_/a_gpj~2.exe": b"1", "w_/a_gpj.exe": b"2"}

@@ -7,7 +7,7 @@ import click
 from filestore.cli.console import Console, authorship, command, limit_option
 from filestore.cli.versions import say_version
 from filestore.cli.working_copies import ignore_errors_option, ignore_option, say_paths, say_skipped
-from filestore.errors import FilestoreError, InputError
+from filestore.errors import DamageError, FilestoreError, InputError
 from filestore.names import folder_prefix
 from filestore.store.edits import Edit
 from filestore.text import byte_size, parse_size, quantity, read_lines
@@ -171,6 +171,12 @@ def _import_format(
                 console.warn(f"Warning: {object_id} is not used. Each object keeps its own id.")
             return _import_root(console, _storage_root_in(directory) or directory)
         object_id = _required(object_id, source)
+        if form == "directory":
+            raise DamageError(
+                f"{source} holds no bag (bagit.txt is missing), so nothing was imported."
+                " If it is an ordinary folder, unpack it and import the folder.",
+                "invalid-bag",
+            )
         if form == "tree":
             count = tree.import_tree(console.root, object_id, directory)
             console.say(

@@ -1,3 +1,4 @@
+from contextlib import suppress
 from itertools import islice
 
 import click
@@ -5,9 +6,10 @@ import click
 from filestore import limits
 from filestore.cli.console import NUMBER, Console, authorship, command, version_option
 from filestore.cli.versions import expect_option, open_store, say_version
-from filestore.errors import InputError
+from filestore.errors import FilestoreError, InputError
 from filestore.idlists import read_ids
 from filestore.store.lookup import locate
+from filestore.text import quantity
 
 
 @command("members")
@@ -55,4 +57,17 @@ def members(
     place = position - 1 if position else len(ids)
     with store.change(object_id, author=author, message=message, expected_version=expect) as change:
         change.set_members([*ids[:place], *add, *ids[place:]])
+    new = dict.fromkeys([*(() if path is None else ids), *add])
+    if unknown := [member for member in new if not _is_stored(console, member)]:
+        console.warn(
+            f"Warning: the store does not hold {quantity(len(unknown), 'member')} yet:"
+            f" {', '.join(unknown[:5])}{', ...' if unknown[5:] else ''}."
+            " If one is a column's heading, head that column `id`."
+        )
     say_version(console, change.version)
+
+
+def _is_stored(console: Console, object_id: str) -> bool:
+    with suppress(FilestoreError):
+        return bool(locate(console.root, object_id).newest_number())
+    return False

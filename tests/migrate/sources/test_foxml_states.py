@@ -132,3 +132,31 @@ def test_a_book_gets_its_titles_and_its_pages_in_order(site, store):
     assert book.members == ("b:3", "b:2", "b:1", "b:9", "b:10")
     assert store.version("b:all").members == ("b:book",)
     assert run(site, "--with-metadata").summary["versions"] == run(site).summary["versions"] == 0
+
+
+def test_an_archivists_edits_stay_until_the_source_changes_the_same_thing(site, store):
+    title = inline("DC", '<title xmlns="http://purl.org/dc/elements/1.1/">Old</title>')
+    write(site, "b:book", title)
+    write(site, "b:1", relations(isPageOf="b:book"))
+    run(site, "--with-metadata")
+    with store.change("b:book") as change:
+        change.set_metadata({"title": "Mended", "shelf": 4})
+        change.set_members(["b:1", "plate"])
+    assert run(site, "--with-metadata").summary["versions"] == 0
+    write(site, "b:book", title, managed("OBJ", b"new"))
+    run(site, "--with-metadata")
+    assert store.version("b:book").members == ("b:1", "plate")
+    write(site, "b:2", relations(isPageOf="b:book"))
+    run(site, "--with-metadata")
+    book = store.version("b:book")
+    assert (book.metadata["title"], book.metadata["shelf"]) == ("Mended", 4)
+    assert book.members == ("b:1", "b:2")
+
+
+def test_pages_are_ordered_by_value_and_an_unreadable_number_is_named(site, store):
+    write(site, "b:book", managed("OBJ", b"x"))
+    for page, number in enumerate([b"10", b"1.5", b"0002", b"iv"]):
+        stream = relations(isPageOf="b:book", isSequenceNumber=777)
+        write(site, f"b:{page}", stream.replace(">777<", f">{number.decode()}<"))
+    assert run(site, "--with-metadata").summary["notes"]["metadata-unread"] == 1
+    assert store.version("b:book").members == ("b:1", "b:2", "b:0", "b:3")
