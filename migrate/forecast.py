@@ -15,6 +15,8 @@ from migrate.tables import Table
 # this many HEADs; a version's syncs take this long; a byte is read back after it was copied.
 _HEADS_TO_A_WRITE, _SECONDS_TO_A_VERSION, _PASSES = 5, 0.01, 2
 _MOST_BASES = 10
+# Small files show how long a call waits, and nothing of how fast bytes flow: assume a gigabit.
+_LEAST_SAMPLE, _ASSUMED_RATE = 2**20, 100e6
 
 
 @dataclass
@@ -48,13 +50,20 @@ class Forecast:
 
     def seconds(self, versions: int, size: int, workers: int, fedora: Fedora | None) -> float:
         """From this run's own pace, the files that it sampled, and the time of a few calls."""
-        writes, sampled_bytes, sampled_seconds = self.effort
+        writes = self.effort.writes
         # A run that relinks surveys each object twice.
         surveying = (time.monotonic() - self.started) * (2 if writes else 1)
-        copying = _PASSES * size * sampled_seconds / sampled_bytes if sampled_bytes else 0
+        copying = _time_to_copy(versions, size, self.effort)
         writing = writes * _HEADS_TO_A_WRITE * _time_of_a_call(fedora) if fedora and writes else 0
         side_by_side = max(1, min(workers, versions))
         return surveying + copying / side_by_side + versions * _SECONDS_TO_A_VERSION + writing
+
+
+def _time_to_copy(versions: int, size: int, effort: Effort) -> float:
+    wait = effort.waited_seconds / max(1, effort.samples)
+    if effort.sampled_bytes < _LEAST_SAMPLE:
+        return versions * wait + _PASSES * size / _ASSUMED_RATE
+    return versions * wait + _PASSES * size * effort.sampled_seconds / effort.sampled_bytes
 
 
 def _time_of_a_call(fedora: Fedora) -> float:

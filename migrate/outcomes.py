@@ -43,6 +43,9 @@ class Effort(NamedTuple):
     """What a dry run found out about how long the real one would take."""
 
     writes: int = 0
+    samples: int = 0
+    #: Until each sample's first chunk. The two below leave that chunk out.
+    waited_seconds: float = 0
     sampled_bytes: int = 0
     sampled_seconds: float = 0
 

@@ -48,10 +48,18 @@ def foresee_downloads(found: Found) -> None:
 def _sample(piece: Piece) -> Effort:
     started, size = time.monotonic(), 0
     with piece.open() as stream:
-        for chunk in chunks_of(stream):
+        chunks = chunks_of(stream)
+        next(chunks, None)
+        flowing = time.monotonic()
+        for chunk in chunks:
             if (size := size + len(chunk)) >= _SAMPLE_SIZE:
                 break
-    return Effort(sampled_bytes=size, sampled_seconds=time.monotonic() - started)
+    return Effort(
+        samples=1,
+        waited_seconds=flowing - started,
+        sampled_bytes=size,
+        sampled_seconds=time.monotonic() - flowing if size else 0,
+    )
 
 
 @step("relink")
