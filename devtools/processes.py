@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -93,27 +93,21 @@ def _answers(url: str) -> bool:
     return True
 
 
-@contextmanager
 def file_server(
     folder: Path, settings: Mapping[str, object], port: int, *options: object
-) -> Iterator[subprocess.Popen[bytes]]:
+) -> AbstractContextManager[subprocess.Popen[bytes]]:
     command = [*FILESTORE, "serve", "--port", port, *options]
-    with serving(
+    return serving(
         command, f"http://127.0.0.1:{port}/health", folder / f"serve-{port}.log", settings
-    ) as process:
-        yield process
+    )
 
 
-@contextmanager
 def gateway(
     folder: Path, settings: Mapping[str, object], port: int, *options: object
-) -> Iterator[subprocess.Popen[bytes]]:
+) -> AbstractContextManager[subprocess.Popen[bytes]]:
     """In front of the settings' FEDORA_URL. `through` gives that URL by way of it."""
     command = [*FILESTORE, "gateway", "--port", port, *options]
-    with serving(
-        command, f"http://127.0.0.1:{port}/", folder / f"gateway-{port}.log", settings
-    ) as process:
-        yield process
+    return serving(command, f"http://127.0.0.1:{port}/", folder / f"gateway-{port}.log", settings)
 
 
 def through(port: int, url: str) -> str:
