@@ -1,9 +1,7 @@
 import click
 
 from filestore.cli.console import Console, command, version_option
-from filestore.cli.working_copies import (
-    ignore_option,
-)
+from filestore.cli.working_copies import ignore_option
 from filestore.names import folder_prefix
 from filestore.text import quantity
 from filestore.worktree import update as updating

@@ -5,9 +5,7 @@ import click
 
 from filestore.cli.console import Console, command, role_option, version_option
 from filestore.digests import chunks_of
-from filestore.errors import (
-    storage_errors,
-)
+from filestore.errors import storage_errors
 from filestore.store import disk
 from filestore.store.lookup import find_version
 

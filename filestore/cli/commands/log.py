@@ -4,9 +4,7 @@ from filestore.bag.differences import differences
 from filestore.bag.record import Version, plain
 from filestore.cli.console import Console, command
 from filestore.cli.versions import change_columns
-from filestore.errors import (
-    NotFoundError,
-)
+from filestore.errors import NotFoundError
 from filestore.store.lookup import find
 
 

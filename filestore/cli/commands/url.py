@@ -2,9 +2,7 @@ import click
 
 from filestore.address import url_of
 from filestore.cli.console import NUMBER, Console, command, role_option, version_option
-from filestore.errors import (
-    ConfigurationError,
-)
+from filestore.errors import ConfigurationError
 from filestore.store.lookup import find_version
 
 
