@@ -1,5 +1,6 @@
 """gunicorn's threaded worker, with the limits on slow clients that it lacks."""
 
+import select
 import socket
 import time
 from contextlib import suppress
@@ -9,6 +10,7 @@ from gunicorn.workers.gthread import ThreadWorker
 
 STALL_SECONDS = 30
 _CLOSING_SECONDS = 2
+_BUSY_MILLISECONDS = 20
 
 
 class Worker(ThreadWorker):  # type: ignore[misc]
@@ -22,14 +24,22 @@ class Worker(ThreadWorker):  # type: ignore[misc]
         self._awaited: dict[Any, float] = {}
 
     def handle(self, connection: Any) -> Any:
-        self._awaited[connection] = time.monotonic()
-        try:
-            is_kept = super().handle(connection)
-        finally:
-            self._awaited.pop(connection, None)
+        is_kept = self._handle_one(connection)
+        while is_kept is True and self._can_spare_a_thread() and _speaks_soon(connection.sock):
+            is_kept = self._handle_one(connection)
         if not is_kept:
             _wind_down(connection.sock)
         return is_kept
+
+    def _handle_one(self, connection: Any) -> Any:
+        self._awaited[connection] = time.monotonic()
+        try:
+            return super().handle(connection)
+        finally:
+            self._awaited.pop(connection, None)
+
+    def _can_spare_a_thread(self) -> bool:
+        return bool(self.alive and self.nr_conns <= self.cfg.threads // 2)
 
     def handle_request(self, request: Any, connection: Any) -> Any:
         self._awaited.pop(connection, None)
@@ -51,6 +61,13 @@ class Worker(ThreadWorker):  # type: ignore[misc]
                 break
             with suppress(OSError):
                 connection.sock.shutdown(socket.SHUT_RDWR)
+
+
+def _speaks_soon(client: socket.socket) -> bool:
+    """A busy client keeps its thread, since passing it to the main one and back is slow."""
+    waiting = select.poll()
+    waiting.register(client, select.POLLIN)
+    return bool(waiting.poll(_BUSY_MILLISECONDS))
 
 
 def _wind_down(client: socket.socket) -> None:
