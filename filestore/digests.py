@@ -196,14 +196,20 @@ class CheckedReader(io.RawIOBase):
             self._hasher = Hasher(self._digests)
         return self._position
 
-    def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
-        chunk = self._raw.read(len(buffer))
+    def read(self, size: int = -1, /) -> bytes:
+        if size < 0:
+            return self.readall()
+        chunk = self._raw.read(size)
         in_order = self._position == self._hasher.size
         self._position += len(chunk)
         if in_order:
             self._hasher.update(chunk)
-            if self._position == self._size or (len(buffer) and not chunk):
+            if self._position == self._size or (size and not chunk):
                 self._check()
+        return chunk
+
+    def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
+        chunk = self.read(len(buffer))
         buffer[: len(chunk)] = chunk
         return len(chunk)
 

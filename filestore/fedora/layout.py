@@ -5,6 +5,7 @@ The object follows from the path alone, so a live migration, a backup and an old
 
 import re
 from collections.abc import Collection, Iterator, Mapping
+from functools import lru_cache
 from itertools import count
 
 from filestore.address import DEPTH, address_of, address_of_name, id_at, is_address
@@ -44,6 +45,7 @@ def pairtree_id(path: FedoraPath) -> str | None:
     return spelled if spelled and spelled.strip() and _name_in_fedora(spelled) == name else name
 
 
+@lru_cache(256)
 def owner_of(binary: FedoraPath) -> FedoraPath:
     """The resource that a binary belongs to: its FileSet, or else itself."""
     ends = range(len(binary.names) - 1, len(binary.root.names), -1)

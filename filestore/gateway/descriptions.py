@@ -42,11 +42,12 @@ def corrected(visit: Visit, reply: Reply) -> Response:
     syntax = graphs.syntax_of(reply.headers.get("Content-Type"))
     if not syntax or reply.status not in (200, 201) or request.method == "HEAD":
         return visit.relay(reply)
-    data, chunks = b"", visit.site.upstream.chunks(reply)
+    arrived, chunks = bytearray(), visit.site.upstream.chunks(reply)
     for chunk in chunks:
-        data += chunk
-        if len(data) > _LARGEST_CORRECTED and embeds():
-            return answer_like(reply, chain([data], chunks))
+        arrived += chunk
+        if len(arrived) > _LARGEST_CORRECTED and embeds():
+            return answer_like(reply, chain([bytes(arrived)], chunks))
+    data = bytes(arrived)
     triples = true = read_graph(data, syntax)
     for subject, url in _links_in(visit, triples).items():
         its_visit = visit.at(FedoraPath.listed(subject.value))

@@ -1,14 +1,12 @@
 """GET and HEAD of a binary or snapshot: our bytes, under Fedora's headers."""
 
-import io
 import re
 from collections.abc import Iterator
-from typing import BinaryIO
 
 from flask import Response, request
 from werkzeug.exceptions import NotAcceptable, RequestedRangeNotSatisfiable
 
-from filestore.digests import CHUNK
+from filestore.digests import CHUNK, CheckedReader
 from filestore.errors import DamageError
 from filestore.fedora.four import STUB_DIGESTS
 from filestore.fedora.rdf import N_TRIPLES
@@ -89,7 +87,7 @@ def _answer(visit: Visit, reply: Reply, link: Link, mime_type: str) -> Response:
         raise NotAcceptable(f"The file is {mime_type}.")
     wanted = _wanted_part(size) if is_get else None
     part = range(size) if wanted is None else wanted
-    stream = visit.stored.open(visit.stored.bag(link.version).version, link.file)
+    stream = visit.stored.open_unbuffered(visit.stored.bag(link.version).version, link.file)
     try:
         body = _body(stream, part, size) if is_get else iter(())
     except BaseException:
@@ -130,9 +128,9 @@ def _wanted_part(size: int) -> range | None:
     return range(start, size if end is None else min(end + 1, size))
 
 
-def _body(stream: BinaryIO, part: range, size: int) -> Iterator[bytes]:
+def _body(stream: CheckedReader, part: range, size: int) -> Iterator[bytes]:
     """A small file is checked before we answer. A large one, if whole, before its last bytes."""
     if size <= CHUNK:
-        stream = io.BytesIO(stream.read())
+        return iter([stream.read()[part.start : part.stop]])
     stream.seek(part.start)
     return pieces_of(stream, len(part))

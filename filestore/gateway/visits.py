@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from urllib.parse import quote, urlsplit
 
 from flask import Response, request
@@ -44,6 +44,8 @@ class Site:
         self.settings, self.root = settings, root_of(settings)
         self.upstream = Upstream(settings.require_fedora_url())
         self._connect = lru_cache(64)(self._connect_as)
+        # An application makes many calls on one object, whose record is then parsed once.
+        self.locate = lru_cache(16)(partial(locate, self.root))
 
     def _connect_as(self, credentials: tuple[str, str] | None) -> Fedora:
         return connect(replace(self.settings, fedora_auth=credentials), root=self.root)
@@ -126,7 +128,7 @@ class Visit:
         if not self.owner.is_inside(self.fedora.base.root):
             return None
         try:
-            stored = locate(self.site.root, layout.id_of(self.owner))
+            stored = self.site.locate(layout.id_of(self.owner))
         except InputError:
             return None
         if not self._owns(stored):

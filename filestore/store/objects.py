@@ -208,6 +208,9 @@ class StoredObject:
 
     def open(self, version: Version, file: File) -> BinaryIO:
         """Open a payload file. Reading it to the end checks its digest."""
+        return io.BufferedReader(self.open_unbuffered(version, file))
+
+    def open_unbuffered(self, version: Version, file: File) -> CheckedReader:
         what = f"{file.path} in version {version.number} of {version.id}"
         self.refuse_if_known_damaged(version, file)
         suspect = partial(self.suspect, version, file)
@@ -220,8 +223,7 @@ class StoredObject:
         except DamageError:
             suspect()
             raise
-        digests = {"sha256": file.sha256}
-        return io.BufferedReader(CheckedReader(raw, file.size, digests, what, suspect))
+        return CheckedReader(raw, file.size, {"sha256": file.sha256}, what, suspect)
 
     def suspect(self, version: Version, file: File) -> None:
         """Have `health` and the next audit hear that this file was not as recorded."""
