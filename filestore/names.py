@@ -4,6 +4,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import count
 
 from filestore.errors import InputError
@@ -118,10 +119,15 @@ def check_mime_type(text: str) -> str:
 
 
 def guess_mime_type(name: str) -> str:
+    return _mime_type_of(os.path.splitext(name)[1])
+
+
+@lru_cache(256)
+def _mime_type_of(extension: str) -> str:
     import mimetypes
 
     # The leading folder keeps a name such as `data:x` from being read as a URL.
-    guessed, compression = mimetypes.guess_type("/file" + os.path.splitext(name)[1])
+    guessed, compression = mimetypes.guess_type("/file" + extension)
     if compression:
         return _COMPRESSED.get(compression, UNKNOWN_TYPE)
     return guessed or UNKNOWN_TYPE

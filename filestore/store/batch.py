@@ -1,6 +1,9 @@
 """Many deposits that share their syncs."""
 
 import os
+from collections.abc import Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 
 from filestore.errors import storage_errors
 from filestore.names import ORIGINAL
@@ -9,7 +12,8 @@ from filestore.store.commit import Draft, commit, publish_objects
 from filestore.store.edits import Edit
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject
-from filestore.store.staging import Staging, staging_in
+from filestore.store.root import Root
+from filestore.store.staging import staging_in
 
 _GROUP = 500
 
@@ -18,12 +22,19 @@ class Batch:
     """Deposits that are all durable when the `with` block ends, and not promised before.
 
     Each object is whole or absent whatever happens. If the block raises, those of earlier
-    groups stay; repeating the batch adds no version to them.
+    groups stay; repeating the batch adds no version to them. If a group could not be written,
+    the block raises at its end, even though the caller went on.
     """
 
-    def __init__(self, staging: Staging, author: str | None, message: str | None) -> None:
-        self._staging, self._author, self._message = staging, author, message
-        self._waiting: dict[str, tuple[StoredObject, str, Edit]] = {}
+    def __init__(
+        self, root: Root, publisher: Executor, author: str | None, message: str | None
+    ) -> None:
+        self._root, self._publisher = root, publisher
+        self._author, self._message = author, message
+        self._group = _Group(root)
+        # The group before, which is published on another thread while this one is staged.
+        self._publishing: Future[None] | None = None
+        self._ids_before: set[str] = set()
 
     def deposit(
         self,
@@ -34,39 +45,75 @@ class Batch:
         mime_type: str | None = None,
         role: str = ORIGINAL,
     ) -> None:
-        stored = locate(self._staging.root, object_id)
-        if object_id in self._waiting or len(self._waiting) >= _GROUP:
-            self._flush()
-        file = receive_file(self._staging, source, filename, role, mime_type)
-        edit = Edit([file], author=self._author, message=self._message)
+        stored = locate(self._root, object_id)
+        if object_id in self._group.waiting or self._group.size >= _GROUP:
+            self._hand_over()
+        if object_id in self._ids_before:
+            self._wait()
+        file = receive_file(self._group.staging, source, filename, role, mime_type)
+        self._group.add(object_id, stored, Edit([file], author=self._author, message=self._message))
+
+    def _hand_over(self) -> None:
+        self._wait()
+        full, self._group = self._group, _Group(self._root)
+        self._ids_before = set(full.waiting)
+        self._publishing = self._publisher.submit(full.publish)
+
+    def _wait(self) -> None:
+        """Once a group has failed, this always raises."""
+        if self._publishing:
+            self._publishing.result()
+
+
+@contextmanager
+def batch_in(root: Root, author: str | None, message: str | None) -> Iterator[Batch]:
+    with ThreadPoolExecutor(1) as publisher:
+        batch = Batch(root, publisher, author, message)
+        try:
+            yield batch
+            batch._wait()
+            batch._group.publish()
+        finally:
+            batch._group.claim.close()
+
+
+class _Group:
+    """Deposits with a part of staging to themselves. The new objects among them wait."""
+
+    def __init__(self, root: Root) -> None:
+        self.claim = ExitStack()
+        self.staging = self.claim.enter_context(staging_in(root))
+        self.waiting: dict[str, tuple[StoredObject, str, Edit]] = {}
+        self.size = 0
+
+    def add(self, object_id: str, stored: StoredObject, edit: Edit) -> None:
+        self.size += 1
         if os.access(stored.directory, os.F_OK):
-            commit(self._staging, stored, object_id, [edit])
+            commit(self.staging, stored, object_id, [edit])
             return
-        draft = Draft(self._staging, stored, None)
+        draft = Draft(self.staging, stored, None)
         with storage_errors(f"write {object_id}"):
             try:
                 version = draft.build(object_id, [edit])
                 draft.finish_new_object()
             except BaseException:
-                self._staging.abandon(draft.directory)
+                self.staging.abandon(draft.directory)
                 raise
         edit.put = list(version.files)
-        self._waiting[object_id] = stored, draft.directory, edit
+        self.waiting[object_id] = stored, draft.directory, edit
 
-    def _flush(self) -> None:
-        staged = {directory: stored for stored, directory, _ in self._waiting.values()}
-        with storage_errors("write the batch"):
-            left = set(publish_objects(self._staging, staged) if staged else ())
-            for object_id, (stored, directory, edit) in self._waiting.items():
+    def publish(self) -> None:
+        staged = {directory: stored for stored, directory, _ in self.waiting.values()}
+        with self.claim, storage_errors("write the batch"):
+            left = set(publish_objects(self.staging, staged) if staged else ())
+            for object_id, (stored, directory, edit) in self.waiting.items():
                 if directory in left:
                     self._add_to_rival(object_id, stored, directory, edit)
-        self._waiting.clear()
-        self._staging.clear()
 
     def _add_to_rival(self, object_id: str, stored: StoredObject, staged: str, edit: Edit) -> None:
         """Another writer created the object meanwhile, so ours becomes its next version."""
         (file,) = edit.put
-        with staging_in(self._staging.root) as staging:
+        with staging_in(self.staging.root) as staging:
             path = f"{staged}/{file.path}"
             edit.put = [receive_file(staging, path, file.name, file.role, file.mime_type)]
             commit(staging, stored, object_id, [edit])

@@ -213,7 +213,7 @@ def sync(paths: Collection[str], watch: int | None = None, whole: bool = False) 
     count = len(paths)
     is_cheaper = count > _MANY or (count > _SEVERAL and not whole and _little_is_unwritten())
     if watch is not None and (whole or is_cheaper):
-        _sync_filesystem(watch)
+        sync_filesystem(watch)
         return
     for path in paths:
         descriptor = os.open(path, os.O_RDONLY)
@@ -223,7 +223,8 @@ def sync(paths: Collection[str], watch: int | None = None, whole: bool = False) 
             os.close(descriptor)
 
 
-def _sync_filesystem(descriptor: int) -> None:
+def sync_filesystem(descriptor: int) -> None:
+    """With a descriptor that `watching` gave."""
     import ctypes
 
     if _linux().syncfs(descriptor):

@@ -9,6 +9,7 @@ from itertools import chain, count
 from filestore.digests import CHUNK, Content, Hasher, Readable, check_promise, chunks_of
 from filestore.errors import storage_errors
 from filestore.store import change_log, disk
+from filestore.store.head_start import HeadStart
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root
 
@@ -27,8 +28,11 @@ class Staging:
         self._owned: dict[str, None] = {}
         self._unsynced: dict[str, None] = {}
         self._has_new_directory = False
+        self._head_start = HeadStart(watch)
+        self._lost_write: OSError | None = None
 
     def new_path(self) -> str:
+        self._head_start.follow(len(self._unsynced))
         path = next(self._names)
         self._owned[path] = None
         return path
@@ -70,9 +74,19 @@ class Staging:
             self._unsynced[target] = None
 
     def sync(self, also: Iterable[str] = (), *, deletions: bool = False) -> None:
-        """Make all that was staged durable, and any further paths in the store."""
+        """Make all that was staged durable, and any further paths in the store.
+
+        After one failure it always fails, since the kernel reports a lost write only once.
+        """
+        if self._lost_write:
+            raise self._lost_write
         whole = (deletions or self._has_new_directory) and self.root.lacks_journal
-        disk.sync([*self._unsynced, *also], self._watch, whole)
+        try:
+            self._head_start.finish()
+            disk.sync([*self._unsynced, *also], self._watch, whole)
+        except OSError as error:
+            self._lost_write = error
+            raise
         self._has_new_directory = False
         self._unsynced.clear()
 
@@ -154,6 +168,7 @@ class Staging:
         self._unsynced = {path: None for path in self._unsynced if not path.startswith(inside)}
 
     def clear(self) -> None:
+        self._head_start.wait()
         for path in self._owned:
             with suppress(OSError):  # the next sweep takes what cannot go now
                 disk.remove(path)

@@ -8,7 +8,7 @@ from typing import BinaryIO
 from filestore.bag.record import Version
 from filestore.errors import GoneError, InputError
 from filestore.names import ORIGINAL
-from filestore.store.batch import Batch
+from filestore.store.batch import Batch, batch_in
 from filestore.store.change import Change, Source, receive_file
 from filestore.store.commit import check_head, commit
 from filestore.store.edits import Edit, restoring
@@ -80,10 +80,8 @@ class Store:
     @contextmanager
     def batch(self, *, author: str | None = None, message: str | None = None) -> Iterator[Batch]:
         """Deposit into many objects, faster than one by one. All are durable when it ends."""
-        with staging_in(self._root) as staging:
-            batch = Batch(staging, author, message)
+        with batch_in(self._root, author, message) as batch:
             yield batch
-            batch._flush()
 
     def withdraw(
         self,

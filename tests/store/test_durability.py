@@ -1,8 +1,10 @@
 import errno
 import io
 import os
+import random
 import shutil
 import threading
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
@@ -10,6 +12,7 @@ import pytest
 
 from devtools.processes import FILESTORE
 from filestore import DamageError, StorageError
+from filestore.store import batch as batches
 from filestore.store import disk
 from tests.crash import interfere
 from tests.disks import digests_in, read, validate_store, validate_versions
@@ -70,7 +73,7 @@ class PowerCuts:
 
     def __init__(self, root, monkeypatch):
         self.root, self.synced, self.published = root, {}, []
-        fsync, rename, syncfs = os.fsync, os.rename, disk._sync_filesystem
+        fsync, rename, syncfs = os.fsync, os.rename, disk.sync_filesystem
 
         def after_fsync(descriptor):
             fsync(descriptor)
@@ -89,7 +92,7 @@ class PowerCuts:
 
         monkeypatch.setattr(os, "fsync", after_fsync)
         monkeypatch.setattr(os, "rename", before_rename)
-        monkeypatch.setattr(disk, "_sync_filesystem", after_syncfs)
+        monkeypatch.setattr(disk, "sync_filesystem", after_syncfs)
 
     @staticmethod
     def state(path):
@@ -196,6 +199,65 @@ def test_a_lost_write_that_only_an_early_sync_hears_of_fails_the_deposit(
     assert digests_in(site.root) == before
     store.deposit("abc", content, filename="film")
     assert contents(store, "abc") == [b"old", content]
+
+
+def lose_a_write_once(monkeypatch, on_the_main_thread):
+    errors = [OSError(errno.EIO, "lost write")]
+
+    def sync_filesystem(descriptor):
+        if errors and (threading.current_thread() is threading.main_thread()) == on_the_main_thread:
+            raise errors.pop()
+
+    monkeypatch.setattr(disk, "_syncs_whole", lambda _: True)
+    monkeypatch.setattr(disk, "sync_filesystem", sync_filesystem)
+
+
+def test_a_lost_write_among_many_small_files_fails_the_change(site, store, monkeypatch):
+    store.deposit("abc", b"old")
+    before = digests_in(site.root)
+    lose_a_write_once(monkeypatch, on_the_main_thread=False)
+    with pytest.raises(StorageError, match="lost write"), store.change("abc") as change:
+        for number in range(600):
+            change.add(f"{number}.txt", b"%d" % number)
+    assert digests_in(site.root) == before
+
+
+@pytest.mark.parametrize("on_the_main_thread", [False, True])
+def test_a_batch_whose_caller_goes_on_after_a_lost_write_still_fails(
+    site, store, monkeypatch, on_the_main_thread
+):
+    store.deposit("old", b"one")
+    monkeypatch.setattr(batches, "_GROUP", 20)
+    lose_a_write_once(monkeypatch, on_the_main_thread)
+    # The commit to `old` syncs on this thread, and takes in what the others have staged.
+    ids = [*map(str, range(19)), "old" if on_the_main_thread else "19", *map(str, range(20, 70))]
+    with pytest.raises(StorageError, match="lost write"), store.batch() as batch:
+        for object_id in ids:
+            with suppress(StorageError):
+                batch.deposit(object_id, b"two")
+    assert list(store.ids()) == ["old"]
+    assert not list((site.root / ".filestore/staging").iterdir())
+
+
+def test_a_batch_keeps_the_order_of_one_objects_deposits_across_groups(site, store, monkeypatch):
+    monkeypatch.setattr(batches, "_GROUP", 3)
+    dice, expected = random.Random(1), {}
+    with store.batch() as batch:
+        for number in range(60):
+            object_id = f"page{dice.randrange(25)}"
+            batch.deposit(object_id, b"%d" % number)
+            expected.setdefault(object_id, []).append(b"%d" % number)
+    assert {each: contents(store, each) for each in store.ids()} == expected
+    assert not list((site.root / ".filestore/staging").iterdir())
+
+
+def test_a_batch_of_known_objects_clears_its_staging_as_it_goes(site, store, monkeypatch):
+    monkeypatch.setattr(batches, "_GROUP", 3)
+    store.deposit("abc", b"")
+    with store.batch() as batch:
+        for number in range(30):
+            batch.deposit("abc", b"%d" % number)
+        assert len(list((site.root / ".filestore/staging").iterdir())) <= 6
 
 
 def test_a_real_limit_on_the_disk_leaves_the_object_as_it_was(site, store):
