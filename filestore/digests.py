@@ -3,14 +3,14 @@
 import hashlib
 import io
 import os
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, BinaryIO, NamedTuple, Protocol
 
 from filestore.errors import DamageError, FilestoreError, InputError, StorageError
 
 CHUNK = 2**20
-#: So many files are worth giving to `measure_all` at once.
-READ_TOGETHER = 16
+_READ_TOGETHER = 32
 _FIRST_READ = 2**16
 _KEPT_IN_CACHE = 16 * CHUNK
 
@@ -141,8 +141,8 @@ def measure_on_disk(path: str, algorithms: Iterable[str] = ()) -> Content:
 
 
 def measure_all(paths: Iterable[str]) -> list[Content | OSError]:
-    """As `measure_on_disk`, but the disk is asked for all before any is waited for."""
-    started: list[int | OSError] = []
+    """As `measure_on_disk`, but the disk works on the next files while one is hashed."""
+    started: deque[int | OSError] = deque()
     found: list[Content | OSError] = []
     try:
         for path in paths:
@@ -150,16 +150,26 @@ def measure_all(paths: Iterable[str]) -> list[Content | OSError]:
                 started.append(start_reading(path))
             except OSError as error:
                 started.append(error)
-        for each in started:
-            try:
-                found.append(measure_descriptor(each) if isinstance(each, int) else each)
-            except OSError as error:
-                found.append(error)
+            if len(started) >= _READ_TOGETHER:
+                found.append(_measure_and_close(started.popleft()))
+        while started:
+            found.append(_measure_and_close(started.popleft()))
     finally:
         for each in started:
             if isinstance(each, int):
                 os.close(each)
     return found
+
+
+def _measure_and_close(opened: int | OSError) -> Content | OSError:
+    if isinstance(opened, OSError):
+        return opened
+    try:
+        return measure_descriptor(opened)
+    except OSError as error:
+        return error
+    finally:
+        os.close(opened)
 
 
 class CheckedReader(io.RawIOBase):

@@ -4,18 +4,11 @@ import errno
 import os
 from collections.abc import Mapping, Sequence
 
-from filestore.digests import (
-    CHUNK,
-    READ_TOGETHER,
-    Content,
-    forget_cached,
-    measure_all,
-    sha256_of,
-)
+from filestore.digests import CHUNK, Content, forget_cached, measure_all, sha256_of
 from filestore.parallel import Workers, cores
 from filestore.replicas.contract import Inspection
 
-_MANY = 500
+_SAMPLE = 100
 #: An inode's number; or a path, where the filesystem makes those numbers up.
 _Identity = int | str
 _File = tuple[_Identity, os.DirEntry[str]]
@@ -65,12 +58,17 @@ class Inspector:
 
     def _measure(self, files: Sequence[_File]) -> None:
         # One object can be most of a store, so its own files are shared among the cores too.
-        size = sum(_size(entry) for _, entry in files) if len(files) > 6 else 0
-        is_large, is_many = size > len(files) * CHUNK // 4, len(files) >= _MANY
-        step = 1 if is_large else READ_TOGETHER
-        groups = (files[start : start + step] for start in range(0, len(files), step))
-        for measured in Workers(cores() if is_large or is_many else 1).map(_measured, groups):
-            self._known.update(measured)
+        # Small ones gain nothing by that: Python's own work on them takes turns.
+        if _are_large(files):
+            for measured in Workers(cores()).map(_measured, ([file] for file in files)):
+                self._known.update(measured)
+        elif files:
+            self._known.update(_measured(files))
+
+
+def _are_large(files: Sequence[_File]) -> bool:
+    sample = files[:: 1 + len(files) // _SAMPLE] if len(files) > 6 else ()
+    return sum(_size(entry) for _, entry in sample) > len(sample) * CHUNK // 4
 
 
 def _size(entry: os.DirEntry[str]) -> int:

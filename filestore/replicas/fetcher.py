@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from filestore.bag.tags import Bag
-from filestore.digests import READ_TOGETHER, measure_all
+from filestore.digests import measure_all
 from filestore.errors import DamageError, StorageError
 from filestore.replicas.supply import Supply
 from filestore.store import top_level
@@ -67,17 +67,12 @@ class Fetcher:
     def prove(self) -> int:
         """Sync what arrived and read it back from the disk. Returns its payload bytes."""
         self._staging.sync()
-        files = list(self._arrived.items())
-        for start in range(0, len(files), READ_TOGETHER):
-            group = files[start : start + READ_TOGETHER]
-            for (_, sha256), found in zip(
-                group, measure_all(path for path, _ in group), strict=True
-            ):
-                if isinstance(found, OSError):
-                    raise found
-                if found.sha256 != sha256:
-                    raise StorageError(
-                        f"{self._staging.root.path} did not keep the bytes that were written to it."
-                        " Check that disk."
-                    )
+        for sha256, found in zip(self._arrived.values(), measure_all(self._arrived), strict=True):
+            if isinstance(found, OSError):
+                raise found
+            if found.sha256 != sha256:
+                raise StorageError(
+                    f"{self._staging.root.path} did not keep the bytes that were written to it."
+                    " Check that disk."
+                )
         return self._payload_bytes
