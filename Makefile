@@ -38,7 +38,8 @@ fuzz: compiled
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[fuzz]'
 	$(BIN)/python -m fuzz --seconds $(or $(SECONDS),300) $(ONLY)
 
-# `make bench ONLY="deposit audit"` runs some of them. They need Debian, Java, Maven and Rust's cargo.
+# `make bench ONLY="deposit audit"` runs some of them. OBJECTS=100000 makes the parts on growth
+# larger, and long. They need Debian, Java, Maven and Rust's cargo.
 bench: compiled
 	for tool in rsync wrk curl nginx; do PATH=$$PATH:/usr/sbin command -v $$tool >/dev/null || apt-get install -y $$tool; done
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -2,6 +2,7 @@
 
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 from benchmarks import (
@@ -13,6 +14,7 @@ from benchmarks import (
     migrating,
     replicating,
     serving,
+    sources,
     trees,
     works,
 )
@@ -34,9 +36,11 @@ BENCHMARKS = {
     "tree": trees.working_copy,
     "start": trees.start_up,
     "objects": growth.more_objects,
+    "memory": growth.memory,
     "versions": growth.more_versions,
     "inventory": inventory.searches,
-    "sources": growth.larger_sources,
+    "sources": sources.older_stores,
+    "filesets": sources.more_file_sets,
     "works": works.more_works,
 }
 
@@ -57,14 +61,14 @@ def main() -> None:
     with tempfile.TemporaryDirectory(prefix="bench-", dir=PROJECT / "var") as scratch:
         for name in names:
             (folder := Path(scratch) / name).mkdir()
-            before = _processor_ticks()
+            before, started = _processor_ticks(), time.monotonic()
             BENCHMARKS[name](folder)
             spent = [now - then for now, then in zip(_processor_ticks(), before, strict=True)]
-            if (share := spent[-1] / sum(spent)) > 0.05:
-                print(
-                    f"Other machines took {share:.0%} of the processors during `{name}`.",
-                    file=sys.stderr,
-                )
+            print(
+                f"`{name}` took {time.monotonic() - started:.0f} s, in which other machines had"
+                f" {spent[-1] / sum(spent):.0%} of the processors.",
+                file=sys.stderr,
+            )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Searches and pages, in a store of 10,000 objects and in the same store grown to 100,000.
+"""Searches and pages, in a store and in the same one grown to ten times its size.
 
 The objects are real deposits, made in batches, and each has been audited.
 """
@@ -13,12 +13,12 @@ from pathlib import Path
 
 import requests
 
-from benchmarks.measuring import FILESTORE, alternate, compare, noids, row, run
+from benchmarks.measuring import FILESTORE, OBJECTS, alternate, compare, noids, row, run
 from devtools.processes import file_server, free_port, local_settings
 from filestore import Store
 from filestore.digests import sha256_of
 
-_SIZES = (10_000, 100_000)
+_SIZES = (OBJECTS // 10, OBJECTS)
 _KINDS = ("scan {}.tif", "thesis-{}.pdf", "Résumé {}.txt", "photo_{}.jpg")
 
 
@@ -98,7 +98,7 @@ def _compare(folder: Path, roots: dict[int, Path], object_id: str) -> None:
         "a rare word": f"/objects?q={object_id[:-1]}",
         "a checksum": f"/objects?q={digest}",
         "a common pattern": "/objects?name=*.tif",
-        "a rare pattern": "/objects?name=*77777.pdf",
+        "a rare pattern": "/objects?name=*777.pdf",
         "type and date": "/objects?type=image/tiff&since=2020",
         "damage": "/damage",
         "an object": f"/objects/{object_id}",

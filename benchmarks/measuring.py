@@ -14,6 +14,8 @@ from filestore import Store
 
 RUNS = 5
 MIB = 2**20
+#: The larger store of the parts on growth. Many more take over five minutes to deposit.
+OBJECTS = int(os.environ.get("OBJECTS") or 30_000)
 FILESTORE = str(Path(sys.executable).with_name("filestore"))
 MIGRATE = f"{FILESTORE}-migrate"
 _DROP_CACHES = Path("/proc/sys/vm/drop_caches")

@@ -26,12 +26,13 @@ def one_change(folder: Path) -> None:
     root, replica = small_store(folder / "store", 30_000, size=100), folder / "replica"
     settings = {"REPOSITORY_FILESTORE": root}
     run(FILESTORE, "replicate", replica, settings=settings)
-    rsync(root, folder / "rsync")
+    run("cp", "-al", root, folder / "rsync")  # as good as a first rsync, and much quicker
     seconds = alternate(
         {
             "ours": lambda _: run(FILESTORE, "replicate", replica, "--changed", settings=settings),
             _RSYNC: lambda _: rsync(root, folder / "rsync"),
         },
         lambda number: Store(root).deposit("changing", bytes([number]), filename="page.tif"),
+        runs=3,
     )
     compare("`replicate --changed`, one change among 30,000", seconds, _RSYNC, at_least=20)
