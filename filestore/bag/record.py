@@ -130,6 +130,11 @@ def with_role(version: Version | None, role: str) -> File | None:
     return next((file for file in version.files if file.role == role), None) if version else None
 
 
+def with_path(version: Version, path: str | None) -> File | None:
+    """By its path in the bag alone. `Version.file` takes a name too."""
+    return next((file for file in version.files if file.path == path), None)
+
+
 def json_bytes(value: object) -> bytes:
     """UTF-8 JSON. Names that were not UTF-8 hold lone surrogates, which become JSON escapes."""
     return _encode(value).encode(errors="backslashreplace")

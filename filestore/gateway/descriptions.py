@@ -8,6 +8,7 @@ from itertools import chain
 from flask import Response, request
 from pyoxigraph import Literal, NamedNode, RdfFormat, Triple
 
+from filestore.bag.record import with_path
 from filestore.digests import measure
 from filestore.errors import FedoraError
 from filestore.fedora.four import external_url_in
@@ -155,7 +156,9 @@ def recorded_digest(visit: Visit, link: Link, algorithm: str) -> str:
 def _computed(directory: str, address: str, number: int, path: str, algorithm: str) -> str:
     stored = StoredObject(directory, address)
     version = stored.bag(number).version
-    with stored.open(version, next(file for file in version.files if file.path == path)) as stream:
+    file = with_path(version, path)
+    assert file, "a link's file is in its version"
+    with stored.open(version, file) as stream:
         return measure(stream, [algorithm]).digests[algorithm]
 
 
@@ -172,7 +175,7 @@ def _with_own_triples(
     visit: Visit, triples: list[Triple], subject: NamedNode, link: Link
 ) -> list[Triple]:
     label = visit.target.label
-    is_remade = label and visit.target.is_own_snapshot and visit.fedora.keeps_link_in_type
+    is_remade = label and visit.target.is_own_snapshot and visit.fedora.keeps_labels
     own = own_triples(visit, label, subject, link) if label and is_remade else None
     if own is None:
         return triples

@@ -4,7 +4,7 @@ from typing import NamedTuple
 from urllib.parse import quote, unquote, urlsplit
 
 from filestore.address import split_location, url_of
-from filestore.bag.record import File, Version
+from filestore.bag.record import File, Version, with_path
 from filestore.errors import NotFoundError
 from filestore.fedora.paths import FedoraPath
 from filestore.store.objects import StoredObject
@@ -32,10 +32,10 @@ def follow(stored: StoredObject, url: str | None) -> Link | None:
     if not place or not place[1]:
         return None
     try:
-        files = stored.bag(place[1]).version.files
+        file = with_path(stored.bag(place[1]).version, place[2])
     except NotFoundError:
         return None
-    return next((Link(place[1], file) for file in files if file.path == place[2]), None)
+    return Link(place[1], file) if file else None
 
 
 def is_into(stored: StoredObject, url: str | None) -> bool:

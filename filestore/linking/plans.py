@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from filestore.bag.record import with_path
 from filestore.fedora.states import State
 from filestore.linking.links import Link, type_in, with_type, without_type
 from filestore.linking.matching import is_same_type, stored_type
@@ -61,7 +62,7 @@ class Task:
     def link(self, goal: Goal) -> Link:
         assert goal.version
         version = self.stored.bag(goal.version).version
-        named = next((file for file in version.files if file.path == goal.path), None)
+        named = with_path(version, goal.path)
         return Link(goal.version, named or version.file(role=self.plan.role))
 
     def url(self, goal: Goal) -> str | None:

@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 from filestore import times
+from filestore.bag.record import with_path
 from filestore.digests import sha256_of
 from filestore.errors import DamageError
 from filestore.fedora.paths import FedoraPath
@@ -74,9 +75,15 @@ def _apply(event: dict[str, Any], stored: StoredObject, found: dict[str, Recorde
     if event["type"] == _DELETED:
         found.pop(label, None)
         return
-    files = stored.bag(event["version"]).version.files
-    link = Link(event["version"], next(file for file in files if file.path == event["file"]))
-    found[label] = Recorded(label, event["date"], link, event["description"])
+    file = with_path(stored.bag(event["version"]).version, event["file"])
+    if not file:
+        raise DamageError(
+            f"The event of the snapshot {label} of {stored.id} names a file that it lacks."
+            " Copy the object's events/ back from a replica or a backup."
+        )
+    found[label] = Recorded(
+        label, event["date"], Link(event["version"], file), event["description"]
+    )
 
 
 def keep_unrecorded(root: Root, stored: StoredObject, binaries: Iterable[Binary]) -> None:
