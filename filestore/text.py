@@ -3,7 +3,6 @@
 import codecs
 import io
 import json
-import logging
 import os
 import re
 from collections.abc import Iterator
@@ -110,6 +109,8 @@ def unsteered(name: str) -> str:
 
 def warn(message: str) -> None:
     """Tell of a doubt about a user's file: on standard error, unless logging is set up."""
+    import logging
+
     logging.getLogger("filestore").warning("Warning: %s", visible(printable(message)))
 
 

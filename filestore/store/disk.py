@@ -3,7 +3,6 @@
 import errno
 import os
 import re
-import shutil
 import sys
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
@@ -140,6 +139,8 @@ def link_or_copy(source: str, target: str, access: Access = PLAIN) -> bool:
     except OSError as error:
         if error.errno not in _NO_LINK:
             raise
+        import shutil
+
         shutil.copyfile(source, target)
         access.grant(target, access.file_mode)
         return False
@@ -263,6 +264,8 @@ def remove(path: str) -> None:
     except (IsADirectoryError, PermissionError):
         if not os.path.isdir(path):
             raise
+        import shutil
+
         shutil.rmtree(path)
 
 
