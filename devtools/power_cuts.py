@@ -30,7 +30,7 @@ from devtools.processes import environment, free_port, gateway, local_settings, 
 from filestore import FilestoreError, Store
 from filestore.address import address_of
 from filestore.cli import main as run_filestore
-from filestore.store import change_log, disk
+from filestore.store import batch, change_log, disk, head_start
 from filestore.store.root import Root
 
 MAKERS = {
@@ -147,9 +147,9 @@ class Work:
 
     def batch(self) -> None:
         held = [(self._new_id(), 1, self._content()) for _ in range(self._dice.choice([2, 5]))]
-        with self._store.batch() as batch:
+        with self._store.batch() as depositing:
             for object_id, _, data in held:
-                batch.deposit(object_id, data)
+                depositing.deposit(object_id, data)
         self._acknowledge(*held)
 
     def replicate(self) -> None:
@@ -288,7 +288,11 @@ def _cut_image(
         # The product chooses between syncfs and an fsync for each path. Both must hold.
         is_quiet = dice.random() < 0.3
         patches.enter_context(mock.patch.object(disk, "_little_is_unwritten", lambda: is_quiet))
-        if not syncing:
+        # So that small batches meet the threads that large ones have.
+        patches.enter_context(mock.patch.object(batch, "_GROUP", 2))
+        if syncing:
+            patches.enter_context(mock.patch.object(head_start, "_PATHS_AT_ONCE", 10))
+        else:
             patches.enter_context(mock.patch.object(disk, "sync", lambda *_: None))
         tally.during.update(bench.cut_once() for _ in range(count))
     image.unlink()

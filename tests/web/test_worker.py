@@ -50,3 +50,17 @@ def test_headers_that_trickle_in_are_not_waited_for_for_ever(site):
             sent += client.send(b"x")
             time.sleep(0.1)
     assert sent < 200
+
+
+def test_one_connection_serves_requests_that_come_at_once_together_or_after_a_pause(site):
+    path = urlsplit(site.adapter().deposit("page", b"pixels", "a").url).path
+    site.serve()
+    client, ask = connect(site, ""), f"GET {path} HTTP/1.1\r\nHost: x\r\n\r\n".encode()
+    for pause, count in [(0, 1), (0, 1), (0.2, 1), (0, 1), (0.2, 1), (0, 3), (0, 1)]:
+        time.sleep(pause)
+        client.sendall(ask * count)
+        answers = b""
+        while answers.count(b"pixels") < count:
+            answers += (piece := client.recv(4096))
+            assert piece
+        assert answers.count(b"HTTP/1.1 200") == count
