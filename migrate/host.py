@@ -82,6 +82,12 @@ class Host:
                 return self.require_file(stored, link, may_repeat=False)
             code = "host-down" if error.code == "unreachable" else "not-served"
             raise FilestoreError(_unsigned(error), code) from error
+        if reply.status == 410:
+            raise FilestoreError(
+                f"{url} answers 410, as for an object that is withdrawn in the store."
+                " `filestore revert` it, or delete it in the application too.",
+                "not-served",
+            )
         etag = re.fullmatch(r'"([0-9a-f]{64})"', reply.headers.get("ETag", ""))
         is_same = reply.headers.get("Content-Length") == str(link.file.size) and (
             not etag or etag[1] == link.file.sha256

@@ -78,7 +78,10 @@ def transfer(source: Copy, target: Copy, report: Report) -> int:
         report.add(findings.MISSING_VERSION, number, None, f"is missing from {source.place}")
     for number in sorted(set(ours) & set(theirs))[-1:]:
         if not target.has_tag_manifest(number, source.read(number, tags.TAG_MANIFEST)):
-            message = f"differs between {source.place} and {target.place}; audit both"
+            message = (
+                f"differs between {source.place} and {target.place}; audit both, and if neither"
+                ' is damaged, see "Two histories" in the manual'
+            )
             report.add(findings.DIVERGED, number, tags.TAG_MANIFEST, message)
             return 0
     bags: list[Bag] = []

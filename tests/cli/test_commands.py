@@ -1,6 +1,7 @@
 import os
 import pty
 import subprocess
+import tempfile
 from contextlib import suppress
 
 import pytest
@@ -113,3 +114,29 @@ def test_long_work_shows_progress_on_a_terminal(site, store):
                 shown += chunk
     assert b"Auditing" in shown
     assert b"1 ok" in shown
+
+
+def test_put_says_when_it_adds_no_version(site):
+    first = site.filestore("put", "abc", site.write("a", b"one"))
+    again = site.filestore("put", "abc", "a", "-m", "Not recorded")
+    assert (first.errors, again.output) == ("", first.output)
+    assert "version 1 holds that already" in again.errors
+
+
+def test_revert_names_the_members_that_stay_withdrawn(site, store):
+    for page in ("one", "two"):
+        store.deposit(page, b"pixels")
+    with store.change("book") as change:
+        change.set_members(["one", "two"])
+    site.filestore("rm", "book", "--recursive")
+    site.filestore("revert", "one")
+    assert "1 withdrawn member (two)" in site.filestore("revert", "book").errors
+
+
+def test_a_new_replica_on_the_stores_own_volume_gets_one_warning(site, store):
+    store.deposit("abc", b"one")
+    replica = site.folder / "not/mounted/binaries"
+    assert "store's own volume" in site.filestore("replicate", replica).errors
+    assert not site.filestore("replicate", replica).errors
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as elsewhere:
+        assert not site.filestore("replicate", elsewhere).errors

@@ -118,6 +118,14 @@ def test_fedora_6_refusing_the_link_names_the_cause_and_keeps_the_old_file(idle_
     assert site.store.version(ID).file().size == 5
 
 
+def test_the_command_warns_of_a_fedora_url_that_names_nothing(idle_front):
+    idle_front.file_set()
+    with idle_front.running():
+        assert "has nothing at" not in idle_front.log
+    with idle_front.running(FEDORA_URL=f"{idle_front.direct}-mistyped"):
+        assert "has nothing at" in idle_front.log
+
+
 def test_the_command_refuses_to_stand_in_front_of_itself(site):
     ended = site.filestore("gateway", FEDORA_URL="http://localhost:8080/rest/prod", expect=2)
     assert "private" in ended.errors

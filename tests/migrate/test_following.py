@@ -68,3 +68,12 @@ def test_a_deletion_that_a_killed_gateway_left_is_settled(linked):
     linked.filler.send("DELETE", file_set_of(uri))
     assert linked.migrate("run", "--json").summary["withdrawn"] == 1
     assert not list(gateways.unsettled(root))
+
+
+def test_verify_says_that_an_object_is_withdrawn_in_the_store_alone(linked):
+    object_id = id_of(linked, linked.filler.single())
+    linked.migrate("run")
+    linked.filestore("rm", object_id)
+    assert "withdrawn in the store" in linked.migrate("verify", expect=1).output
+    linked.filestore("revert", object_id)
+    linked.migrate("verify")

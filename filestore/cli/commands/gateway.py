@@ -3,7 +3,10 @@ from urllib.parse import urlsplit
 import click
 
 from filestore.cli.console import Console, command
-from filestore.errors import ConfigurationError
+from filestore.config import Settings
+from filestore.errors import ConfigurationError, FilestoreError
+
+_PATIENCE_SECONDS = 2
 
 
 @command("gateway")
@@ -36,5 +39,21 @@ def gateway(console: Console, host: str, port: int, workers: int | None, access_
         console.warn(f"{console.root.path} held no store, so one is made. Is the volume mounted?")
     if not settings.external_files:
         console.warn("REPOSITORY_EXTERNAL_FILES is off, so uploads go into Fedora.")
+    elif _names_no_container(settings):
+        console.warn(
+            f"Fedora has nothing at FEDORA_URL ({fedora.path}). Unless the application has yet to"
+            " make that container, correct it: uploads elsewhere go into Fedora."
+        )
     # Applications count on a connection staying open for as long as Fedora's own did.
     server.serve(build_gateway(settings), host, port, workers, access_log, idle_seconds=75)
+
+
+def _names_no_container(settings: Settings) -> bool:
+    """False where Fedora does not say, since it may come up later."""
+    from filestore.fedora.connect import connect
+
+    try:
+        fedora = connect(settings, _PATIENCE_SECONDS)
+        return not fedora.has(fedora.base)
+    except FilestoreError:
+        return False

@@ -29,6 +29,8 @@ def put(
     expect: int | None,
 ) -> None:
     """Store FILE (- for standard input) as a new version, and print its URL."""
+    stored = locate(console.root, object_id)
+    before = stored.newest_number()
     version = open_store(console).deposit(
         object_id,
         sys.stdin.buffer if file == "-" else file,
@@ -39,8 +41,8 @@ def put(
         message=message,
         expected_version=expect,
     )
-    stored = version.file(role=role)
-    url = url_of(
-        console.settings.host, locate(console.root, object_id).address, stored.path, version.number
-    )
-    console.say({"id": object_id, "version": version.number, "url": url} | vars(stored), url)
+    if version.number == before and not console.as_json:
+        console.warn(f"Note: version {before} holds that already, so none was added.")
+    held = version.file(role=role)
+    url = url_of(console.settings.host, stored.address, held.path, version.number)
+    console.say({"id": object_id, "version": version.number, "url": url} | vars(held), url)

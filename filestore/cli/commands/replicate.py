@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Sequence
 from contextlib import suppress
+from pathlib import Path
 
 import click
 
@@ -53,6 +54,10 @@ def replicate(
             return _forget(console, index, replicas[0].name)
         for replica in replicas if new else ():
             roster.forget(console.root, index, replica.name)
+        known = roster.known(console.root, index)
+        for replica in replicas:
+            if replica.is_local and replica.name not in known:
+                _warn_if_on_the_same_volume(console, replica.name)
         crews = [(each, workers_for(workers, scheduler, [each])) for each in replicas]
         if follow:
             runs = (replication.Replication(store, to, index, crew, purge) for to, crew in crews)
@@ -68,6 +73,16 @@ def replicate(
                 console.warn(f"Error: {error}")
                 succeeded = False
     return succeeded
+
+
+def _warn_if_on_the_same_volume(console: Console, directory: str) -> None:
+    with suppress(OSError):
+        nearest = next(filter(Path.exists, [Path(directory), *Path(directory).parents]))
+        if nearest.stat().st_dev == Path(console.root.path).stat().st_dev:
+            console.warn(
+                f"Warning: {directory} is on the store's own volume, so one failure can take both."
+                " Is the replica's volume mounted?"
+            )
 
 
 def _forget(console: Console, index: Index, name: str) -> bool:

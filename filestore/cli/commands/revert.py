@@ -2,6 +2,11 @@ import click
 
 from filestore.cli.console import NUMBER, Console, authorship, command
 from filestore.cli.versions import expect_option, open_store, say_version
+from filestore.errors import FilestoreError
+from filestore.store.lookup import find
+from filestore.text import quantity
+
+_NAMED = 10
 
 
 @command("revert")
@@ -24,3 +29,18 @@ def revert(
         object_id, target or number, author=author, message=message, expected_version=expect
     )
     say_version(console, version)
+    withdrawn = [each for each in version.members if _is_withdrawn(console, each)]
+    if withdrawn and not version.withdrawn:
+        named = ", ".join(withdrawn[:_NAMED]) + (", ..." if len(withdrawn) > _NAMED else "")
+        console.warn(
+            f"Note: it has {quantity(len(withdrawn), 'withdrawn member')} ({named})."
+            " `filestore revert` each one that should be shown."
+        )
+
+
+def _is_withdrawn(console: Console, object_id: str) -> bool:
+    """One that cannot be read is for an audit to report."""
+    try:
+        return find(console.root, object_id)[1].withdrawn
+    except FilestoreError:
+        return False
