@@ -43,16 +43,12 @@ def test_depositing_and_looking_after_a_store(site, program):
     site.write("world.png", b"pixels")
     site.write("scans/1.tif", b"a letter")
     shutil.copytree(PROJECT / "examples", site.folder / "examples")
-    settings, *deposits = blocks("deposit.md")
-    serve = (
-        "export REPOSITORY_FILESTORE_WRITE_CREDENTIALS=$TOKEN\nfilestore init\nfilestore serve &\n"
-    )
-    script = "".join([settings, serve, *deposits, *blocks("operate.md"), *blocks("inventory.md")])
+    script = "".join([*blocks("deposit.md"), *blocks("operate.md"), *blocks("inventory.md")])
     # The reader types the id when purge asks, and waits for Dask to start.
     script = script.replace("filestore purge ht722h861h", "filestore purge ht722h861h --yes")
     script = script.replace("dask scheduler", "dask scheduler --port 8786")
     script = script.replace("filestore audit --scheduler", "up 8786\nfilestore audit --scheduler")
-    printed = run_as_typed(site, script, {8786: free_port()}, TOKEN="a-token")
+    printed = run_as_typed(site, script, {8786: free_port()})
     assert (site.folder / "copy.png").read_bytes() == b"pixels"
     assert "Traceback" not in printed
 
@@ -71,7 +67,8 @@ def migration(site, fedora):
 
 def test_connecting_an_application(site, fedora4):
     ports, page, _ = migration(site, fedora4)
-    assert "\nFilestore-Gateway: " in run_as_typed(site, "".join(page("connect.md")), ports)
+    printed = run_as_typed(site, "".join(page("connect.md")), ports)
+    assert "\nHTTP/1.1 200 OK\nFilestore-Gateway: " in printed
 
 
 @pytest.mark.long
