@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 
 from filestore.errors import storage_errors
 from filestore.names import ORIGINAL
+from filestore.store.blocks import Block
 from filestore.store.change import Source, receive_file
 from filestore.store.commit import Draft, commit, publish_objects
 from filestore.store.edits import Edit
@@ -31,7 +32,7 @@ class Batch:
     ) -> None:
         self._root, self._publisher = root, publisher
         self._author, self._message = author, message
-        self._group = _Group(root)
+        self._block, self._group = Block("batch"), _Group(root)
         # The group before, which is published on another thread while this one is staged.
         self._publishing: Future[None] | None = None
         self._ids_before: set[str] = set()
@@ -46,12 +47,14 @@ class Batch:
         role: str = ORIGINAL,
     ) -> None:
         stored = locate(self._root, object_id)
-        if object_id in self._group.waiting or self._group.size >= _GROUP:
-            self._hand_over()
-        if object_id in self._ids_before:
-            self._wait()
-        file = receive_file(self._group.staging, source, filename, role, mime_type)
-        self._group.add(object_id, stored, Edit([file], author=self._author, message=self._message))
+        with self._block.turn():
+            if object_id in self._group.waiting or self._group.size >= _GROUP:
+                self._hand_over()
+            if object_id in self._ids_before:
+                self._wait()
+            file = receive_file(self._group.staging, source, filename, role, mime_type)
+            edit = Edit([file], author=self._author, message=self._message)
+            self._group.add(object_id, stored, edit)
 
     def _hand_over(self) -> None:
         self._wait()
@@ -70,7 +73,8 @@ def batch_in(root: Root, author: str | None, message: str | None) -> Iterator[Ba
     with ThreadPoolExecutor(1) as publisher:
         batch = Batch(root, publisher, author, message)
         try:
-            yield batch
+            with batch._block.running():
+                yield batch
             batch._wait()
             batch._group.publish()
         finally:

@@ -14,6 +14,7 @@ from filestore.bag.record import File, Version
 from filestore.digests import Readable
 from filestore.errors import InputError
 from filestore.names import check_mime_type, check_path, check_role
+from filestore.store.blocks import Block
 from filestore.store.edits import Edit
 from filestore.store.staging import Staging
 
@@ -38,8 +39,11 @@ def opened(source: Source) -> Iterator[tuple[Readable, str, str]]:
         grew = (before.st_size, before.st_mtime_ns) != (after.st_size, after.st_mtime_ns)
         if grew and stat.S_ISREG(before.st_mode):
             raise InputError(f"{source} changed while it was read. Repeat once it is at rest.")
-    else:
+    elif hasattr(source, "read"):
         yield source, "", times.now()
+    else:
+        kind = type(source).__name__
+        raise InputError(f"A {kind} cannot be stored. Give bytes, a path or a binary stream.")
 
 
 def receive_file(
@@ -67,7 +71,7 @@ class Change:
     """Changes to one object, which become one version when the `with` block ends."""
 
     def __init__(self, staging: Staging, edit: Edit) -> None:
-        self._staging, self._edit = staging, edit
+        self._staging, self._edit, self._block = staging, edit, Block("change")
         #: The object's newest version, once the block has ended.
         self.version: Version | None = None
 
@@ -80,14 +84,14 @@ class Change:
         mime_type: str | None = None,
     ) -> None:
         """Add or replace the file at the path `name`, or else the file that has `role`."""
-        self._edit.put.append(receive_file(self._staging, source, name, role, mime_type))
+        with self._block.turn():
+            self._edit.put.append(receive_file(self._staging, source, name, role, mime_type))
 
     def remove(self, path: str) -> None:
-        earlier = len(self._edit.put)
-        self._edit.put = [file for file in self._edit.put if file.role or file.name != path]
-        if len(self._edit.put) < earlier:
-            raise InputError(f"{path!r} is both added and removed. Do one or the other.")
-        self._edit.remove.add(path)
+        with self._block.turn():
+            if any(not file.role and file.name == path for file in self._edit.put):
+                raise InputError(f"{path!r} is both added and removed. Do one or the other.")
+            self._edit.remove.add(path)
 
     def set_metadata(self, metadata: Mapping[str, Any]) -> None:
         """Replace the descriptive metadata, which is any JSON object."""
@@ -95,9 +99,11 @@ class Change:
             if not isinstance(metadata, Mapping):
                 raise TypeError(f"it is a {type(metadata).__name__}")
             limits.check_nesting(dict(metadata))
-            self._edit.metadata = json.loads(json.dumps(dict(metadata), allow_nan=False))
+            copied = json.loads(json.dumps(dict(metadata), allow_nan=False))
         except (TypeError, ValueError) as error:
             raise InputError(f"The metadata must be a JSON object, but {error}.") from error
+        with self._block.turn():
+            self._edit.metadata = copied
 
     def set_members(self, ids: Sequence[str]) -> None:
         """Replace the ordered list of the objects that this one is made of."""
@@ -108,4 +114,5 @@ class Change:
         for member in members:
             limits.ID.check(len(member))
             address_of(member)
-        self._edit.members = members
+        with self._block.turn():
+            self._edit.members = members

@@ -48,6 +48,7 @@ def hold(lock_file: str, name: str, *, wait: bool = True, shared: bool = False) 
 def hold_byte(
     descriptor: int, offset: int, *, wait: bool = True, shared: bool = False
 ) -> Iterator[bool]:
+    holder = os.getpid()
     try:
         try:
             kind = fcntl.F_RDLCK if shared else fcntl.F_WRLCK
@@ -60,7 +61,9 @@ def hold_byte(
         yield held
     finally:
         # Closing is not enough: a child forked meanwhile shares the description.
-        fcntl.fcntl(descriptor, _TRY, _range(fcntl.F_UNLCK, offset))
+        # For the same reason, such a child must not unlock as it exits.
+        if os.getpid() == holder:
+            fcntl.fcntl(descriptor, _TRY, _range(fcntl.F_UNLCK, offset))
 
 
 def held_bytes(descriptor: int, end: int) -> set[int]:

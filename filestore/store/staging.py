@@ -21,7 +21,7 @@ class Staging:
     """One writer's part of the staging area. What it has not published is removed on exit."""
 
     def __init__(self, root: Root, token: str, watch: int | None) -> None:
-        self.root, self._watch = root, watch
+        self.root, self._watch, self._process = root, watch, os.getpid()
         # Received files that no bag holds yet, by sha256.
         self.received: dict[str, str] = {}
         self._names = (f"{root.staging}/{token}.{number}" for number in count())
@@ -168,6 +168,8 @@ class Staging:
         self._unsynced = {path: None for path in self._unsynced if not path.startswith(inside)}
 
     def clear(self) -> None:
+        if os.getpid() != self._process:
+            return  # a forked child that exits must leave its parent's work alone
         self._head_start.wait()
         for path in self._owned:
             with suppress(OSError):  # the next sweep takes what cannot go now

@@ -72,7 +72,8 @@ class Store:
         edit = Edit(author=author, message=message)
         with staging_in(self._root) as staging:
             change = Change(staging, edit)
-            yield change
+            with change._block.running():
+                yield change
             if object_id in (edit.members or ()):
                 raise InputError(f"{object_id} cannot be its own member. Take it off the list.")
             change.version = commit(staging, stored, object_id, [edit], expected_version)
