@@ -87,6 +87,8 @@ def _answer(visit: Visit, reply: Reply, link: Link, mime_type: str) -> Response:
         raise NotAcceptable(f"The file is {mime_type}.")
     wanted = _wanted_part(size) if is_get else None
     part = range(size) if wanted is None else wanted
+    if len(part) < size and size > CHUNK:
+        visit.stored.refuse_unchecked_part()
     stream = visit.stored.open_unbuffered(visit.stored.bag(link.version).version, link.file)
     try:
         body = _body(stream, part, size) if is_get else iter(())

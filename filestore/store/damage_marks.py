@@ -32,6 +32,10 @@ class Mark:
     files: dict[str, list[str]] = field(default_factory=dict)
     findings: list[dict[str, Any]] = field(default_factory=list)
 
+    @property
+    def is_a_readers(self) -> bool:
+        return any(each.get("message") == MET_BY_A_READER for each in self.findings)
+
 
 def path_of(root_path: str, address: str) -> str:
     return f"{root_path}/{FOLDER}/{address.rpartition('/')[2]}"
@@ -48,7 +52,10 @@ def read(root_path: str, address: str) -> Mark | None:
 
 
 def suspect(root_path: str, address: str, object_id: str, number: int, path: str) -> None:
-    """Leave word of damage that a reader met, if it may write. Only an audit has files refused."""
+    """Leave word of damage that a reader met, if it may write.
+
+    Only an audit has a file refused outright. Until then, it is sent only where it is checked.
+    """
     finding = {"code": "damaged", "version": number, "path": path, "message": MET_BY_A_READER}
     mark = Mark(object_id, times.now(), number, findings=[finding])
     target = path_of(root_path, address)

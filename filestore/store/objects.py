@@ -206,6 +206,20 @@ class StoredObject:
                     f" by an audit. {REPAIR_HINT}"
                 )
 
+    def is_suspect(self) -> bool:
+        """Whether a reader has met damage since the last audit. Only its first file is noted."""
+        with storage_errors(f"read what is known of damage to {self.address}"):
+            mark = damage_marks.read(self.root_path, self.address)
+        return bool(mark and mark.is_a_readers)
+
+    def refuse_unchecked_part(self) -> None:
+        """A client whose download was broken off for damage will ask for the rest."""
+        if self.is_suspect():
+            raise DamageError(
+                f"A reader has met damage in {self.id}, and a part of a file cannot be checked."
+                f" {REPAIR_HINT}"
+            )
+
     def open(self, version: Version, file: File) -> BinaryIO:
         """Open a payload file. Reading it to the end checks its digest."""
         return io.BufferedReader(self.open_unbuffered(version, file))

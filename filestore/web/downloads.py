@@ -57,10 +57,12 @@ def download(service: Service, location: str) -> Response:
     part = _wanted_part(environ, file, modified)
     if part is not None and not part:
         return Response(status=416, headers=[("Content-Range", f"bytes */{file.size}")])
+    if part and len(part) < file.size and file.size > _CHECKED_SIZE:
+        stored.refuse_unchecked_part()
     on_disk = stored.path_of(version, file)
     suspect = partial(stored.suspect, version, file)
     try:
-        if _can_hand_over(environ, file, part):
+        if _can_hand_over(environ, file, part) and not stored.is_suspect():
             _check_size(os.stat(on_disk), file, location)
             target = quote(f"{ACCEL_LOCATION}{address}/versions/{version.number}/{path}")
             return Response(headers=[*headers, ("X-Accel-Redirect", target)])

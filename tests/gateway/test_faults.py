@@ -86,6 +86,7 @@ def test_damage_is_never_a_whole_download_and_fails_fixity(front, site):
         else:
             with pytest.raises(requests.exceptions.ChunkedEncodingError):
                 front.call("GET", path)
+            assert "audit --repair" in front.call("GET", path, expect=500, Range="bytes=9-").text
         report = front.call("GET", f"{path}/fcr:fixity")
         assert values(report, "hasEventOutcome") == ["BAD_CHECKSUM"]
         algorithm = "sha512" if site.fedora.auth else "sha1"

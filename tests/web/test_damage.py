@@ -6,8 +6,9 @@ from contextlib import suppress
 import pytest
 import requests
 
+from filestore import DamageError
 from filestore.web import create_app
-from tests.disks import flip_bit
+from tests.disks import flip_bit, read
 from tests.sites import wait_until
 
 LARGE = random.Random(1).randbytes(3 * 2**20)
@@ -26,6 +27,22 @@ def test_a_flipped_bit_in_a_large_file_never_arrives_as_a_complete_download(site
     log = (site.folder / f"serve-{site.port}.log").read_text()
     assert log.count("data/a.mp4 does not match its recorded digest") == 12
     assert "Traceback" not in log
+
+
+def test_a_download_that_was_broken_off_for_damage_cannot_be_resumed(served):
+    url = served.adapter().deposit("resumed", LARGE, "a.bin").url
+    path, rest = served.directory("resumed") / "data/a.bin", {"Range": "bytes=3000000-"}
+    assert requests.get(url, headers=rest).content == LARGE[3000000:]
+    flip_bit(path, 0)
+    with pytest.raises(DamageError):
+        read(served.store, "resumed")
+    assert requests.get(url, headers=rest).status_code == 500
+    with pytest.raises(requests.exceptions.ChunkedEncodingError):
+        requests.get(url)
+    flip_bit(path, 0)
+    assert requests.get(url).content == LARGE
+    served.filestore("audit", "resumed")
+    assert requests.get(url, headers=rest).content == LARGE[3000000:]
 
 
 def test_after_an_audit_no_route_sends_a_damaged_file_until_it_is_repaired(served):
