@@ -69,6 +69,7 @@ def main() -> None:
                 f" {spent[-1] / sum(spent):.0%} of the processors.",
                 file=sys.stderr,
             )
+        print(f"Removing {scratch}. Ctrl-C leaves that to you.", file=sys.stderr)
 
 
 if __name__ == "__main__":
