@@ -49,6 +49,11 @@ class Reply(NamedTuple):
     data: bytes
 
 
+def link_in(headers: Mapping[str, str]) -> str | None:
+    """Where a binary's reply leads. Fedora 6 respells a Location if a name begins with a dot."""
+    return headers.get("Content-Location") or headers.get("Location")
+
+
 class Http:
     """One server, and one user's session with it. Safe to share between threads.
 

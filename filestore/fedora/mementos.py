@@ -9,6 +9,7 @@ from requests.utils import parse_header_links
 
 from filestore.errors import FedoraError
 from filestore.fedora import rdf
+from filestore.fedora.http import link_in
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import Fedora
 from filestore.fedora.states import Snapshot, State, parse_state, state_path
@@ -47,8 +48,7 @@ class WithMementos(Fedora):
         place = state_path(path / "fcr:metadata", snapshot.label if snapshot else None)
         state = parse_state(path, self.http.request("GET", place, rdf.N_TRIPLES).data, snapshot)
         # Content that it proxies answers 200, but is no more Fedora's own than a redirect.
-        headers = self.http.request("HEAD", state.path).headers
-        url = headers.get("Content-Location") or headers.get("Location")
+        url = link_in(self.http.request("HEAD", state.path).headers)
         return replace(state, external_url=url, is_permanent=bool(snapshot))
 
     def numbered(self, path: FedoraPath, claim: Callable[[str], int | None]) -> dict[int, Snapshot]:

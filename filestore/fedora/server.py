@@ -12,7 +12,7 @@ from filestore.address import address_of_name
 from filestore.digests import CHUNK
 from filestore.errors import ConfigurationError, FedoraError, GoneError, NotFoundError
 from filestore.fedora import layout, rdf
-from filestore.fedora.http import Http, Reply
+from filestore.fedora.http import Http, Reply, link_in
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.rdf import EBUCORE, HAS_MODEL, LDP
 from filestore.fedora.states import Resource, Snapshot, State
@@ -154,9 +154,7 @@ class Fedora(ABC):
 
     def _resource(self, path: FedoraPath, reply: Reply) -> Resource:
         is_binary = f"<{LDP}NonRDFSource>" in reply.headers.get("Link", "")
-        # Fedora 6 respells a Location in which a name begins with a dot.
-        link = reply.headers.get("Content-Location") or reply.headers.get("Location")
-        redirect = link if reply.status == 307 else None
+        redirect = link_in(reply.headers) if reply.status == 307 else None
         return Resource(path, is_binary or bool(redirect), reply.headers.get("ETag"), redirect)
 
     def require_base(self) -> None:

@@ -15,6 +15,7 @@ from filestore.errors import ConflictError, DamageError, InputError
 from filestore.fedora import layout
 from filestore.fedora.connect import connect
 from filestore.fedora.four import external_url_in
+from filestore.fedora.http import link_in
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import Fedora
 from filestore.gateway.targets import Part, Target, target_of
@@ -67,7 +68,7 @@ def raw_target() -> str:
 def linked_url(reply: Reply) -> str | None:
     """Where a GET or HEAD says that a binary's bytes are."""
     if reply.status == 307:
-        return reply.headers.get("Content-Location") or reply.headers.get("Location")
+        return link_in(reply.headers)
     return external_url_in(reply.headers.get("Content-Type", "")) if reply.status == 200 else None
 
 
