@@ -106,9 +106,7 @@ def take_in_suspicions(database: Database, root: Root) -> None:
     for address in damage_marks.addresses(root.path):
         mark = damage_marks.read(root.path, address)
         with suppress(*MALFORMED):
-            if mark and [each["message"] for each in mark.findings] == [
-                damage_marks.MET_BY_A_READER
-            ]:
+            if mark and mark.is_a_readers:
                 when, own = times.to_nanoseconds(mark.time) / 1e9, (STORE, address)
                 found = findings_json([Finding(**each) for each in mark.findings])
                 database.execute(SEEN, (*own, mark.id, mark.newest, None, 0))
