@@ -2,8 +2,8 @@
 
 import os
 from collections.abc import Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING
 
 from filestore.errors import storage_errors
 from filestore.names import ORIGINAL
@@ -15,6 +15,9 @@ from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root
 from filestore.store.staging import staging_in
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor, Future
 
 _GROUP = 500
 
@@ -28,7 +31,7 @@ class Batch:
     """
 
     def __init__(
-        self, root: Root, publisher: Executor, author: str | None, message: str | None
+        self, root: Root, publisher: "Executor", author: str | None, message: str | None
     ) -> None:
         self._root, self._publisher = root, publisher
         self._author, self._message = author, message
@@ -70,6 +73,8 @@ class Batch:
 
 @contextmanager
 def batch_in(root: Root, author: str | None, message: str | None) -> Iterator[Batch]:
+    from concurrent.futures import ThreadPoolExecutor
+
     with ThreadPoolExecutor(1) as publisher:
         batch = Batch(root, publisher, author, message)
         try:

@@ -29,8 +29,9 @@ def revert(
         object_id, target or number, author=author, message=message, expected_version=expect
     )
     say_version(console, version)
-    withdrawn = [each for each in version.members if _is_withdrawn(console, each)]
-    if withdrawn and not version.withdrawn:
+    if version.withdrawn:
+        return
+    if withdrawn := [each for each in version.members if _is_withdrawn(console, each)]:
         named = ", ".join(withdrawn[:_NAMED]) + (", ..." if len(withdrawn) > _NAMED else "")
         console.warn(
             f"Note: it has {quantity(len(withdrawn), 'withdrawn member')} ({named})."
