@@ -16,8 +16,8 @@ from devtools.fedora import run_fedora
 from devtools.nginx import PROGRAM, run_nginx, shipped_site
 from devtools.processes import PROJECT, file_server, free_port, local_settings, serving
 from filestore import adapter_from_env
+from filestore.http.server import THREADS
 from filestore.parallel import cores
-from filestore.web.server import THREADS
 
 _UNITS = {"KB": 2**10, "MB": 2**20, "GB": 2**30}
 

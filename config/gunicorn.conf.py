@@ -1,13 +1,13 @@
 # For running gunicorn yourself. `filestore serve` uses the same settings.
 #   gunicorn --config config/gunicorn.conf.py
+from filestore.http.server import ACCESS_LOG_FORMAT, THREADS
 from filestore.parallel import cores
-from filestore.web.server import ACCESS_LOG_FORMAT, THREADS
 
 wsgi_app = "filestore.web:create_app()"
 # Beyond loopback, set REPOSITORY_FILESTORE_SECRET first: gunicorn will not remind you.
 bind = "127.0.0.1:8000"
 workers = cores()
-worker_class = "filestore.web.worker.Worker"
+worker_class = "filestore.http.worker.Worker"
 threads = THREADS
 limit_request_line = 8190
 accesslog = "-"

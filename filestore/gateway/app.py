@@ -20,11 +20,11 @@ from filestore.gateway.updates import update
 from filestore.gateway.uploads import upload
 from filestore.gateway.upstream import READS, sent_body
 from filestore.gateway.visits import Site, Visit, raw_target
+from filestore.http.refused_uploads import linger_after
+from filestore.http.streaming import broken_off_on_error
 from filestore.linking import gateways
 from filestore.store.lookup import root_of
 from filestore.text import printable
-from filestore.web.refused_uploads import linger_after
-from filestore.web.streaming import broken_off_on_error
 
 log = logging.getLogger("filestore")
 Handler = Callable[[Visit], Response]

@@ -14,9 +14,9 @@ from filestore.fedora.states import parse_state
 from filestore.gateway import descriptions
 from filestore.gateway.upstream import Reply, answer_like
 from filestore.gateway.visits import Visit, described_binary, linked_url
+from filestore.http.streaming import pieces_of
 from filestore.linking.links import Link, type_in
 from filestore.names import UNKNOWN_TYPE, is_mime_type
-from filestore.web.streaming import pieces_of
 
 _RANGE = re.compile(r"bytes\s*=\s*(\d{0,18})\s*-\s*(\d{0,18})")
 # Jetty spells these its own way.

@@ -18,10 +18,10 @@ from filestore.address import split_location
 from filestore.bag.record import File, given_parts
 from filestore.digests import CHUNK, CheckedReader, sha256_of
 from filestore.errors import DamageError
+from filestore.http.streaming import broken_off_on_error, pieces_of
 from filestore.names import UNKNOWN_TYPE, is_mime_type
 from filestore.store.lookup import at
 from filestore.web.service import Service
-from filestore.web.streaming import broken_off_on_error, pieces_of
 
 #: nginx's internal location for the store's root, and the header by which it offers to serve.
 ACCEL_LOCATION = "/_stored/"

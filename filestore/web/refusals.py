@@ -7,8 +7,8 @@ from werkzeug.exceptions import HTTPException
 from werkzeug.http import HTTP_STATUS_CODES
 
 from filestore import errors
+from filestore.http.refused_uploads import linger_after
 from filestore.text import printable
-from filestore.web.refused_uploads import linger_after
 from filestore.web.rendering import page, wants_html
 from filestore.web.service import UnknownError
 

@@ -12,6 +12,7 @@ from flask import Response, request
 from filestore import times
 from filestore.bag.record import File, Version
 from filestore.errors import GoneError, NotFoundError
+from filestore.http.streaming import broken_off_on_error, pieces_of
 from filestore.names import DiskPaths, disk_name
 from filestore.store.lookup import at, locate
 from filestore.store.objects import StoredObject
@@ -19,7 +20,6 @@ from filestore.store.root import Root
 from filestore.text import printable, unsteered, visible
 from filestore.web.downloads import disposition
 from filestore.web.service import Service
-from filestore.web.streaming import broken_off_on_error, pieces_of
 
 _LEFT_OUT = "LEFT-OUT.txt"
 _EARLIEST, _LATEST = (1980, 1, 1, 0, 0, 0), (2107, 12, 31, 0, 0, 0)

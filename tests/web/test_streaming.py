@@ -6,7 +6,7 @@ import pytest
 
 from filestore.digests import CHUNK, CheckedReader, sha256_of
 from filestore.errors import DamageError
-from filestore.web import streaming
+from filestore.http import streaming
 
 CONTENT = random.Random(1).randbytes(9 * CHUNK + 5)
 

@@ -25,7 +25,7 @@ _PATIENCE_SECONDS = 2
 def gateway(console: Console, host: str, port: int, workers: int | None, access_log: bool) -> None:
     """Stand in front of FEDORA_URL, so that Fedora answers as if it held the bytes."""
     from filestore.gateway.app import build_gateway
-    from filestore.web import server
+    from filestore.http import server
 
     settings = console.settings
     fedora = urlsplit(settings.require_fedora_url())

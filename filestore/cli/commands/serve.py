@@ -34,9 +34,9 @@ def serve(
     timeout: float | None,
 ) -> None:
     """Serve the store over HTTP, under gunicorn."""
-    from filestore.web import server
+    from filestore.http import server
+    from filestore.http.worker import STALL_SECONDS
     from filestore.web.routes import build_app
-    from filestore.web.worker import STALL_SECONDS
 
     settings = console.settings
     if not (server.is_loopback(host) or settings.secrets or public):
