@@ -17,12 +17,18 @@ Entry = tuple[Version, File]
 
 
 def changes(stored: StoredObject, newest: Version, role: str) -> Iterator[Entry]:
-    """The versions that changed the file with this role, from `newest` back to the first."""
+    """The versions that changed the file with this role, from `newest` back to the first.
+
+    Those in which it is deleted are left out.
+    """
     version: Version | None = newest
     while version:
         before = stored.bag(version.number - 1).version if version.number > 1 else None
         file, old = with_role(version, role), with_role(before, role)
-        if file and not (old and same_state(file, old) and file.modified == old.modified):
+        if before and old and stored.is_deleted(before, old):
+            old = None
+        is_new = file and not (old and same_state(file, old) and file.modified == old.modified)
+        if file and is_new and not stored.is_deleted(version, file):
             yield version, file
         version = before
 
@@ -85,12 +91,14 @@ class BagAdapter(Adapter):
         stored, head = find_version(self._root, object_id, None)
         found = [self._stored(*entry) for entry in changes(stored, head, role)]
         if not found:
+            stored.refuse_if_last_deleted(head, lambda file: file.role == role)
             raise no_such_version(object_id, None, role)
         return found[::-1]
 
     def _current_url(self, object_id: str, role: str) -> str:
         stored, head = find_version(self._root, object_id, None)
         if not with_role(head, role):
+            stored.refuse_if_last_deleted(head, lambda file: file.role == role)
             raise no_such_version(object_id, None, role)
         return self._stored(*next(changes(stored, head, role))).url
 

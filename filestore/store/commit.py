@@ -2,14 +2,17 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import chain
 
 from filestore.bag import tags
+from filestore.bag.deletions import DELETED, Deletions
 from filestore.bag.record import Version
 from filestore.bag.tags import Bag
 from filestore.errors import ConflictError, DamageError, storage_errors
 from filestore.store import disk, sharing, top_level
 from filestore.store.edits import Edit, adds_nothing, apply
-from filestore.store.objects import REPAIR_HINT, StoredObject
+from filestore.store.objects import REPAIR_HINT, StoredObject, read_deletions
 from filestore.store.root import Root
 from filestore.store.staging import Staging
 
@@ -120,6 +123,7 @@ class Draft:
         self._staging, self._stored, self._head = staging, stored, head
         self.directory = staging.new_path()
         self.numbers: list[int] = []
+        self._staged: list[Version] = []
         self._paths: list[str] = []
         # Where a good copy of each content lies, and the contents that the object lacked.
         self._copies: dict[str, str] = {}
@@ -135,12 +139,32 @@ class Draft:
             self._copies = sharing.find_intact(root, self._stored, newest, wanted)
             self._fresh = wanted - self._copies.keys()
         for edit in edits:
+            if head:
+                edit = self._with_deletions(edit, head.version, directory)
             version = apply(edit, object_id, head)
             if head and self._is_needless(edit, version, head.version):
                 continue
             head, directory = self._write(edit, version, directory)
         assert head, "a commit has at least one edit"
         return head.version
+
+    def _with_deletions(self, edit: Edit, before: Version, directory: str) -> Edit:
+        """The edit, with a tag file that lists what was deleted before and what it deletes."""
+        if not edit.is_revert:
+            deletions = read_deletions(directory, before)
+        elif DELETED in edit.tag_files:
+            deletions = Deletions.load(edit.tag_files[DELETED])
+        else:
+            deletions = Deletions()
+        is_bare = not before.files and before.tag_files.keys() == {DELETED}
+        # An edit that is repeated finds nothing more to delete, and so adds no version.
+        if edit.delete_earlier and not (is_bare and deletions.through == before.number - 1):
+            deletions = Deletions(through=before.number)
+        if edit.delete:
+            deletions = deletions.adding(chain(self._stored.history(), self._staged), edit.delete)
+        if not deletions:
+            return edit
+        return replace(edit, tag_files=edit.tag_files | {DELETED: deletions.dump()})
 
     def _is_needless(self, edit: Edit, version: Version, before: Version) -> bool:
         if edit.even_if_unchanged or not adds_nothing(version, before):
@@ -175,6 +199,7 @@ class Draft:
         for path, data in tag_files.items():
             staging.write(f"{directory}/{path}", data)
         self.numbers.append(version.number)
+        self._staged.append(version)
         return Bag(version, tag_files[tags.TAG_MANIFEST]), directory
 
     def _place(self, digest: str, target: str) -> None:

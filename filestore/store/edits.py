@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from filestore import limits, times
+from filestore.bag.deletions import DELETED, FileTest
 from filestore.bag.record import File, Version, given_parts, json_bytes, same_state
 from filestore.bag.tags import Bag
 from filestore.digests import sha256_of
@@ -18,11 +19,16 @@ class Edit:
 
     In `put`, an empty `path` is assigned and an empty `mime_type` is inherited or guessed.
     `remove` takes paths of `Version.tree`; `clear` is the prefix of a folder to empty first.
+    Earlier versions go on serving a file that is removed, but not one that is deleted.
     """
 
     put: list[File] = field(default_factory=list)
     remove: set[str] = field(default_factory=set)
     clear: str | None = None
+    # Delete the files that this is true of, in every earlier version. Their bytes stay.
+    delete: FileTest | None = None
+    # Delete every file of every earlier version.
+    delete_earlier: bool = False
     # New modification times in nanoseconds, by path, for files that still have this sha256.
     retime: dict[str, tuple[str, int]] = field(default_factory=dict)
     metadata: Mapping[str, Any] | None = None
@@ -37,7 +43,8 @@ class Edit:
     # Tag files too large for memory, already in staging: the sha256 of each, by path.
     received_tag_files: dict[str, str] = field(default_factory=dict)
     even_if_unchanged: bool = False
-    # Its contents were stored before, so no limit applies to them.
+    # Its contents were stored before, so no limit applies to them. It does not inherit the
+    # list of deleted files, but brings its own among its tag files.
     is_revert: bool = False
 
 
@@ -98,7 +105,8 @@ def apply(edit: Edit, object_id: str, head: Bag | None) -> Version:
 def adds_nothing(version: Version, before: Version) -> bool:
     def described(each: Version) -> bytes:
         # As JSON, because Python holds that 1 == True == 1.0.
-        return json_bytes([each.withdrawn, each.metadata, each.members, each.bag_info])
+        deleted = each.tag_files.get(DELETED)
+        return json_bytes([each.withdrawn, each.metadata, each.members, each.bag_info, deleted])
 
     return (
         len(version.files) == len(before.files)
@@ -121,6 +129,7 @@ def _files_after(edit: Edit, before: Version) -> tuple[File, ...]:
         for location, file in tree.items()
         if location not in edit.remove
         and not (edit.clear is not None and location.startswith(edit.clear))
+        and not (edit.delete_earlier or (edit.delete and edit.delete(file)))
     }
     for location, (digest, nanoseconds) in edit.retime.items():
         if location in kept and kept[location].sha256 == digest:

@@ -10,9 +10,10 @@ from typing import Any, BinaryIO
 
 from filestore.address import id_at
 from filestore.bag import tags
+from filestore.bag.deletions import DELETED, Deletions, FileTest
 from filestore.bag.record import File, Version
 from filestore.bag.tags import Bag
-from filestore.digests import CheckedReader
+from filestore.digests import CheckedReader, sha256_of
 from filestore.errors import (
     DamageError,
     GoneError,
@@ -21,6 +22,7 @@ from filestore.errors import (
     storage_error,
     storage_errors,
 )
+from filestore.names import ORIGINAL
 from filestore.store import damage_marks, disk
 
 TOMBSTONE = "tombstone.json"
@@ -44,6 +46,19 @@ def open_recorded(path: str, what: str) -> BinaryIO:
         raise DamageError(f"{what} is missing. {REPAIR_HINT}") from None
 
 
+def read_deletions(bag_directory: str, version: Version) -> Deletions:
+    """What a version lists as deleted. A list that is not as recorded is damage, never empty."""
+    if DELETED not in version.tag_files:
+        return Deletions()
+    what = f"{DELETED} in version {version.number} of {version.id}"
+    with storage_errors(f"read {what}"), open_recorded(f"{bag_directory}/{DELETED}", what) as file:
+        data = file.read()
+    with suppress(ValueError):
+        if sha256_of(data) == version.tag_files[DELETED]:
+            return Deletions.load(data)
+    raise DamageError(f"{what} is damaged. {REPAIR_HINT}")
+
+
 class StoredObject:
     """The directory of one object, which need not exist."""
 
@@ -52,6 +67,7 @@ class StoredObject:
         self.address = address
         self.root_path = directory.removesuffix(address).removesuffix("/")
         self._parsed: tuple[tuple[bytes, bytes], Bag] | None = None
+        self._deletions = 0, Deletions()
 
     @property
     def id(self) -> str:
@@ -182,6 +198,53 @@ class StoredObject:
     def path_of(self, version: Version, file: File) -> str:
         return f"{self.bag_directory(version.number)}/{file.path}"
 
+    def deletions(self, head: Version | None = None) -> Deletions:
+        """What is deleted now. A caller that has just read the newest version may pass it."""
+        number = head.number if head else self.newest_number()
+        known = self._deletions
+        if number and number != known[0]:
+            head = head or self.bag(number).version
+            known = self._deletions = number, read_deletions(self.bag_directory(number), head)
+        return known[1]
+
+    def is_deleted(self, version: Version, file: File, head: Version | None = None) -> bool:
+        """Whether a later version has deleted this file, so that it must not be served."""
+        newest = head.number if head else self.newest_number()
+        return version.number < newest and self.deletions(head).covers(version, file)
+
+    def refuse_if_deleted(self, version: Version, file: File, head: Version | None = None) -> None:
+        """Raise GoneError if the file `is_deleted`."""
+        if self.is_deleted(version, file, head):
+            raise GoneError(
+                f"{file.path} in version {version.number} of {version.id} was deleted."
+                f" `filestore revert ID {version.number}` brings it back.",
+                "deleted",
+            )
+
+    def refuse_if_last_deleted(self, version: Version, selects: FileTest) -> None:
+        """For a file that `version` lacks: raise GoneError if the last such file was deleted."""
+        for number in range(version.number - 1, 0, -1) if self.deletions() else ():
+            earlier = self.bag(number).version
+            if file := next(filter(selects, earlier.files), None):
+                self.refuse_if_deleted(earlier, file)
+                return
+
+    def file(self, version: Version, path: str | None = None, *, role: str | None = None) -> File:
+        """As `Version.file`, but a file that was deleted raises GoneError."""
+
+        def is_meant(file: File) -> bool:
+            if path is None:
+                return file.role == (role or ORIGINAL)
+            return path == file.name or file.path in (path, f"data/{path}")
+
+        try:
+            file = version.file(path, role=role)
+        except NotFoundError:
+            self.refuse_if_last_deleted(version, is_meant)
+            raise
+        self.refuse_if_deleted(version, file)
+        return file
+
     def is_known_damaged(self, version: Version, file: File) -> bool:
         """Whether an audit found this file damaged. For a sound object it costs one lookup."""
         mark = damage_marks.read(self.root_path, self.address)
@@ -226,6 +289,7 @@ class StoredObject:
 
     def open_unbuffered(self, version: Version, file: File) -> CheckedReader:
         what = f"{file.path} in version {version.number} of {version.id}"
+        self.refuse_if_deleted(version, file)
         self.refuse_if_known_damaged(version, file)
         suspect = partial(self.suspect, version, file)
         try:

@@ -3,8 +3,10 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 from typing import BinaryIO
 
+from filestore.bag.deletions import DELETED
 from filestore.bag.record import Version
 from filestore.errors import GoneError, InputError
 from filestore.names import ORIGINAL
@@ -13,6 +15,7 @@ from filestore.store.change import Change, Source, receive_file
 from filestore.store.commit import check_head, commit
 from filestore.store.edits import Edit, restoring
 from filestore.store.lookup import at, find, find_version, locate
+from filestore.store.objects import StoredObject, read_deletions
 from filestore.store.root import Root
 from filestore.store.staging import staging_in
 
@@ -112,7 +115,7 @@ class Store:
                 raise InputError(f"{object_id} has only one version. To withdraw it, use `rm`.")
             version = head.number - 1
             expected_version = head.number if expected_version is None else expected_version
-        edit = restoring(stored.bag(version).version)
+        edit = _reverting(stored, stored.bag(version).version)
         message = message or f"Revert to version {version}"
         return self._commit(object_id, edit, author, message, expected_version)
 
@@ -147,7 +150,7 @@ class Store:
     ) -> BinaryIO:
         """Open a file. Reading it to the end raises DamageError if it is not as recorded."""
         stored, record = find_version(self._root, object_id, version)
-        return stored.open(record, record.file(path, role=role))
+        return stored.open(record, stored.file(record, path, role=role))
 
     def ids(self) -> Iterator[str]:
         """The id of every object that is neither withdrawn nor purged, with constant memory."""
@@ -158,3 +161,19 @@ class Store:
                 continue
             if head and not head.version.withdrawn:
                 yield head.version.id
+
+
+def _reverting(stored: StoredObject, target: Version) -> Edit:
+    """The edit that brings back `target`, with what was deleted then and nothing deleted since."""
+    edit = restoring(target)
+    if deletions := read_deletions(stored.bag_directory(target.number), target):
+        edit.tag_files[DELETED] = deletions.dump()
+        deleted, served = set[tuple[str, str]](), set[tuple[str, str]]()
+        for version in islice(stored.history(), target.number):
+            for file in version.files:
+                group = deleted if deletions.covers(version, file) else served
+                group.add((file.path, file.sha256))
+        # An earlier revert may have brought these files back, in versions after the target.
+        deleted -= served
+        edit.delete = lambda file: (file.path, file.sha256) in deleted
+    return edit

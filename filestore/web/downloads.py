@@ -39,10 +39,7 @@ def download(service: Service, location: str) -> Response:
         raise NotFound("Only the files of objects are served here.")
     address, number, path = place
     stored = at(service.root, address)
-    version, files = service.version(stored, number)
-    file = files.get(path)
-    if not file:
-        raise NotFound("That version has no such file.")
+    version, file = service.file(stored, number, path)
     stored.refuse_if_known_damaged(version, file)
     environ = request.environ
     modified, described = _described(

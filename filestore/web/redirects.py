@@ -25,7 +25,7 @@ def asked_version() -> int | None:
 def external(service: Service, object_id: str) -> Response:
     stored = locate(service.root, object_id)
     version, _ = service.version(stored, asked_version())
-    return _redirect(service, stored, version, version.file(role=request.args.get("role")))
+    return _redirect(service, stored, version, stored.file(version, role=request.args.get("role")))
 
 
 def old_link(service: Service, path: str) -> Response:
@@ -58,6 +58,11 @@ def _old_link(service: Service, path: FedoraPath) -> Response:
         role = known_roles(earlier).get(binary.key, role)
     version = service.version(stored, _deposited_as(stored, rest[1]))[0] if rest else head
     file = with_role(version, role) if role else None
+    if not file or origin_key(file) not in (None, binary.key):
+        stored.refuse_if_last_deleted(
+            version,
+            lambda each: origin_key(each) == binary.key if each.origin else each.role == role,
+        )
     if rest and not (file and not file.origin):
         raise NotFound("Fedora had no snapshot with that label.")
     # Another binary may have taken over the role of one that was deleted.
@@ -79,6 +84,7 @@ def _deposited_as(stored: StoredObject, label: str) -> int:
 
 
 def _redirect(service: Service, stored: StoredObject, version: Version, file: File) -> Response:
+    stored.refuse_if_deleted(version, file)
     url = url_of(service.settings.host, stored.address, file.path, version.number)
     content_type = f'message/external-body; access-type=URL; URL="{url}"'
     return Response(

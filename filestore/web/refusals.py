@@ -61,6 +61,8 @@ def _judge(error: Exception) -> tuple[int, str, str]:
     if isinstance(error, UnknownError):
         return 503, code, f"The answer is unknown. {error}"
     if isinstance(error, errors.GoneError):
+        if code == "deleted":
+            return 410, code, "This file was deleted."
         return 410, code, "This object was withdrawn or purged."
     for kind, status in (
         (errors.NotFoundError, 404),

@@ -75,6 +75,22 @@ class Service:
 
     def version(self, stored: StoredObject, number: int | None) -> Indexed:
         """A version that may be served, and its files by path. Withdrawal is checked each time."""
+        return self._version_below(stored, self._head(stored), number)
+
+    def file(self, stored: StoredObject, number: int | None, path: str) -> tuple[Version, File]:
+        """A file that may be served, by its path in the bag, and its version."""
+        head = self._head(stored)
+        version, files = self._version_below(stored, head, number)
+        if path not in files:
+            stored.refuse_if_last_deleted(version, lambda file: file.path == path)
+            raise NotFoundError("That version has no such file.")
+        stored.refuse_if_deleted(version, files[path], head[0])
+        return version, files[path]
+
+    def _version_below(self, stored: StoredObject, head: Indexed, number: int | None) -> Indexed:
+        return head if number in (None, head[0].number) else self._record(stored, number or 0)
+
+    def _head(self, stored: StoredObject) -> Indexed:
         if not self._has_seen_store[0]:
             self.identify()
         newest = stored.newest_number()
@@ -86,7 +102,7 @@ class Service:
             raise NotFoundError("There is no such object. Check the id.")
         head = self._record(stored, newest)
         refuse_if_withdrawn(head[0])
-        return head if number in (None, newest) else self._record(stored, number or 0)
+        return head
 
     def _record(self, stored: StoredObject, number: int) -> Indexed:
         try:
