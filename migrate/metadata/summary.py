@@ -7,34 +7,84 @@ from filestore import times
 from filestore.fedora import layout
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.rdf import LDP
-from migrate.metadata.resources import ACL, HYDRA_ACL, ORE, Resource
+from migrate.metadata.ntriples import value_of
+from migrate.metadata.resources import ACL, HYDRA_ACL, ORE, Resource, root_of
 from migrate.outcomes import Note
 
 #: The keys that a later run sets anew. Any other in an object's metadata is left as it is.
-KEYS = ("title", "creator", "model", "access", "embargo_until", "lease_until", "member_of")
+KEYS = (
+    *("title", "creator", "contributor", "description", "subject", "model"),
+    *("access", "embargo_until", "lease_until", "member_of"),
+)
 _TERMS, _ELEMENTS = "http://purl.org/dc/terms/", "http://purl.org/dc/elements/1.1/"
 _PCDM, _IANA = "http://pcdm.org/models#", "http://www.iana.org/assignments/relation/"
-_TITLES = (f"{_TERMS}title", f"{_ELEMENTS}title", "http://www.w3.org/2000/01/rdf-schema#label")
+_FOAF, _SCHEMA = "http://xmlns.com/foaf/0.1/", "http://schema.org/"
+# What a person, a subject or any other resource is called, best first.
+_NAMES = (
+    *(f"{_TERMS}title", f"{_ELEMENTS}title", "http://www.w3.org/2000/01/rdf-schema#label"),
+    *(f"{_FOAF}name", f"{_SCHEMA}name", "http://www.w3.org/2004/02/skos/core#prefLabel"),
+    "http://www.loc.gov/mads/rdf/v1#authoritativeLabel",
+)
+_NAME_PARTS = (
+    *(f"{_FOAF}givenName", f"{_FOAF}firstName", f"{_SCHEMA}givenName"),
+    *(f"{_FOAF}familyName", f"{_FOAF}lastName", f"{_SCHEMA}familyName"),
+)
+_DESCRIPTIVE = {
+    "creator": (f"{_ELEMENTS}creator", f"{_TERMS}creator"),
+    "contributor": (f"{_ELEMENTS}contributor", f"{_TERMS}contributor"),
+    "description": (f"{_ELEMENTS}description", f"{_TERMS}description", f"{_TERMS}abstract"),
+    "subject": (f"{_ELEMENTS}subject", f"{_TERMS}subject", f"{_SCHEMA}keywords"),
+}
 _EVERYONE = ("http://projecthydra.org/ns/auth/group#public", "http://xmlns.com/foaf/0.1/Agent")
 
 
 def metadata_of(resources: Sequence[Resource]) -> dict[str, Any]:
+    """Summarise an object's RDF as its metadata. The first resource is the object's own."""
     keeper = resources[0]
     embargo = max(_values(resources, f"{HYDRA_ACL}embargoReleaseDate"), default=None)
     lease = min(_values(resources, f"{HYDRA_ACL}leaseExpirationDate"), default=None)
     is_closed = (embargo and not _is_past(embargo)) or (lease and _is_past(lease, if_unread=True))
     known = {
-        "creator": keeper.values(f"{_ELEMENTS}creator") + keeper.values(f"{_TERMS}creator"),
+        **{key: _as_read(resources, predicates) for key, predicates in _DESCRIPTIVE.items()},
         "model": keeper.model,
         "embargo_until": embargo,
         "lease_until": lease,
         "member_of": [layout.id_of(each) for each in _related(resources, f"{_PCDM}memberOf")],
     }
     return {
-        "title": next(filter(None, map(keeper.values, _TITLES)), []),
+        "title": next(filter(None, map(keeper.values, _NAMES)), []),
         "access": "public" if _everyone_may_read(resources) and not is_closed else "restricted",
         **{key: value for key, value in known.items() if value},
     }
+
+
+def _as_read(resources: Sequence[Resource], predicates: Sequence[str]) -> list[str]:
+    """The keeper's values as a reader wants them: a nested resource by its name."""
+    terms = (term for predicate in predicates for term in resources[0].terms(predicate))
+    texts = (
+        value_of(term) if term.startswith('"') else _name_of(resources, term) for term in terms
+    )
+    return list(dict.fromkeys(filter(None, texts)))
+
+
+def _name_of(resources: Sequence[Resource], node: str) -> str:
+    """What a node is called. Failing that, its id or outside URI, but never Fedora's own URL."""
+    literals = {
+        triple.predicate[1:-1]: value_of(triple.object)
+        for resource in resources
+        for triple in sorted(each for each in resource.triples if each.subject == node)
+        if triple.object.startswith('"')
+    }
+    names = [literals[predicate] for predicate in _NAMES if predicate in literals]
+    parts = [literals[predicate] for predicate in _NAME_PARTS if predicate in literals]
+    if names or parts:
+        return names[0] if names else " ".join(parts)
+    if not node.startswith("<"):
+        return ""
+    uri = value_of(node)
+    if not uri.startswith(f"{root_of(resources[0].uri)}/"):
+        return uri
+    return "" if "#" in uri or "/.well-known/" in uri else layout.id_of(FedoraPath.listed(uri))
 
 
 def _values(resources: Sequence[Resource], predicate: str) -> Iterator[str]:
