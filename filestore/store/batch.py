@@ -48,14 +48,21 @@ class Batch:
         filename: str | None = None,
         mime_type: str | None = None,
         role: str = ORIGINAL,
+        size: int | None = None,
+        sha256: str | None = None,
     ) -> None:
+        """Replace the file that has `role`, as `Store.deposit` does.
+
+        Bytes that do not have the promised `size` or `sha256` are refused, and the batch goes on.
+        """
         stored = locate(self._root, object_id)
         with self._block.turn():
             if object_id in self._group.waiting or self._group.size >= _GROUP:
                 self._hand_over()
             if object_id in self._ids_before:
                 self._wait()
-            file = receive_file(self._group.staging, source, filename, role, mime_type)
+            staging = self._group.staging
+            file = receive_file(staging, source, filename, role, mime_type, size, sha256)
             edit = Edit([file], author=self._author, message=self._message)
             self._group.add(object_id, stored, edit)
 
