@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import sqlite3
 import time
 from collections.abc import Iterator, Sequence
@@ -29,6 +30,8 @@ from filestore.store import disk
 from filestore.store.root import Root
 
 STORE = ""
+#: The first with the trigram tokenizer. RHEL 9 has it.
+OLDEST_SQLITE = (3, 34)
 #: In the history: all that was known of this place before no longer holds.
 FORGOTTEN = "forgotten"
 #: In the history: these are new bytes, of which earlier checks say nothing.
@@ -51,7 +54,7 @@ CREATE INDEX IF NOT EXISTS by_age ON objects (place, checked, address);
 # What was seen is never forgotten for something less: that is how a loss is noticed.
 SEEN = """
 INSERT INTO objects (place, address, id, newest, seal, size) VALUES (?, ?, ?, ?, ?, ?)
-ON CONFLICT DO UPDATE SET
+ON CONFLICT (place, address) DO UPDATE SET
     seal = CASE WHEN excluded.newest > newest THEN excluded.seal
         ELSE coalesce(seal, excluded.seal) END,
     newest = max(newest, excluded.newest), size = max(size, excluded.size)
@@ -267,19 +270,34 @@ def index_errors(path: str) -> Iterator[None]:
     try:
         yield
     except sqlite3.OperationalError as error:
-        advice = (
-            "Wait for the program that holds it, or end that program."
-            if "locked" in str(error)
-            else "Set REPOSITORY_FILESTORE_INDEX to a file that you may write, on a local disk"
-            " with room."
-        )
-        raise ConfigurationError(
-            f"The index {path} cannot be used: {error}. {advice}", "index-unavailable"
-        ) from error
+        raise _unavailable(path, error) from error
     except sqlite3.DatabaseError as error:
+        # An SQLite that is too old takes a good index for a malformed one.
+        if sqlite3.sqlite_version_info < OLDEST_SQLITE:
+            raise _unavailable(path, error) from error
         raise ConfigurationError(
             f"The index {path} is damaged: {error}. Run `filestore reindex`.", "index-damaged"
         ) from error
+
+
+def _unavailable(path: str, error: sqlite3.Error) -> ConfigurationError:
+    lacks_feature = re.search("no such (module|tokenizer|function|table: json_)", str(error))
+    if "locked" in str(error):
+        advice = "Wait for the program that holds it, or end that program."
+    elif lacks_feature or sqlite3.sqlite_version_info < OLDEST_SQLITE:
+        advice = (
+            f"It needs SQLite {'.'.join(map(str, OLDEST_SQLITE))} or later, with FTS5 and JSON,"
+            f" and this Python has {sqlite3.sqlite_version}. Upgrade the system's SQLite, or"
+            " install bagit-filestore under a Python that brings its own, such as conda-forge's."
+        )
+    else:
+        advice = (
+            "Set REPOSITORY_FILESTORE_INDEX to a file that you may write, on a local disk"
+            " with room."
+        )
+    return ConfigurationError(
+        f"The index {path} cannot be used: {error}. {advice}", "index-unavailable"
+    )
 
 
 def create_file(path: str) -> None:

@@ -100,7 +100,7 @@ def set_fact(database: Database, name: str, value: str | None) -> None:
 def make_due(database: Database, addresses: list[str], depth: int) -> None:
     database.executemany(
         "INSERT INTO due VALUES (?, ?)"
-        " ON CONFLICT DO UPDATE SET depth = max(depth, excluded.depth)",
+        " ON CONFLICT (address) DO UPDATE SET depth = max(depth, excluded.depth)",
         [(address, depth) for address in addresses],
     )
 

@@ -43,7 +43,8 @@ def update(database: Database, addresses: Iterable[str]) -> None:
         database.execute("INSERT OR REPLACE INTO shares VALUES (?, ?)", (address, text))
     database.executemany(
         "INSERT INTO totals VALUES (?, ?, ?, ?, ?)"
-        " ON CONFLICT DO UPDATE SET count = count + excluded.count, size = size + excluded.size",
+        " ON CONFLICT (kind, place, key)"
+        " DO UPDATE SET count = count + excluded.count, size = size + excluded.size",
         [(*key, *sums) for key, sums in changes.items()],
     )
     sql = "DELETE FROM totals WHERE kind = ? AND place = ? AND key = ? AND count = 0"

@@ -224,7 +224,7 @@ class _Update:
         history.take_in_marks(database, self._root)
         database.execute(
             "INSERT INTO due SELECT address, ? FROM objects WHERE place = ''"
-            " ON CONFLICT DO UPDATE SET depth = max(depth, excluded.depth)",
+            " ON CONFLICT (address) DO UPDATE SET depth = max(depth, excluded.depth)",
             (depth,),
         )
 
