@@ -16,6 +16,7 @@ from filestore.store.root import Root
 
 _LONGEST_MEMORY_SECONDS = 60
 UNREACHABLE, IN_DOUBT, DUPLICATE = "unreachable", "in-doubt", "duplicate"
+SAME_VOLUME = "same-volume"
 
 
 class Problem(str):
@@ -35,11 +36,20 @@ class _Duplicate(Problem):
     summary = "is another name for a copy that is already counted"
 
 
-class ReplicaWatch:
-    """Waits `patience` seconds for an answer. The slower one is to come, the longer it is kept."""
+class _SharedVolume(Problem):
+    state = SAME_VOLUME
+    summary = "shares its volume with a copy that is already counted"
 
-    def __init__(self, root: Root, patience: float) -> None:
-        self._root, self._patience = root, patience
+
+class ReplicaWatch:
+    """Asks the replicas whether they count as copies, and waits `patience` seconds for answers.
+
+    The slower an answer is to come, the longer it is kept. One failure takes every copy on a
+    volume, so only the first there counts, unless this is a trial.
+    """
+
+    def __init__(self, root: Root, patience: float, *, is_trial: bool = True) -> None:
+        self._root, self._patience, self._is_trial = root, patience, is_trial
         self._questions: dict[str, _Question] = {}
 
     def problems(
@@ -55,12 +65,16 @@ class ReplicaWatch:
             question.join(max(0, question.began + self._patience - time.monotonic()))
         problems = {name: question.problem for name, question in asked.items()}
         first_names = {_identity(self._root.path): self._root.path}
+        first_on_volume = {device: name for (device, _), name in first_names.items()}
         for name, question in asked.items():
-            if (
-                question.identity
-                and (first := first_names.setdefault(question.identity, name)) != name
-            ):
+            if not question.identity:
+                continue
+            if (first := first_names.setdefault(question.identity, name)) != name:
                 problems[name] = _Duplicate(f"{name} is the same directory as {first}.")
+            elif not (problems[name] or self._is_trial):
+                first = first_on_volume.setdefault(question.identity[0], name)
+                if first != name:
+                    problems[name] = _SharedVolume(f"{name} is on the same volume as {first}.")
         return problems
 
 

@@ -1,0 +1,33 @@
+"""The routes that only the pages use."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from flask import Blueprint, redirect, request, url_for
+from werkzeug.wrappers import Response
+
+from filestore.web import visitors
+from filestore.web.access import Guard
+from filestore.web.service import Service
+
+
+def add_page_routes(blueprint: Blueprint, service: Service, guard: Guard, prefix: str) -> None:
+    """Add the routes to the blueprint, each behind the guard."""
+    blueprint.before_request(partial(visitors.attach_guard, guard, service.settings))
+
+    def add(path: str, name: str, view: Callable[[Service], Any], method: str = "GET") -> None:
+        def guarded() -> Any:
+            guard.check_read(request, None)
+            return view(service)
+
+        blueprint.add_url_rule(f"{prefix}{path}", name, guarded, methods=[method])
+
+    add("/sign-in", "sign_in", _sign_in)
+
+
+def _sign_in(service: Service) -> Response:
+    """Make a browser ask for a credential, which it then sends with every page."""
+    if not visitors.current_visitor().sees_restricted:
+        raise visitors.credential_needed("You are not signed in.")
+    return redirect(url_for(".overview"))
