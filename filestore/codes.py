@@ -35,6 +35,7 @@ _ANYWHERE = _all(Effect.ENDS_RUN, {
     "not-found": "There is no such object, version, file or resource. Check the id",
     "gone": "Fedora answers 410: the resource was deleted",
     "withdrawn": "The object was withdrawn in the store. `filestore revert` brings it back",
+    "deleted": "The file was deleted, and is not served. `filestore revert` brings it back",
     "purged": "The object was destroyed on purpose, and its id is not used again",
     "digest-mismatch": "Bytes lack the digest promised for them. Mend their source from a backup",
     "size-mismatch": "Bytes lack the size that was promised or recorded for them",
