@@ -34,6 +34,7 @@ def local_settings(store: Path, port: int) -> dict[str, str]:
         "REPOSITORY_FILESTORE": str(store),
         "REPOSITORY_FILESTORE_HOST": f"http://127.0.0.1:{port}/binaries",
         "REPOSITORY_EXTERNAL_FILES": "true",
+        "REPOSITORY_FILESTORE_TRIAL": "true",  # its replicas share its volume
     }
 
 

@@ -38,6 +38,8 @@ class Settings:
     notify: tuple[str, ...] = field(default=(), repr=False)
     #: The variables that lift a limit, with their values.
     lifted: tuple[tuple[str, str], ...] = ()
+    #: Whether copies that share a volume count as separate ones, as when trying things out.
+    is_trial: bool = False
 
     def require_root(self) -> str:
         if not self.root:
@@ -83,7 +85,8 @@ def load_settings(
         root=path("REPOSITORY_FILESTORE"),
         store_id=text("REPOSITORY_FILESTORE_ID"),
         host=_url("REPOSITORY_FILESTORE_HOST", text("REPOSITORY_FILESTORE_HOST")) or DEFAULT_HOST,
-        external_files=_switch(text("REPOSITORY_EXTERNAL_FILES")),
+        external_files=_switch("REPOSITORY_EXTERNAL_FILES", text("REPOSITORY_EXTERNAL_FILES")),
+        is_trial=_switch("REPOSITORY_FILESTORE_TRIAL", text("REPOSITORY_FILESTORE_TRIAL")),
         fedora_url=_url("FEDORA_URL", text("FEDORA_URL")),
         fedora_auth=(user, values.get("FEDORA_PASSWORD", "")) if user else None,
         migration_log=text("REPOSITORY_MIGRATION_LOG") or Settings.migration_log,
@@ -111,12 +114,10 @@ def _urls(value: str | None) -> tuple[str, ...]:
     return tuple(re.split(r"[\s,]+(?=[A-Za-z0-9]+://)", value.strip(", "))) if value else ()
 
 
-def _switch(value: str | None) -> bool:
+def _switch(name: str, value: str | None) -> bool:
     word = "".join((value or "false").lower().split())
     if word not in ("true", "false"):
-        raise ConfigurationError(
-            f"REPOSITORY_EXTERNAL_FILES is {value!r}. Set it to true or false."
-        )
+        raise ConfigurationError(f"{name} is {value!r}. Set it to true or false.")
     return word == "true"
 
 

@@ -36,7 +36,7 @@ def run_as_typed(site, script, ports=None, programs=None, **settings):
     with log.open("wb") as output:
         shell = subprocess.Popen(
             ["bash", "-c", f"{WAIT}set -exo pipefail\n{script}"],
-            env=environment({"PATH": path, **settings}),
+            env=environment({"PATH": path, "REPOSITORY_FILESTORE_TRIAL": "true", **settings}),
             cwd=site.folder,
             stdin=subprocess.DEVNULL,
             stdout=output,

@@ -14,6 +14,7 @@ from filestore.errors import FilestoreError
 from filestore.store import disk
 from filestore.web import downloads, monitoring, objects, pages, redirects, uploads
 from filestore.web.access import Guard
+from filestore.web.page_routes import add_page_routes
 from filestore.web.refusals import refusal
 from filestore.web.service import Service
 
@@ -75,6 +76,7 @@ def register(app: Flask, service: Service, prefix: str, home: str = "/overview")
     add(f"{prefix}/metrics", "metrics", readable(monitoring.metrics))
     add(f"{prefix}/openapi.json", "openapi", readable(_openapi))
     add(f"{prefix}/health", "health", lambda: monitoring.health(service))
+    add_page_routes(blueprint, service, guard, prefix)
     for kind in (FilestoreError, OSError, HTTPException):
         blueprint.register_error_handler(kind, refusal)
     if service.settings.cors_origins:

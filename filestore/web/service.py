@@ -50,7 +50,7 @@ class Service:
         self.files_path = unquote(urlsplit(settings.host).path)
         self._small, self._large = lru_cache(4096)(_load), lru_cache(8)(_load)
         self._inventory = Inventory(settings, self.root, _PATIENCE_SECONDS)
-        self._watch = ReplicaWatch(self.root, _PATIENCE_SECONDS / 2)
+        self._watch = ReplicaWatch(self.root, _PATIENCE_SECONDS / 2, is_trial=settings.is_trial)
         # Shared with every worker that is forked from here: what one has seen, all have.
         self._has_seen_store = mmap.mmap(-1, 1)
         with suppress(FilestoreError):
