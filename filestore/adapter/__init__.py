@@ -15,6 +15,11 @@ def adapter_from_env(environ: Mapping[str, str] | None = None) -> Adapter:
 
 
 def adapter_for(settings: Settings) -> Adapter:
+    """The adapter that the settings ask for. A Fedora that is retired counts as none."""
+    if settings.fedora_url and settings.external_files:
+        from filestore.inventory.retirement import without_retired_fedora
+
+        settings = without_retired_fedora(settings)
     if settings.external_files and settings.fedora_url:
         from filestore.adapter.linked import LinkedAdapter
 

@@ -3,14 +3,17 @@
 from collections.abc import Iterator
 from typing import BinaryIO
 
+from filestore.adapter import files
 from filestore.adapter.interface import Adapter, Stored, Upload, check_expected, no_such_version
 from filestore.address import url_of
 from filestore.bag.record import File, Version, same_state, with_role
 from filestore.config import Settings
 from filestore.errors import NotFoundError
-from filestore.names import ORIGINAL
+from filestore.names import ORIGINAL, check_role
+from filestore.store.edits import Edit
 from filestore.store.lookup import find_version, locate, root_of
 from filestore.store.objects import StoredObject
+from filestore.store.staging import staging_in
 from filestore.store.store import Store
 
 Entry = tuple[Version, File]
@@ -63,6 +66,7 @@ class BagAdapter(Adapter):
             size=upload.size,
             sha256=upload.sha256,
             expected_version=expected,
+            even_if_unchanged=upload.even_if_unchanged,
         )
 
     def _newest(self, object_id: str, role: str) -> int:
@@ -109,3 +113,16 @@ class BagAdapter(Adapter):
             self._store.withdraw(object_id, author=author, message=message)
         elif not self._root.is_awaited():
             self._root.identify()
+
+    def delete_file(
+        self, object_id: str, role: str, *, author: str | None = None, message: str | None = None
+    ) -> None:
+        check_role(role)
+        if not self._root.is_awaited():
+            self._root.identify()
+        stored = locate(self._root, object_id)
+        head = stored.head()
+        if head and not head.version.withdrawn:
+            change = Edit(author=author, message=message)
+            with staging_in(self._root) as staging:
+                files.delete_file(staging, stored, object_id, role, change)

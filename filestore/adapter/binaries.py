@@ -102,3 +102,12 @@ class Binaries:
     def delete(self, object_id: str) -> None:
         if owner := self.owner(object_id):
             self.fedora.delete(owner.path)
+
+    def delete_file(self, object_id: str, role: str, known: Mapping[str, str]) -> None:
+        """Delete the binary that has this role, if there is one, and free its name for another."""
+        if found := self.find(object_id, role, known):
+            self.fedora.delete(found[0].path)
+        home = layout.home_of(self.fedora.base, object_id)
+        self.fedora.http.request(
+            "DELETE", home / "files" / role / "fcr:tombstone", allow=(404, 405, 410)
+        )

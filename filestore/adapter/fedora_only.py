@@ -8,7 +8,7 @@ from filestore.adapter.binaries import Binaries
 from filestore.adapter.interface import Adapter, Stored, Upload, check_expected, no_such_version
 from filestore.config import Settings
 from filestore.digests import Content, Hasher, Readable, check_promise, chunks_of
-from filestore.errors import ConflictError
+from filestore.errors import ConflictError, FedoraError
 from filestore.fedora.names import name_for_fedora, true_name
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.states import Snapshot, State
@@ -55,10 +55,17 @@ class FedoraAdapter(Adapter):
             binaries.mark_role(path, role, before)
             written = _confirmed(binaries.fedora.describe(path), hasher.content())
             state = binaries.fedora.describe(path, numbered[number]) if number else None
-            if not (state and state.holds_the_same(written)):
+            if not state or upload.even_if_unchanged or not state.holds_the_same(written):
                 number += 1
                 binaries.fedora.snapshot(path, f"version{number}")
-                state = binaries.fedora.describe(path, self._numbered(path)[number])
+                snapshot = self._numbered(path).get(number)
+                if not snapshot:
+                    raise FedoraError(
+                        f"{binaries.fedora.name} counts no new version of {path} for the same"
+                        " bytes. Drop even_if_unchanged, or turn REPOSITORY_EXTERNAL_FILES on.",
+                        "fedora-refused",
+                    )
+                state = binaries.fedora.describe(path, snapshot)
             _confirmed(state, hasher.content())
             return binaries.listed(object_id, number, state, hasher.content().sha256)
 
@@ -91,6 +98,11 @@ class FedoraAdapter(Adapter):
         self, object_id: str, *, author: str | None = None, message: str | None = None
     ) -> None:
         self._binaries.delete(object_id)
+
+    def delete_file(
+        self, object_id: str, role: str, *, author: str | None = None, message: str | None = None
+    ) -> None:
+        self._binaries.delete_file(object_id, check_role(role), {})
 
 
 def _checked(stream: Readable, hasher: Hasher, upload: Upload) -> Iterator[bytes]:

@@ -38,6 +38,7 @@ class Upload:
     size: int | None
     sha256: str | None
     expected_version: int | None
+    even_if_unchanged: bool = False
 
 
 class Adapter(ABC):
@@ -59,17 +60,28 @@ class Adapter(ABC):
         size: int | None = None,
         sha256: str | None = None,
         expected_version: int | None = None,
+        even_if_unchanged: bool = False,
     ) -> Stored:
         """Store a stream, bytes or a path as the next version of the file that has `role`.
 
         The current bytes under the current name add no version, so after any error the same
         call can be repeated, and finishes the job. Bytes that lack the promised `size` or
         `sha256` are refused, and so is a file that is not at `expected_version` (0: absent).
+        With `even_if_unchanged`, every call adds a version.
         """
         return self._deposit(
             object_id,
             Upload(
-                source, filename, mime_type, role, author, message, size, sha256, expected_version
+                source,
+                filename,
+                mime_type,
+                role,
+                author,
+                message,
+                size,
+                sha256,
+                expected_version,
+                even_if_unchanged,
             ),
         )
 
@@ -91,6 +103,16 @@ class Adapter(ABC):
         """Withdraw the object from the store, where that can be undone, and delete it in Fedora.
 
         An object that is not there is no error, so that an interrupted call can be repeated.
+        """
+
+    @abstractmethod
+    def delete_file(
+        self, object_id: str, role: str, *, author: str | None = None, message: str | None = None
+    ) -> None:
+        """Delete the file that has `role`, so that none of its versions is served any more.
+
+        Its bytes stay in the store, where this can be undone. In Fedora its binary is deleted.
+        A file that is not there is no error, so that an interrupted call can be repeated.
         """
 
     def signed_url(

@@ -48,6 +48,16 @@ class Edit:
     is_revert: bool = False
 
 
+def depositing(
+    file: File, author: str | None, message: str | None, *, even_if_unchanged: bool = False
+) -> Edit:
+    """The edit that stores one file. With `even_if_unchanged`, it is the file's next version."""
+    if even_if_unchanged:
+        # A file's history goes by this time. Without it, the version would seem another file's.
+        file = replace(file, modified=times.now())
+    return Edit([file], author=author, message=message, even_if_unchanged=even_if_unchanged)
+
+
 def restoring(version: Version) -> Edit:
     """The edit that gives an object the contents of `version`, whatever it holds now."""
     return Edit(

@@ -13,7 +13,7 @@ from filestore.names import ORIGINAL
 from filestore.store.batch import Batch, batch_in
 from filestore.store.change import Change, Source, receive_file
 from filestore.store.commit import check_head, commit
-from filestore.store.edits import Edit, restoring
+from filestore.store.edits import Edit, depositing, restoring
 from filestore.store.lookup import at, find, find_version, locate
 from filestore.store.objects import StoredObject, read_deletions
 from filestore.store.root import Root
@@ -47,18 +47,19 @@ class Store:
         size: int | None = None,
         sha256: str | None = None,
         expected_version: int | None = None,
+        even_if_unchanged: bool = False,
     ) -> Version:
         """Replace the file that has `role` with a stream, bytes or a path.
 
         Bytes that do not have the promised `size` or `sha256` are refused. The current bytes
-        under the current name add no version.
+        under the current name add no version, unless `even_if_unchanged`.
         """
         stored = locate(self._root, object_id)
         if expected_version is not None:
             check_head(stored.head(), object_id, expected_version)  # spare a needless upload
         with staging_in(self._root) as staging:
             file = receive_file(staging, source, filename, role, mime_type, size, sha256)
-            edit = Edit([file], author=author, message=message)
+            edit = depositing(file, author, message, even_if_unchanged=even_if_unchanged)
             return commit(staging, stored, object_id, [edit], expected_version)
 
     @contextmanager
@@ -97,6 +98,9 @@ class Store:
     ) -> Version:
         """Add an empty version that stops the object from being served. Nothing is destroyed."""
         edit = Edit(clear="", metadata={}, members=(), bag_info=(), withdraw=True)
+        # The gateway may undo a withdrawal of its own, so a person's must take its place.
+        head = find(self._root, object_id)[1]
+        edit.even_if_unchanged = head.source.get("system") == "gateway"
         return self._commit(object_id, edit, author, message, expected_version)
 
     def revert(

@@ -1,5 +1,7 @@
 """The 307s: for an object's id, and for the URLs that Fedora used to answer."""
 
+from typing import NamedTuple
+
 from flask import Response, request
 from werkzeug.exceptions import BadRequest, NotFound
 
@@ -13,6 +15,15 @@ from filestore.linking.snapshots import recorded
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject, is_number
 from filestore.web.service import Service
+
+
+class OldLink(NamedTuple):
+    """The stored file that a URL of Fedora's means."""
+
+    binary: FedoraPath
+    stored: StoredObject
+    version: Version
+    file: File
 
 
 def asked_version() -> int | None:
@@ -29,11 +40,22 @@ def external(service: Service, object_id: str) -> Response:
 
 
 def old_link(service: Service, path: str) -> Response:
-    """Answered from the bags alone, so that it outlives Fedora."""
+    """Redirect from a URL of Fedora's to the file that it means."""
+    link = find_old_link(service, path)
+    return _redirect(service, link.stored, link.version, link.file)
+
+
+def find_old_link(service: Service, path: str, *, current: bool = False) -> OldLink:
+    """Resolve the requested Fedora path from the bags alone, so that it outlives Fedora.
+
+    With `current`, a snapshot's path gives its binary's current file.
+    """
     # Fedora lists `;` as part of a name, though it read it as a parameter, and 4 read + as a space.
     raw = (request.environ.get("RAW_URI") or "").partition("/rest/")[2]
     as_listed = FedoraPath() / "rest" / path
     as_requested = FedoraPath.requested(f"/rest/{raw}", plus_is_space=True) if raw else as_listed
+    if current:
+        as_listed, as_requested = as_listed.resource, as_requested.resource
     try:
         return _old_link(service, as_listed)
     except NotFoundError as error:
@@ -42,7 +64,7 @@ def old_link(service: Service, path: str) -> Response:
     return _old_link(service, as_requested)
 
 
-def _old_link(service: Service, path: FedoraPath) -> Response:
+def _old_link(service: Service, path: FedoraPath) -> OldLink:
     binary, rest = path.resource, [name for name in path.service if name != "fcr:content"]
     if rest and (rest[0] != "fcr:versions" or len(rest) != 2):
         raise NotFound("Only a binary and its snapshots are answered here.")
@@ -51,7 +73,8 @@ def _old_link(service: Service, path: FedoraPath) -> Response:
     head, _ = service.version(stored, None)
     if rest and (snapshot := recorded(stored, binary).get(rest[1])):
         version, _ = service.version(stored, snapshot.link.version)
-        return _redirect(service, stored, version, snapshot.link.file)
+        stored.refuse_if_deleted(version, snapshot.link.file)
+        return OldLink(binary, stored, version, snapshot.link.file)
     # The adapter names a binary after its role, and its files have no origin.
     role = binary.name if binary.parent == owner / "files" else None
     for earlier in stored.history():
@@ -68,7 +91,8 @@ def _old_link(service: Service, path: FedoraPath) -> Response:
     # Another binary may have taken over the role of one that was deleted.
     if not file or (role != binary.name and origin_key(file) not in (None, binary.key)):
         raise NotFoundError(f"{stored.id} has no file that came from {binary}. Check the link.")
-    return _redirect(service, stored, version, file)
+    stored.refuse_if_deleted(version, file)
+    return OldLink(binary, stored, version, file)
 
 
 def _deposited_as(stored: StoredObject, label: str) -> int:
@@ -84,7 +108,6 @@ def _deposited_as(stored: StoredObject, label: str) -> int:
 
 
 def _redirect(service: Service, stored: StoredObject, version: Version, file: File) -> Response:
-    stored.refuse_if_deleted(version, file)
     url = url_of(service.settings.host, stored.address, file.path, version.number)
     content_type = f'message/external-body; access-type=URL; URL="{url}"'
     return Response(

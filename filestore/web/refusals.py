@@ -56,7 +56,7 @@ def _judge(error: Exception) -> tuple[int, str, str]:
     if isinstance(error, OSError):
         error = errors.storage_error(error, "serve a request")
     code = getattr(error, "code", "failed")
-    if request.method == "PUT" and code in _UPLOAD_STATUS:
+    if request.method in ("PUT", "POST") and code in _UPLOAD_STATUS:
         return _UPLOAD_STATUS[code], code, str(error)
     if isinstance(error, UnknownError):
         return 503, code, f"The answer is unknown. {error}"

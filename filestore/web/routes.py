@@ -12,7 +12,7 @@ from werkzeug.routing import BaseConverter
 from filestore.config import Settings
 from filestore.errors import FilestoreError
 from filestore.store import disk
-from filestore.web import downloads, monitoring, objects, pages, redirects, uploads
+from filestore.web import downloads, files, monitoring, objects, pages, redirects, uploads
 from filestore.web.access import Guard
 from filestore.web.page_routes import add_page_routes
 from filestore.web.refusals import refusal
@@ -60,18 +60,21 @@ def register(app: Flask, service: Service, prefix: str, home: str = "/overview")
 
         return guarded
 
-    def deposit(object_id: str) -> Response:
-        return uploads.deposit(service, object_id, guard.check_write(request))
+    def writable(view: Callable[[Service, str, str | None], Response]) -> Callable[..., Response]:
+        return lambda object_id: view(service, object_id, guard.check_write(request))
 
-    add, files = partial(blueprint.add_url_rule, merge_slashes=False), service.files_path
-    add(f"{files}/<filestore_location:location>", "file", readable(downloads.download))
-    add(f"{files}/store-id", "identity", readable(monitoring.identity, "store-id"))
+    add = partial(blueprint.add_url_rule, merge_slashes=False)
+    binaries, one_object = service.files_path, f"{prefix}/objects/<filestore_id:object_id>"
+    add(f"{binaries}/<filestore_location:location>", "file", readable(downloads.download))
+    add(f"{binaries}/store-id", "identity", readable(monitoring.identity, "store-id"))
     add(f"{prefix}/external/<filestore_id:object_id>", "external", readable(redirects.external))
-    add(f"{prefix}/rest/<filestore_id:path>", "old_link", readable(redirects.old_link))
+    add(f"{prefix}/rest/<filestore_id:path>", "old_link", readable(_old_link))
     add(f"{prefix}{home}", "overview", readable(pages.show_overview))
     add(f"{prefix}/objects", "lookup", readable(pages.lookup))
-    add(f"{prefix}/objects/<filestore_id:object_id>", "object", readable(objects.show_object))
-    add(f"{prefix}/objects/<filestore_id:object_id>", "deposit", deposit, methods=["PUT"])
+    add(one_object, "object", readable(_object))
+    add(one_object, "deposit", writable(uploads.deposit), methods=["PUT"])
+    add(one_object, "add", writable(uploads.add), methods=["POST"])
+    add(one_object, "delete", writable(files.delete), methods=["DELETE"])
     add(f"{prefix}/damage", "damage", readable(pages.show_damage))
     add(f"{prefix}/metrics", "metrics", readable(monitoring.metrics))
     add(f"{prefix}/openapi.json", "openapi", readable(_openapi))
@@ -83,6 +86,16 @@ def register(app: Flask, service: Service, prefix: str, home: str = "/overview")
         blueprint.after_request(partial(_allow_origin, service.settings))
     app.url_map.converters.update(filestore_location=_Location, filestore_id=_Anything)
     app.register_blueprint(blueprint)
+
+
+def _object(service: Service, object_id: str) -> Response:
+    view = files.history if "history" in request.args else objects.show_object
+    return view(service, object_id)
+
+
+def _old_link(service: Service, path: str) -> Response:
+    view = files.history_of_old_link if "history" in request.args else redirects.old_link
+    return view(service, path)
 
 
 def _openapi(service: Service) -> Response:

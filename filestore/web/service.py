@@ -6,7 +6,7 @@ import mmap
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 from urllib.parse import quote, unquote, urlsplit
 
@@ -18,6 +18,7 @@ from filestore.errors import DamageError, FilestoreError, NotFoundError
 from filestore.inventory import health
 from filestore.inventory.overview import MIGRATION_PROGRESS, Overview, overview
 from filestore.inventory.reachability import ReplicaWatch
+from filestore.inventory.retirement import without_retired_fedora
 from filestore.inventory.tables import Database
 from filestore.inventory.updating import Inventory, View
 from filestore.store import damage_marks, disk
@@ -49,6 +50,7 @@ class Service:
         self.settings, self.root = settings, root_of(settings)
         self.files_path = unquote(urlsplit(settings.host).path)
         self._small, self._large = lru_cache(4096)(_load), lru_cache(8)(_load)
+        self._adapter_for = lru_cache(2)(adapter_for)
         self._inventory = Inventory(settings, self.root, _PATIENCE_SECONDS)
         self._watch = ReplicaWatch(self.root, _PATIENCE_SECONDS / 2, is_trial=settings.is_trial)
         # Shared with every worker that is forked from here: what one has seen, all have.
@@ -69,9 +71,14 @@ class Service:
             if self._has_seen_store[0]:
                 raise
 
-    @cached_property
+    @property
     def adapter(self) -> Adapter:
-        return adapter_for(self.settings)
+        """The adapter. It follows Fedora's retirement, and its undoing, without a restart."""
+        return self._adapter_for(without_retired_fedora(self.settings))
+
+    def has_fedora(self) -> bool:
+        """Whether a Fedora is set, and not retired."""
+        return bool(without_retired_fedora(self.settings).fedora_url)
 
     def version(self, stored: StoredObject, number: int | None) -> Indexed:
         """A version that may be served, and its files by path. Withdrawal is checked each time."""

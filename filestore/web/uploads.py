@@ -1,4 +1,4 @@
-"""Deposit over HTTP: a streaming PUT, through the adapter."""
+"""Deposit over HTTP: a streaming PUT through the adapter, or a POST into the bags alone."""
 
 import base64
 import re
@@ -6,19 +6,77 @@ from contextlib import suppress
 from dataclasses import asdict
 
 from flask import Response, jsonify, request
-from werkzeug.exceptions import BadRequest, PreconditionFailed, UnsupportedMediaType
+from werkzeug.exceptions import BadRequest, Forbidden, PreconditionFailed, UnsupportedMediaType
 from werkzeug.http import parse_options_header
 
+from filestore.adapter.files import add_file, add_revision
 from filestore.digests import Hasher, Readable, check_promise, measure
 from filestore.errors import FilestoreError, NotFoundError
 from filestore.names import ORIGINAL
+from filestore.store.change import receive_file
+from filestore.store.edits import Edit
+from filestore.store.lookup import locate
+from filestore.store.staging import staging_in
 from filestore.text import byte_size
+from filestore.web.files import history_response
 from filestore.web.service import Service
 
 _ALGORITHMS = {"sha-256": "sha256", "sha-512": "sha512"}
 
 
 def deposit(service: Service, object_id: str, author: str | None) -> Response:
+    """Replace the file that has the requested role with the request's body."""
+    body, role = _body(service), request.args.get("role", ORIGINAL)
+    stored = service.adapter.deposit(
+        object_id,
+        body,
+        filename=_filename(),
+        mime_type=_mime_type(),
+        role=role,
+        author=author,
+        message=request.args.get("message"),
+        expected_version=_expected_version(service, object_id, role),
+        even_if_unchanged=_is_on("even_if_unchanged"),
+    )
+    with suppress(FilestoreError):  # with external files off, there may be no store
+        service.identify()
+    response = jsonify(asdict(stored))
+    response.status_code = 201
+    response.headers.update({"Location": stored.url, "ETag": f'"{stored.sha256}"'})
+    return response
+
+
+def add(service: Service, object_id: str, author: str | None) -> Response:
+    """Store the body as a file of its own or, given a role, as that file's next version.
+
+    This is for an application that has left Fedora, so Fedora is not told.
+    """
+    if not service.settings.external_files:
+        raise Forbidden("This server writes no bags. Set REPOSITORY_EXTERNAL_FILES=true.")
+    # No page of another site can send this header, so none can POST with a visitor's password.
+    if not _promised_digests():
+        raise BadRequest("Send the file's checksum, as Content-Digest: sha-256=:<base64>:.")
+    if "If-Match" in request.headers or "If-None-Match" in request.headers:
+        raise BadRequest("POST cannot be conditional. Use PUT.")
+    body, stored = _body(service), locate(service.root, object_id)
+    role, change = (
+        request.args.get("role"),
+        Edit(author=author, message=request.args.get("message")),
+    )
+    with staging_in(service.root) as staging:
+        file = receive_file(
+            staging, body, _filename(), ORIGINAL if role is None else role, _mime_type()
+        )
+        if role is None:
+            head, role = add_file(staging, stored, object_id, file, change)
+        else:
+            head = add_revision(staging, stored, object_id, file, change)
+    response = history_response(service, stored, head, role)
+    response.status_code = 201
+    return response
+
+
+def _body(service: Service) -> "_Body":
     if "Content-Range" in request.headers:
         raise BadRequest("A deposit cannot be sent in parts. Send the whole file.")
     if (
@@ -29,29 +87,22 @@ def deposit(service: Service, object_id: str, author: str | None) -> Response:
             "Send the file's own bytes as the body, not a form or an encoding of them."
         )
     service.refuse_if_unmounted()
-    role = request.args.get("role", ORIGINAL)
-    body = _Body(
+    return _Body(
         request.stream, service.settings.max_upload, request.content_length, _promised_digests()
     )
-    stored = service.adapter.deposit(
-        object_id,
-        body,
-        filename=_filename(),
-        # Clients label any body as a form unless they are told otherwise.
-        mime_type=None
-        if request.mimetype == "application/x-www-form-urlencoded"
-        else request.content_type,
-        role=role,
-        author=author,
-        message=request.args.get("message"),
-        expected_version=_expected_version(service, object_id, role),
-    )
-    with suppress(FilestoreError):  # with external files off, there may be no store
-        service.identify()
-    response = jsonify(asdict(stored))
-    response.status_code = 201
-    response.headers.update({"Location": stored.url, "ETag": f'"{stored.sha256}"'})
-    return response
+
+
+def _mime_type() -> str | None:
+    # Clients label any body as a form unless they are told otherwise.
+    is_form = request.mimetype == "application/x-www-form-urlencoded"
+    return None if is_form else request.content_type
+
+
+def _is_on(parameter: str) -> bool:
+    value = request.args.get(parameter, "false")
+    if value not in ("true", "false"):
+        raise BadRequest(f"Set {parameter} to true or false.")
+    return value == "true"
 
 
 def _filename() -> str:
@@ -85,7 +136,7 @@ def _expected_version(service: Service, object_id: str, role: str) -> int | None
     if "If-Match" not in request.headers and "If-None-Match" not in request.headers:
         return None
     number, sha256 = 0, None
-    if not service.root.is_awaited() or service.settings.fedora_url:
+    if not service.root.is_awaited() or service.has_fedora():
         with suppress(NotFoundError, IndexError):  # Fedora may hold a file that has no version
             current = service.adapter.versions(object_id, role=role)[-1]
             number, sha256 = current.version, current.sha256
