@@ -55,6 +55,7 @@ def serving(
     log: Path,
     settings: Mapping[str, object] | None = None,
     patience: float = 60,
+    stop_signal: int = signal.SIGTERM,
 ) -> Iterator[subprocess.Popen[bytes]]:
     """Run a server until the block ends. It has started once `url` gives any answer."""
     with log.open("ab") as output:
@@ -75,7 +76,7 @@ def serving(
             time.sleep(0.05)
         yield process
     finally:
-        process.terminate()
+        process.send_signal(stop_signal)
         with suppress(subprocess.TimeoutExpired):
             process.wait(3)
         with suppress(ProcessLookupError):
@@ -108,7 +109,9 @@ def gateway(
 ) -> AbstractContextManager[subprocess.Popen[bytes]]:
     """In front of the settings' FEDORA_URL. `through` gives that URL by way of it."""
     command = [*FILESTORE, "gateway", "--port", port, *options]
-    return serving(command, f"http://127.0.0.1:{port}/", folder / f"gateway-{port}.log", settings)
+    url, log = f"http://127.0.0.1:{port}/", folder / f"gateway-{port}.log"
+    # SIGTERM would wait for the caller's own idle connections.
+    return serving(command, url, log, settings, stop_signal=signal.SIGINT)
 
 
 def through(port: int, url: str) -> str:

@@ -9,6 +9,8 @@ class Fedora5(WithMementos):
     name = "Fedora 5"
     needs_single_writer = True
     takes_bytes_back = False
+    # It would log a wrong checksum as an ERROR.
+    _failing_digest = ("none=0", 400, b"unsupported digest")
 
     @staticmethod
     def recognises(headers: Mapping[str, str]) -> bool:

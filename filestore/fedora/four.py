@@ -3,18 +3,20 @@
 import hashlib
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from email.utils import parsedate_to_datetime
 from typing import BinaryIO
+
+from werkzeug.http import parse_date
 
 from filestore import times
 from filestore.errors import FedoraError, NotFoundError
 from filestore.fedora import rdf
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.rdf import EBUCORE, FEDORA, LDP
-from filestore.fedora.server import Fedora
+from filestore.fedora.server import CONDITIONS, EMPTY_UPLOAD, AnyReply, CallAsClient, Fedora
 from filestore.fedora.states import Resource, Snapshot, State, parse_state, state_path
 from filestore.names import UNKNOWN_TYPE
 
@@ -48,7 +50,7 @@ class Fedora4(Fedora):
         "md5": "md5",
     }
     _inbound = f"{FEDORA}InboundReferences"
-    keeps_link_in_type = keeps_labels = True
+    keeps_link_in_type = keeps_labels = can_lose_links = True
 
     @staticmethod
     def recognises(headers: Mapping[str, str]) -> bool:
@@ -113,6 +115,69 @@ class Fedora4(Fedora):
             "Content-Type": f'message/external-body; access-type=URL; URL="{url}"',
             "Digest": ", ".join(f"{name}={value}" for name, value in STUB_DIGESTS.items()),
         }
+
+    def try_upload(
+        self, call: CallAsClient[AnyReply], method: str, path: FedoraPath
+    ) -> AnyReply | None:
+        # An empty file is uploaded in a transaction, which saves nothing until its commit. A wrong
+        # checksum would put an ERROR in the log, and a failed condition comes before permissions.
+        root = self.base.root
+        bare = dict.fromkeys((*CONDITIONS, *EMPTY_UPLOAD, "Accept", "Slug"))
+        opened = call("POST", root / "fcr:tx", bare)
+        if opened.status == 401:
+            return opened
+        name = FedoraPath.listed(opened.headers.get("Location", "")).name
+        if opened.status != 201 or not name.startswith("tx:"):
+            raise FedoraError(f"POST fcr:tx answered {opened.status}.", "fedora-refused")
+        try:
+            inside = FedoraPath((*root.names, name, *path.names[len(root.names) :]))
+            reply = call(method, inside, EMPTY_UPLOAD)
+        finally:
+            call("POST", root / name / "fcr:tx/fcr:rollback", bare)
+        return None if reply.status < 300 else reply
+
+    def try_conditions(
+        self, call: CallAsClient[AnyReply], path: FedoraPath, headers: Mapping[str, str]
+    ) -> AnyReply | None:
+        as_read = dict.fromkeys((*EMPTY_UPLOAD, "Accept", "If-Modified-Since"))
+        status = call("HEAD", path, as_read).status
+        if status == 404:
+            # It makes the binary first, and holds the conditions against that.
+            is_dated = parse_date(headers.get("If-Unmodified-Since")) is not None
+            if not is_dated and headers.get("If-Match", "*") == "*":
+                return None
+        elif status not in (304, 412):
+            return None
+        return call("PUT", path, {**EMPTY_UPLOAD, "If-Match": '"never"'})
+
+    def conditions_as_of(
+        self, started: float, headers: Mapping[str, str], status_now: Callable[[], int]
+    ) -> Mapping[str, str | None]:
+        # It holds the date against a new binary too, which it makes as the upload begins.
+        date = parse_date(headers.get("If-Unmodified-Since"))
+        if date and date.timestamp() >= int(started) and status_now() == 404:
+            return {"If-Unmodified-Since": None}
+        return {}
+
+    def is_declared_binary(self, headers: Mapping[str, str]) -> bool:
+        return headers.get("Content-Disposition", "").startswith("attachment")
+
+    def fixity_template(self, binary: FedoraPath, state: FedoraPath) -> FedoraPath:
+        return state / "fcr:fixity"
+
+    def fixity_algorithms(self, given: Iterable[str]) -> list[str]:
+        return [self.digest_algorithm]
+
+    def link_in_type(self, mime_type: str) -> str | None:
+        return external_url_in(mime_type)
+
+    def link_of(self, mime_type: str, ask: Callable[[], str | None]) -> str | None:
+        return external_url_in(mime_type)
+
+    def filename_in(self, disposition: str) -> str:
+        # It ignores `filename*`, so that counts only where Fedora is left with no name at all.
+        plain = re.sub(r";\s*filename\*\s*=[^;]*", "", disposition, flags=re.IGNORECASE)
+        return super().filename_in(plain) or super().filename_in(disposition)
 
     def set_link(self, path: FedoraPath, url: str) -> None:
         link = rdf.literal(f'message/external-body;access-type=URL;url="{url}"')

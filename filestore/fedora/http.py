@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from functools import cached_property, partial
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, Protocol
 from urllib.parse import urlsplit
 from urllib.request import proxy_bypass
 from weakref import WeakSet
@@ -23,7 +23,7 @@ from filestore.errors import ConflictError, FedoraError, GoneError, NotFoundErro
 from filestore.fedora.paths import FedoraPath
 
 DEFAULT_TIMEOUT = 30.0
-Turn = Callable[[], AbstractContextManager[object]]
+WriteLock = Callable[[], AbstractContextManager[object]]
 Body = bytes | Iterable[bytes] | None
 _READS = ("GET", "HEAD")
 # Fedora 4 may wait 40 s for its own locks, and a write that is repeated meanwhile collides with
@@ -47,6 +47,45 @@ class Reply(NamedTuple):
     status: int
     headers: Mapping[str, str]
     data: bytes
+
+
+class Answered(Protocol):
+    """A reply, by whatever transport it came."""
+
+    @property
+    def status(self) -> int: ...
+
+    @property
+    def headers(self) -> Mapping[str, str]: ...
+
+    @property
+    def data(self) -> bytes: ...
+
+
+class Streamed(Answered, Protocol):
+    """A reply whose body can also be read piece by piece."""
+
+    def read(self, count: int, /) -> bytes: ...
+
+    def close(self) -> None: ...
+
+
+class _FromRequests:
+    """A reply of the requests library, as `Streamed`."""
+
+    def __init__(self, response: requests.Response) -> None:
+        self.status, self.headers = response.status_code, response.headers
+        self._response = response
+
+    @property
+    def data(self) -> bytes:
+        return self._response.content
+
+    def read(self, count: int, /) -> bytes:
+        return self._response.raw.read(count)
+
+    def close(self) -> None:
+        self._response.close()
 
 
 def link_in(headers: Mapping[str, str]) -> str | None:
@@ -74,7 +113,7 @@ class Http:
             credentials = base64.b64encode(":".join(auth).encode(errors="surrogateescape"))
             self.headers["Authorization"] = f"Basic {credentials.decode()}"
         #: Held from the end of a write's body until its reply.
-        self.turn: Turn = nullcontext
+        self.write_lock: WriteLock = nullcontext
         #: When the server last said anything, by the monotonic clock.
         self.heard_at = time.monotonic()
         self.has_given_up = False
@@ -139,9 +178,9 @@ class Http:
                 sent = body
                 if method not in _READS:
                     held.enter_context(self._queue)
-                    sent, patience = self._in_turn(body, held), max(patience, _WRITE_PATIENCE)
+                    sent, patience = self._locked_at_end(body, held), max(patience, _WRITE_PATIENCE)
                 response = self._send(method, url, headers, sent, patience)
-                reply = Reply(response.status_code, response.headers, response.content)
+                reply = Reply(response.status, response.headers, response.data)
             if reply.status < 300 or reply.status == 307 or reply.status in allow:
                 return reply
             if not _is_locked(reply):
@@ -149,12 +188,12 @@ class Http:
             # Fedora 6 locks a whole archival group for a write. From now on ours go one by one.
             self._queue = threading.Lock() if isinstance(self._queue, nullcontext) else self._queue
             if not isinstance(body, bytes | None) or time.monotonic() > deadline:
-                raise ConflictError(f"{method} {url}: another write holds it. Repeat.", "changed")
+                raise ConflictError(f"{method} {url}: another write holds it. Retry.", "changed")
             time.sleep(0.05)
 
     def _send(
         self, method: str, url: str, headers: Mapping[str, str] | None, body: Body, patience: float
-    ) -> requests.Response:
+    ) -> Streamed:
         self._refuse_if_given_up()
         session, request = self._session(), requests.PreparedRequest()
         every_header = {**self.headers, **(headers or {})}
@@ -162,16 +201,16 @@ class Http:
         timeouts = self.timeout, self.timeout * patience
         response = session.send(request, stream=True, timeout=timeouts, allow_redirects=False)
         self.heard_at = time.monotonic()
-        return response
+        return _FromRequests(response)
 
-    def _in_turn(self, body: Body, held: ExitStack) -> Body:
+    def _locked_at_end(self, body: Body, held: ExitStack) -> Body:
         if body is None or isinstance(body, bytes):
-            held.enter_context(self.turn())
+            held.enter_context(self.write_lock())
             return body
 
         def chunks() -> Iterator[bytes]:
             yield from body  # long uploads go side by side; nothing is saved before they end
-            held.enter_context(self.turn())
+            held.enter_context(self.write_lock())
 
         return chunks()
 
@@ -181,11 +220,11 @@ class Http:
         url = f"{self.origin}{path}"
         with self._failures(f"GET {url}"):
             response = self._send("GET", url, headers, None, patience)
-            if response.status_code == 200:
+            if response.status == 200:
                 return io.BufferedReader(_Download(response, partial(self._failures, f"GET {url}")))
-            reply = Reply(response.status_code, response.headers, response.content)
+            reply = Reply(response.status, response.headers, response.data)
         if reply.status == 307:
-            raise ConflictError(f"{url} became external content meanwhile. Repeat.", "changed")
+            raise ConflictError(f"{url} became external content meanwhile. Retry.", "changed")
         raise _refusal(reply, f"GET {url}")
 
     @contextmanager
@@ -233,7 +272,9 @@ class _Adapter(HTTPAdapter):
 
 
 class _Download(io.RawIOBase):
-    def __init__(self, response: requests.Response, failures: Turn) -> None:
+    def __init__(
+        self, response: Streamed, failures: Callable[[], AbstractContextManager[None]]
+    ) -> None:
         self._response, self._failures = response, failures
 
     def readable(self) -> bool:
@@ -241,7 +282,7 @@ class _Download(io.RawIOBase):
 
     def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
         with self._failures():
-            chunk = self._response.raw.read(len(buffer))
+            chunk = self._response.read(len(buffer))
         buffer[: len(chunk)] = chunk
         return len(chunk)
 
@@ -271,8 +312,8 @@ def _explain(error: Exception, setting: str) -> tuple[str, str]:
     if isinstance(cause, exceptions.ConnectTimeoutError):
         return f"no connection. Is the server up, and is {setting} right?", "unreachable"
     if isinstance(cause, exceptions.TimeoutError):
-        return "no answer in time. Repeat when the server is less busy.", "timeout"
-    return f"the connection broke ({cause}). Repeat.", "connection-broke"
+        return "no answer in time. Retry when the server is less busy.", "timeout"
+    return f"the connection broke ({cause}). Retry.", "connection-broke"
 
 
 def _is_locked(reply: Reply) -> bool:
@@ -287,7 +328,7 @@ def _refusal(reply: Reply, call: str) -> Exception:
     if status == 410:
         return GoneError(f"{said}: the resource was deleted.")
     if status == 412:
-        return ConflictError(f"{said}: someone else wrote to it meanwhile. Repeat.", "changed")
+        return ConflictError(f"{said}: someone else wrote to it meanwhile. Retry.", "changed")
     if status == 401:
         return FedoraError(f"{said}. Check FEDORA_USER and FEDORA_PASSWORD.", "credentials")
     if status == 403:
@@ -297,6 +338,6 @@ def _refusal(reply: Reply, call: str) -> Exception:
         return FedoraError(f"{said}, and leads to {elsewhere}. Correct FEDORA_URL.", "not-fedora")
     reason = "" if body.lstrip().startswith("<") else body.strip().partition("\n")[0][:200]
     return FedoraError(
-        f"{said}{f' ({reason})' if reason else ''}. See Fedora's log for the cause, then repeat.",
+        f"{said}{f' ({reason})' if reason else ''}. See Fedora's log for the cause, then retry.",
         "fedora-error" if status >= 500 or status == 429 else "fedora-refused",
     )

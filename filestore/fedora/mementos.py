@@ -9,9 +9,9 @@ from requests.utils import parse_header_links
 
 from filestore.errors import FedoraError
 from filestore.fedora import rdf
-from filestore.fedora.http import link_in
+from filestore.fedora.http import Answered, link_in
 from filestore.fedora.paths import FedoraPath
-from filestore.fedora.server import Fedora
+from filestore.fedora.server import EMPTY_UPLOAD, AnyReply, CallAsClient, Fedora
 from filestore.fedora.states import Snapshot, State, parse_state, state_path
 
 _EXTERNAL = "http://fedora.info/definitions/fcrepo#ExternalContent"
@@ -19,6 +19,12 @@ _EXTERNAL = "http://fedora.info/definitions/fcrepo#ExternalContent"
 
 class WithMementos(Fedora):
     keeps_acls = True
+    headers_not_in_fixity = (
+        *("ETag", "Last-Modified", "X-State-Token"),
+        *("Allow", "Accept-Patch", "Link"),
+    )
+    #: A Digest header that fails every upload, and the status and words of that failure.
+    _failing_digest = (f"md5={'0' * 32}", 409, b"checksum mismatch")
     digest_names = {  # noqa: RUF012
         "sha": "sha1",
         "sha-1": "sha1",
@@ -77,6 +83,34 @@ class WithMementos(Fedora):
                 " address in REPOSITORY_FILESTORE_TRUSTED_NETWORKS.",
                 error.code,
             ) from error
+
+    def try_upload(
+        self, call: CallAsClient[AnyReply], method: str, path: FedoraPath
+    ) -> AnyReply | None:
+        # It judges the client, the path and the conditions first, and the checksum last.
+        digest, status, words = self._failing_digest
+        reply = call(method, path, {**EMPTY_UPLOAD, "Digest": digest})
+        return None if reply.status == status and words in reply.data.lower() else reply
+
+    def try_conditions(
+        self, call: CallAsClient[AnyReply], path: FedoraPath, headers: Mapping[str, str]
+    ) -> AnyReply | None:
+        return self.try_upload(call, "PUT", path)
+
+    def is_declared_binary(self, headers: Mapping[str, str]) -> bool:
+        return "#NonRDFSource>" in headers.get("Link", "")
+
+    def fixity_template(self, binary: FedoraPath, state: FedoraPath) -> FedoraPath:
+        # For a report of its own, it would download the file from us.
+        return binary / "fcr:metadata"
+
+    def check_link_was_taken(self, url: str, reply: Answered) -> None:
+        if reply.status == 400:
+            raise FedoraError(
+                f"Fedora would not link to {url} ({reply.data.decode(errors='replace')[:200]})."
+                " Is `filestore serve` up, on Fedora's allow list, and open to Fedora's address?",
+                "host-down",
+            )
 
     def external_headers(self, url: str, mime_type: str) -> dict[str, str]:
         media_type = mime_type.partition(";")[0].strip()

@@ -6,21 +6,43 @@ import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import BinaryIO, ClassVar
+from typing import BinaryIO, ClassVar, TypeVar
+
+from werkzeug.http import parse_options_header
 
 from filestore.address import address_of_name
 from filestore.digests import CHUNK
 from filestore.errors import ConfigurationError, FedoraError, GoneError, NotFoundError
 from filestore.fedora import layout, rdf
-from filestore.fedora.http import Http, Reply, link_in
+from filestore.fedora.http import Answered, Http, Reply, link_in
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.rdf import EBUCORE, HAS_MODEL, LDP
 from filestore.fedora.states import Resource, Snapshot, State
+from filestore.names import UNKNOWN_TYPE
+
+#: The headers that make a request conditional.
+CONDITIONS = (
+    *("If-Match", "If-None-Match", "If-Modified-Since", "If-Unmodified-Since"),
+    *("If-State-Token", "X-If-State-Token"),
+)
+AnyReply = TypeVar("AnyReply", bound=Answered)
+#: Sends a client's request again, with no body and these changes to its headers.
+CallAsClient = Callable[[str, FedoraPath, Mapping[str, str | None]], AnyReply]
+#: Turns an upload into one of an empty file. Its type is not RDF, which would empty a container.
+EMPTY_UPLOAD = {"Content-Type": UNKNOWN_TYPE, "Digest": None, "Prefer": None}
+_RANGE = re.compile(r"bytes\s*=\s*(\d{0,18})\s*-\s*(\d{0,18})")
 
 _FILE_SET = (
     "<> a <http://pcdm.org/works#FileSet>, <http://projecthydra.org/works/models#FileSet>,"
     f' <http://pcdm.org/models#Object> ; <{HAS_MODEL}> "FileSet" .'
 )
+
+
+def range_bounds(header: str) -> tuple[int | None, int | None]:
+    """The two numbers of a Range header. Fedora takes any other form as giving neither."""
+    match = _RANGE.fullmatch(header)
+    first, last = match.groups() if match else ("", "")
+    return int(first) if first else None, int(last) if last else None
 
 
 class Fedora(ABC):
@@ -41,6 +63,10 @@ class Fedora(ABC):
     keeps_acls = False
     #: Whether bytes can be put over a link, as a rollback needs.
     takes_bytes_back = True
+    #: Whether a change to a binary's description can erase its link.
+    can_lose_links = False
+    #: The headers of `fixity_template` that a fixity report does not have.
+    headers_not_in_fixity: ClassVar[tuple[str, ...]] = ()
     _plus_is_space = True
     _inbound = "http://fedora.info/definitions/fcrepo#PreferInboundReferences"
     #: What a direct container's own triples must say of its kind.
@@ -79,6 +105,69 @@ class Fedora(ABC):
     @abstractmethod
     def protect(self, current: State) -> None:
         """Snapshot bytes that no snapshot holds, since a PUT would be the end of them."""
+
+    @abstractmethod
+    def try_upload(
+        self, call: CallAsClient[AnyReply], method: str, path: FedoraPath
+    ) -> AnyReply | None:
+        """Find out whether a client may PUT or POST a file. Gives the refusal, or None.
+
+        Nothing changes, and Fedora logs no error.
+        """
+
+    @abstractmethod
+    def try_conditions(
+        self, call: CallAsClient[AnyReply], path: FedoraPath, headers: Mapping[str, str]
+    ) -> AnyReply | None:
+        """Find out whether the conditions of a client's PUT hold. Gives the refusal, or None."""
+
+    @abstractmethod
+    def is_declared_binary(self, headers: Mapping[str, str]) -> bool:
+        """Whether these headers make a new binary even of a body that is RDF."""
+
+    @abstractmethod
+    def fixity_template(self, binary: FedoraPath, state: FedoraPath) -> FedoraPath:
+        """What to GET as the frame of a fixity report on a link, so that nothing is fetched."""
+
+    def conditions_as_of(
+        self, started: float, headers: Mapping[str, str], status_now: Callable[[], int]
+    ) -> Mapping[str, str | None]:
+        """Changes to a PUT's conditions, so that they mean now what they meant at `started`."""
+        return {}
+
+    def check_link_was_taken(self, url: str, reply: Answered) -> None:  # noqa: B027
+        """Raise if the reply to a PUT of a link blames the link, and not the client."""
+
+    def link_in_type(self, mime_type: str) -> str | None:
+        """The link that a description's MIME type stands for, in a release that keeps it there."""
+        return None
+
+    def link_of(self, mime_type: str, ask: Callable[[], str | None]) -> str | None:
+        """A binary's link: from the MIME type in its description, or else by calling `ask`."""
+        return ask()
+
+    def fixity_algorithms(self, given: Iterable[str]) -> list[str]:
+        """The checksums in a fixity report, for a file that was uploaded with those `given`."""
+        return sorted({self.digest_algorithm, *given})
+
+    def checksum_urn(self, algorithm: str, digest: str) -> str:
+        """A checksum as descriptions spell it."""
+        return f"urn:{'sha-512' if algorithm == 'sha512' else algorithm}:{digest}"
+
+    def filename_in(self, disposition: str) -> str:
+        """The file name in an upload's Content-Disposition header."""
+        return parse_options_header(disposition)[1].get("filename", "")
+
+    def byte_range(self, header: str, size: int) -> range | None:
+        """The bytes that a Range header gets of a file, or None if it is refused with 416.
+
+        This is Fedora's old rule and not RFC 9110's: `bytes=-9` is the first ten bytes.
+        """
+        first, last = range_bounds(header)
+        start = first or 0
+        if start > size or (last is not None and not start <= last <= size):
+            return None
+        return range(start, size if last is None else min(last + 1, size))
 
     def frozen_binaries(self, container: FedoraPath) -> Iterator[FedoraPath]:
         """The bytes that the container's own snapshots hold, which relinking does not reach."""

@@ -22,6 +22,9 @@ class Fedora6(WithMementos):
     def recognises(headers: Mapping[str, str]) -> bool:
         return WithMementos.recognises(headers) and 'rel="timemap"' in headers.get("Link", "")
 
+    def checksum_urn(self, algorithm: str, digest: str) -> str:
+        return super().checksum_urn("sha-256" if algorithm == "sha256" else algorithm, digest)
+
     def minted_name(self, uuid: str) -> str:
         return uuid
 

@@ -2,88 +2,97 @@
 
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from functools import partial
 from urllib.parse import urlsplit
 
-from flask import Response, request
-
 from filestore.digests import CHUNK
-from filestore.errors import NotFoundError
+from filestore.errors import FedoraError, NotFoundError
 from filestore.fedora.paths import FedoraPath
 from filestore.gateway import permission
-from filestore.gateway.visits import Visit, linked_url
+from filestore.gateway.bodies import whole_body
+from filestore.gateway.context import UNCONDITIONAL, RequestContext, is_refusal, linked_url
+from filestore.http.messages import Response
 from filestore.linking import gateways
 from filestore.linking.links import follow
 from filestore.linking.relink import put_bytes_back
 
 
-def change_all_inside(visit: Visit) -> Response:
-    """Pass it on. Then each object that it reached follows Fedora, if need be by its withdrawal."""
-    before = visit.ask("HEAD", visit.target.content.resource)
+def change_all_inside(context: RequestContext) -> Response:
+    """Pass a write on, and have each object that it reached follow Fedora or be withdrawn."""
+    before = context.ask("HEAD", context.target.content.resource)
     if before.status in (401, 404, 410):
-        return visit.pass_on()
-    with _objects_inside(visit), visit.turn():
-        deleted = follow(visit.stored, linked_url(before)) if visit.stored else None
-        reply = visit.write_and_follow(visit.send, lambda: visit.follower.follow_all(deleted))
-        return visit.relay(reply)
+        return context.pass_on()
+    write = partial(context.send, body=whole_body(context.request))
+    with _objects_inside(context), context.lock_object():
+        deleted = follow(context.stored, linked_url(before)) if context.stored else None
+        reply = context.write_and_follow(write, lambda: context.follower.follow_all(deleted))
+        return reply.relayed()
 
 
-def move_or_copy(visit: Visit) -> Response:
-    """A link is only served under its own object, so the bytes go back to travel with the rest."""
-    destination = urlsplit(request.headers.get("Destination", "")).path
-    there = visit.at(visit.fedora.requested(destination))
+def move_or_copy(context: RequestContext) -> Response:
+    """Answer a MOVE or COPY. The bytes go back into Fedora first, since a link cannot travel."""
+    destination = urlsplit(context.request.headers.text("Destination")).path
+    there = context.at(context.fedora.requested(destination))
     is_possible = (
-        there.target.path.is_inside(visit.fedora.base.root)
-        and visit.ask("HEAD", visit.target.content).status < 400
-        and visit.ask("HEAD", there.target.content).status == 404
+        there.target.path.is_inside(context.fedora.base.root)
+        and context.ask("HEAD", context.target.content).status < 400
+        and context.ask("HEAD", there.target.content).status == 404
     )
     if not is_possible:
-        return visit.pass_on()
-    if not there.transaction and (refusal := permission.refusal(there, "PUT")):
-        return visit.relay(refusal)
-    for each in _stored_at_or_below(visit):
-        assert each.stored
-        with each.turn():
-            put_bytes_back(each.fedora, each.site.root, each.stored, each.owner)
-    return change_all_inside(visit) if request.method == "MOVE" else visit.pass_on()
+        return context.pass_on()
+    if not there.transaction and (refusal := permission.refusal(there, "PUT", UNCONDITIONAL)):
+        return refusal.relayed()
+    for inside in _stored_at_or_below(context):
+        assert inside.stored
+        with inside.lock_object():
+            put_bytes_back(inside.fedora, inside.gateway.root, inside.stored, inside.owner)
+    return change_all_inside(context) if context.request.method == "MOVE" else context.pass_on()
 
 
-def _stored_at_or_below(visit: Visit) -> Iterator[Visit]:
-    if visit.is_stored:
-        yield visit
-    yield from _stored_below(visit, visit.target.path)
+def _stored_at_or_below(context: RequestContext) -> Iterator[RequestContext]:
+    if context.is_stored:
+        yield context
+    yield from _stored_below(context, context.target.path)
 
 
-def _stored_below(visit: Visit, container: FedoraPath) -> Iterator[Visit]:
+def _stored_below(context: RequestContext, container: FedoraPath) -> Iterator[RequestContext]:
     """Other objects than the container's own. One with several binaries may come again."""
-    with suppress(NotFoundError):
-        is_binary = visit.fedora.look(container).is_binary
-        for path in () if is_binary else visit.fedora.children(container):
-            child = visit.at(path)
-            if child.owner != visit.owner and child.is_stored:
+    try:
+        is_binary = context.fedora.look(container).is_binary
+        for path in () if is_binary else context.fedora.children(container):
+            child = context.at(path)
+            if child.owner != context.owner and child.is_stored:
                 yield child
-            yield from _stored_below(child if child.is_stored else visit, path)
+            yield from _stored_below(child if child.is_stored else context, path)
+    except NotFoundError:
+        pass
+    except FedoraError as error:
+        # With no FEDORA_USER we read as the client. Fedora alone judges what that may write.
+        if context.gateway.settings.fedora_auth or not is_refusal(error):
+            raise
 
 
 @contextmanager
-def _objects_inside(visit: Visit) -> Iterator[None]:
-    """They are listed and marked while Fedora still has them, and each then takes its own turn."""
-    root = visit.site.root
+def _objects_inside(context: RequestContext) -> Iterator[None]:
+    """Mark the objects inside the target while Fedora has them, and catch each up afterwards."""
+    root = context.gateway.root
     with tempfile.SpooledTemporaryFile(CHUNK, "w+", encoding="utf-8") as owners:
-        for each in _stored_below(visit, visit.target.path):
-            assert each.stored
-            if visit.transaction:
-                gateways.note_transaction(root, each.stored, each.owner, visit.transaction)
+        for inside in _stored_below(context, context.target.path):
+            assert inside.stored
+            if context.transaction:
+                gateways.note_transaction(root, inside.stored, inside.owner, context.transaction)
             else:
-                gateways.mark_unsettled(root, each.stored, each.owner)
-                owners.write(f"{each.owner}\n")
+                gateways.mark_unsettled(root, inside.stored, inside.owner)
+                owners.write(f"{inside.owner}\n")
         yield
         owners.seek(0)
         for line in owners:
-            settle(visit.at(FedoraPath.listed(line.rstrip("\n"))))
+            catch_up(context.at(FedoraPath.listed(line.rstrip("\n"))))
 
 
-def settle(visit: Visit) -> None:
-    if visit.is_stored:
-        with visit.turn():
-            visit.follower.follow_all()
+def catch_up(context: RequestContext) -> None:
+    """Bring a dirty object into line with Fedora."""
+    if context.is_stored:
+        with context.after_write(), context.lock_object():
+            context.follower.follow_all()

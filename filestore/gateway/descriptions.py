@@ -1,11 +1,9 @@
 """GET of a description: the true type, size and checksums, and a snapshot's own triples."""
 
 import re
-from collections.abc import Iterable
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import chain
 
-from flask import Response, request
 from pyoxigraph import Literal, NamedNode, RdfFormat, Triple
 
 from filestore.bag.record import with_path
@@ -15,9 +13,11 @@ from filestore.fedora.four import external_url_in
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.rdf import FEDORA, LDP
 from filestore.gateway import graphs
+from filestore.gateway.context import RequestContext, linked_url
+from filestore.gateway.editing import edit_in_place
 from filestore.gateway.graphs import DIGEST, MIME_TYPE, SIZE, A, text_of
-from filestore.gateway.upstream import Reply, answer_like
-from filestore.gateway.visits import Visit, linked_url
+from filestore.gateway.upstream import Reply
+from filestore.http.messages import Changes, Request, Response
 from filestore.linking import snapshots
 from filestore.linking.links import Link, type_in
 from filestore.store.objects import StoredObject
@@ -28,36 +28,39 @@ _BINARY = NamedNode(f"{LDP}NonRDFSource")
 _LAST_CHANGE = (NamedNode(f"{FEDORA}lastModified"), NamedNode(f"{FEDORA}lastModifiedBy"))
 
 
-def describe(visit: Visit) -> Response:
-    with visit.turn(shared=True):
-        return corrected(visit, visit.send({"Accept-Encoding": "identity"}))
+def describe(context: RequestContext) -> Response:
+    """Answer a GET of a binary's description."""
+    with context.lock_object(shared=True):
+        return corrected(context, context.send({"Accept-Encoding": "identity"}))
 
 
-def embeds() -> bool:
+def embeds(request: Request) -> bool:
     """Whether a container is asked for together with its children's descriptions."""
-    return bool(re.search("EmbedResources|PreferContainedDescr", request.headers.get("Prefer", "")))
+    prefer = request.headers.text("Prefer")
+    return "EmbedResources" in prefer or "PreferContainedDescr" in prefer
 
 
-def corrected(visit: Visit, reply: Reply) -> Response:
+def corrected(context: RequestContext, reply: Reply) -> Response:
     """Fedora's answer, with each binary in it described as if Fedora held its bytes."""
     syntax = graphs.syntax_of(reply.headers.get("Content-Type"))
-    if not syntax or reply.status not in (200, 201) or request.method == "HEAD":
-        return visit.relay(reply)
-    arrived, chunks = bytearray(), visit.site.upstream.chunks(reply)
-    for chunk in chunks:
-        arrived += chunk
-        if len(arrived) > _LARGEST_CORRECTED and embeds():
-            return answer_like(reply, chain([bytes(arrived)], chunks))
+    if not syntax or reply.status not in (200, 201) or context.request.method == "HEAD":
+        return reply.relayed()
+    arrived, pieces = bytearray(), reply.pieces()
+    for piece in pieces:
+        arrived += piece
+        if len(arrived) > _LARGEST_CORRECTED and embeds(context.request):
+            return reply.with_body(chain([bytes(arrived)], pieces))
     data = bytes(arrived)
-    triples = true = read_graph(data, syntax)
-    for subject, url in _links_in(visit, triples).items():
-        its_visit = visit.at(FedoraPath.listed(subject.value))
-        if link := its_visit.link(url):
-            true = as_if_held(its_visit, true, subject, link, url)
-    return answer_like(reply, [data]) if true is triples else answer_with(reply, true, syntax)
+    fedora_triples = client_triples = read_graph(data, syntax)
+    for subject, url in _links_in(context, fedora_triples).items():
+        binary = context.at(FedoraPath.listed(subject.value))
+        if link := binary.link(url):
+            client_triples = as_if_held(binary, client_triples, subject, link, url)
+    return answer_with(reply, data, syntax, fedora_triples, client_triples)
 
 
 def read_graph(data: bytes, syntax: RdfFormat) -> list[Triple]:
+    """Parse one of Fedora's replies."""
     try:
         return graphs.parse(data, syntax)
     except SyntaxError as error:
@@ -66,42 +69,45 @@ def read_graph(data: bytes, syntax: RdfFormat) -> list[Triple]:
         ) from error
 
 
-def answer_with(reply: Reply, triples: Iterable[Triple], syntax: RdfFormat) -> Response:
-    data = graphs.write(triples, syntax)
-    answer = answer_like(reply, [data])
-    answer.headers["Content-Length"] = len(data)
-    if syntax == RdfFormat.JSON_LD:
-        answer.headers["Content-Type"] = "application/ld+json"  # whatever profile was asked for
-    return answer
+def answer_with(
+    reply: Reply, data: bytes, syntax: RdfFormat, before: list[Triple], after: list[Triple]
+) -> Response:
+    """Fedora's document `data`, which holds the triples `before`, edited to hold `after`."""
+    if edited := edit_in_place(data, syntax, before, after):
+        return reply.with_body(edited)
+    return reply.with_body(graphs.write(after, syntax), rewritten_type(syntax))
 
 
-def _links_in(visit: Visit, triples: list[Triple]) -> dict[NamedNode, str]:
-    links = {}
+def rewritten_type(syntax: RdfFormat) -> Changes:
+    """The change of Content-Type for a document that we wrote anew: our JSON-LD has no profile."""
+    return {"Content-Type": "application/ld+json"} if syntax == RdfFormat.JSON_LD else {}
+
+
+def _links_in(context: RequestContext, triples: list[Triple]) -> dict[NamedNode, str]:
+    """The link of each binary in a graph that has one."""
+    types: dict[NamedNode, str] = {}
     for triple in triples:
-        subject, url = triple.subject, None
-        if not isinstance(subject, NamedNode) or "#" in subject.value:
-            continue
-        if triple.predicate == MIME_TYPE:
-            url = external_url_in(text_of(triple.object))
-        elif triple.predicate == A and triple.object == _BINARY:
-            url = _link_by_asking(visit, subject)
-        if url:
-            links[subject] = url
-    return links
+        predicate = triple.predicate
+        if predicate == MIME_TYPE or (predicate == A and triple.object == _BINARY):
+            subject = triple.subject
+            if isinstance(subject, NamedNode) and "#" not in subject.value:
+                mime_type = text_of(triple.object) if predicate == MIME_TYPE else ""
+                types[subject] = mime_type or types.get(subject, "")
+    links = {
+        subject: context.fedora.link_of(mime_type, partial(_ask_for_link, context, subject))
+        for subject, mime_type in types.items()
+    }
+    return {subject: url for subject, url in links.items() if url}
 
 
-def _link_by_asking(visit: Visit, subject: NamedNode) -> str | None:
-    """Where the description does not show the link. A memento's has the binary as its subject."""
-    if visit.fedora.keeps_link_in_type:
-        return None
-    path = FedoraPath.listed(subject.value)
-    return linked_url(
-        visit.ask("HEAD", visit.target.content if path == visit.target.path else path)
-    )
+def _ask_for_link(context: RequestContext, subject: NamedNode) -> str | None:
+    # A memento's description has the binary itself as its subject.
+    path, target = FedoraPath.listed(subject.value), context.target
+    return linked_url(context.ask("HEAD", target.content if path == target.path else path))
 
 
 def true_type(in_fedora: str, link: Link, changed: str | None) -> str:
-    """As Fedora would spell it. Empty if the application has removed it."""
+    """A linked file's MIME type, as Fedora would spell it. Empty if a client has removed it."""
     recorded = re.sub(r"\s*;\s*", ";", link.file.mime_type)
     if external_url_in(in_fedora):
         return recorded if changed is None else changed
@@ -110,43 +116,37 @@ def true_type(in_fedora: str, link: Link, changed: str | None) -> str:
 
 
 def as_if_held(
-    visit: Visit, triples: list[Triple], subject: NamedNode, link: Link, url: str
+    context: RequestContext, triples: list[Triple], subject: NamedNode, link: Link, url: str
 ) -> list[Triple]:
-    assert visit.stored
+    """The triples, with the linked file's true type, size and checksums for `subject`."""
+    assert context.stored
     true = []
-    for triple in _with_own_triples(visit, triples, subject, link):
+    for triple in _with_own_triples(context, triples, subject, link):
         predicate = triple.predicate if triple.subject == subject else None
         if predicate == MIME_TYPE:
             mime_type = true_type(text_of(triple.object), link, type_in(url))
             true += [Triple(subject, MIME_TYPE, Literal(mime_type))] if mime_type else []
         elif predicate == SIZE:
             true.append(Triple(subject, SIZE, graphs.size_literal(link.file.size)))
-            true += [Triple(subject, DIGEST, urn) for urn in _checksums(visit, link)]
+            true += [Triple(subject, DIGEST, urn) for urn in _checksums(context, link)]
         elif predicate != DIGEST:
             true.append(triple)
     return true
 
 
-def _checksums(visit: Visit, link: Link) -> list[NamedNode]:
+def _checksums(context: RequestContext, link: Link) -> list[NamedNode]:
     listed = (link.file.origin or {}).get("checksums", ())
     return [
-        checksum_urn(visit, name, recorded_digest(visit, link, name))
-        for name in dict.fromkeys((visit.fedora.digest_algorithm, *listed))
+        NamedNode(context.fedora.checksum_urn(name, recorded_digest(context, link, name)))
+        for name in dict.fromkeys((context.fedora.digest_algorithm, *listed))
     ]
 
 
-def checksum_urn(visit: Visit, algorithm: str, digest: str) -> NamedNode:
-    is_hyphenated = algorithm == "sha512" or (
-        algorithm == "sha256" and visit.fedora.digest_algorithm == "sha512"
-    )
-    return NamedNode(f"urn:{f'sha-{algorithm[3:]}' if is_hyphenated else algorithm}:{digest}")
-
-
-def recorded_digest(visit: Visit, link: Link, algorithm: str) -> str:
-    """A file that did not come by way of this Fedora lacks its algorithm, and is read for it."""
-    assert visit.stored
+def recorded_digest(context: RequestContext, link: Link, algorithm: str) -> str:
+    """A file's checksum. One that the store did not record is computed from the file."""
+    assert context.stored
     known = {**link.file.digests, "sha256": link.file.sha256}
-    stored = visit.stored
+    stored = context.stored
     return known.get(algorithm) or _computed(
         stored.directory, stored.address, link.version, link.file.path, algorithm
     )
@@ -162,21 +162,23 @@ def _computed(directory: str, address: str, number: int, path: str, algorithm: s
         return measure(stream, [algorithm]).digests[algorithm]
 
 
-def own_triples(visit: Visit, label: str, subject: NamedNode, link: Link) -> list[Triple] | None:
+def own_triples(
+    context: RequestContext, label: str, subject: NamedNode, link: Link
+) -> list[Triple] | None:
     """What a snapshot's description was before it was made again, if the store has that."""
-    assert visit.stored
-    kept = snapshots.recorded(visit.stored, visit.path_in_store).get(label)
+    assert context.stored
+    kept = snapshots.recorded(context.stored, context.path_in_store).get(label)
     if not kept or kept.link.file.sha256 != link.file.sha256:
         return None
-    return graphs.readdressed(kept.description(visit.stored), subject.value)
+    return graphs.readdressed(kept.description(context.stored), subject.value)
 
 
 def _with_own_triples(
-    visit: Visit, triples: list[Triple], subject: NamedNode, link: Link
+    context: RequestContext, triples: list[Triple], subject: NamedNode, link: Link
 ) -> list[Triple]:
-    label = visit.target.label
-    is_remade = label and visit.target.is_own_snapshot and visit.fedora.keeps_labels
-    own = own_triples(visit, label, subject, link) if label and is_remade else None
+    label = context.target.label
+    is_remade = label and context.target.is_own_snapshot and context.fedora.keeps_labels
+    own = own_triples(context, label, subject, link) if label and is_remade else None
     if own is None:
         return triples
     shown = {each.predicate for each in triples}

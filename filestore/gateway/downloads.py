@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator
 
-from flask import Response, request
 from werkzeug.exceptions import NotAcceptable, RequestedRangeNotSatisfiable
 
 from filestore.digests import CHUNK, CheckedReader
@@ -12,64 +11,60 @@ from filestore.fedora.four import STUB_DIGESTS
 from filestore.fedora.rdf import N_TRIPLES
 from filestore.fedora.states import parse_state
 from filestore.gateway import descriptions
-from filestore.gateway.upstream import Reply, answer_like
-from filestore.gateway.visits import Visit, described_binary, linked_url
+from filestore.gateway.context import RequestContext, described_binary, linked_url
+from filestore.gateway.upstream import Reply
+from filestore.http.messages import Request, Response
 from filestore.http.streaming import pieces_of
 from filestore.linking.links import Link, type_in
 from filestore.names import UNKNOWN_TYPE, is_mime_type
 
-_RANGE = re.compile(r"bytes\s*=\s*(\d{0,18})\s*-\s*(\d{0,18})")
 # Jetty spells these its own way.
 _RESPELLED = re.compile(
     r"(text/(plain|html|xml|json)|application/json);charset=(utf-8|iso-8859-1)", re.IGNORECASE
 )
 
 
-def download(visit: Visit) -> Response:
-    with visit.turn(shared=True):
-        reply = visit.send({"Accept-Encoding": "identity"} if descriptions.embeds() else None)
+def download(context: RequestContext) -> Response:
+    """Answer a GET or HEAD of a resource. Only a linked binary's answer is our own."""
+    embeds = descriptions.embeds(context.request)
+    with context.lock_object(shared=True):
+        reply = context.send({"Accept-Encoding": "identity"} if embeds else None)
         if reply.status == 406:
-            reply = _past_the_links_type(visit, reply)
+            reply = _past_the_links_type(context, reply)
         url = linked_url(reply)
-        if (
-            not url
-            and descriptions.embeds()
-            and "NonRDFSource" not in reply.headers.get("Link", "")
-        ):
-            return descriptions.corrected(visit, reply)
-    link = visit.link(url) if url else None
+        if not url and embeds and "NonRDFSource" not in reply.headers.text("Link"):
+            return descriptions.corrected(context, reply)
+    link = context.link(url)
     if not link:
-        if reply.status == 200 and reply.headers.get("Content-Length") == "0":
-            _refuse_if_link_is_lost(visit, reply)
-        return visit.relay(reply)
-    visit.site.upstream.read(reply)
-    return _answer(visit, reply, link, _served_type(reply, link, url))
+        if reply.status == 200 and reply.headers.text("Content-Length") == "0":
+            _refuse_if_link_is_lost(context, reply)
+        return reply.relayed()
+    reply.close()
+    return _answer(context, reply, link, _served_type(reply, link, url))
 
 
-def _refuse_if_link_is_lost(visit: Visit, reply: Reply) -> None:
-    """A change of type that went past the gateway leaves only the link's empty body."""
-    if not (described_binary(reply) and visit.is_stored):
+def _refuse_if_link_is_lost(context: RequestContext, reply: Reply) -> None:
+    """Raise if this empty binary is a link that a change of type past the gateway erased."""
+    if not (described_binary(reply) and context.is_stored):
         return
-    visit.site.upstream.read(reply)
-    described = visit.ask("GET", visit.target.content / "fcr:metadata", N_TRIPLES)
+    reply.close()
+    described = context.ask("GET", context.target.content / "fcr:metadata", N_TRIPLES)
     if described.status == 200:
-        state = parse_state(visit.target.path, described.data, None)
+        state = parse_state(context.target.path, described.data, None)
         if state.digests == STUB_DIGESTS:
             raise DamageError(
-                f"{visit.target.content} lost its link when its type was changed in Fedora itself."
+    """Raise if this empty binary is a link that a change of type in Fedora itself erased."""
                 " The bytes are in the store, and `filestore-migrate run` links them again."
             )
 
 
-def _past_the_links_type(visit: Visit, refusal: Reply) -> Reply:
-    """Fedora 4 holds `Accept` against message/external-body. We hold it against the true type."""
-    visit.site.upstream.read(refusal)
-    accept = f"{request.headers.get('Accept', '')}, message/external-body"
-    reply = visit.send({"Accept": accept})
-    if visit.link(linked_url(reply)):
+def _past_the_links_type(context: RequestContext, refusal: Reply) -> Reply:
+    """Ask again after a 406, since Fedora 4 holds `Accept` against the link's own type."""
+    accept = f"{context.request.headers.text('Accept')}, message/external-body"
+    reply = context.send({"Accept": accept})
+    if context.link(linked_url(reply)):
         return reply
     reply.close()
-    reply.release_conn()
     return refusal
 
 
@@ -80,59 +75,49 @@ def _served_type(reply: Reply, link: Link, url: str | None) -> str:
     return mime_type.lower() if _RESPELLED.fullmatch(mime_type) else mime_type
 
 
-def _answer(visit: Visit, reply: Reply, link: Link, mime_type: str) -> Response:
-    assert visit.stored
-    size, is_get = link.file.size, request.method == "GET"
-    if is_get and not visit.target.label and not _is_acceptable(mime_type):
+def _answer(context: RequestContext, reply: Reply, link: Link, mime_type: str) -> Response:
+    assert context.stored
+    request, stored, size = context.request, context.stored, link.file.size
+    is_get = request.method == "GET"
+    if is_get and not context.target.label and not _is_acceptable(request, mime_type):
         raise NotAcceptable(f"The file is {mime_type}.")
-    wanted = _wanted_part(size) if is_get else None
+    wanted, range_header = None, request.headers.text("Range")
+    if is_get and range_header.startswith("bytes"):
+        wanted = context.fedora.byte_range(range_header, size)
+        if wanted is None:
+            raise RequestedRangeNotSatisfiable(size, description=f"The file has {size} bytes.")
     part = range(size) if wanted is None else wanted
     if len(part) < size and size > CHUNK:
-        visit.stored.refuse_unchecked_part()
-    stream = visit.stored.open_unbuffered(visit.stored.bag(link.version).version, link.file)
+        stored.refuse_unchecked_part()
+
+    changes = {"Location": None, "Content-Location": None, "Content-Type": mime_type}
+    changes["Content-Length"] = str(len(part))
+    if disposition := reply.headers.text("Content-Disposition"):
+        changes["Content-Disposition"] = re.sub(r"; size=0$", f"; size={size}", disposition)
+    if is_get:
+        changes["Cache-Control"] = "no-transform, must-revalidate, max-age=0"
+    if wanted is not None:
+        changes["Content-Range"] = f"bytes {part.start}-{part.stop - 1}/{size}"
+    stream = stored.open_unbuffered(stored.bag(link.version).version, link.file)
     try:
-        body = _body(stream, part, size) if is_get else iter(())
+        body = _body(stream, part, size) if is_get else b""
     except BaseException:
         stream.close()
         raise
-    answer = answer_like(reply, body, 200 if wanted is None else 206)
-    answer.call_on_close(stream.close)
-
-    headers = answer.headers
-    del headers["Location"], headers["Content-Location"]
-    headers["Content-Type"], headers["Content-Length"] = mime_type, len(part)
-    if disposition := headers.get("Content-Disposition"):
-        headers["Content-Disposition"] = re.sub(r"; size=0$", f"; size={size}", disposition)
-    if is_get:
-        headers["Cache-Control"] = "no-transform, must-revalidate, max-age=0"
-    if wanted is not None:
-        headers["Content-Range"] = f"bytes {part.start}-{part.stop - 1}/{size}"
-    return answer
+    status = 200 if wanted is None else 206
+    return Response(status, reply.headers.forwarded(changes), body, stream.close)
 
 
-def _is_acceptable(mime_type: str) -> bool:
+def _is_acceptable(request: Request, mime_type: str) -> bool:
     bare = mime_type.partition(";")[0].lower()
     fitting = {"*/*", "*", f"{bare.partition('/')[0]}/*", bare}
-    offers = (request.headers.get("Accept") or "*/*").lower().split(",")
+    offers = (request.headers.text("Accept") or "*/*").lower().split(",")
     return any(offer.partition(";")[0].strip() in fitting for offer in offers)
 
 
-def _wanted_part(size: int) -> range | None:
-    """By Fedora's rules, and not RFC 9110's: to it, `-9` is the first ten bytes."""
-    header = request.headers.get("Range", "")
-    if not header.startswith("bytes"):
-        return None
-    match = _RANGE.fullmatch(header)
-    first, last = match.groups() if match else ("", "")
-    start, end = int(first or 0), int(last) if last else None
-    if start > size or (end is not None and not start <= end <= size):
-        raise RequestedRangeNotSatisfiable(size, description=f"The file has {size} bytes.")
-    return range(start, size if end is None else min(end + 1, size))
-
-
-def _body(stream: CheckedReader, part: range, size: int) -> Iterator[bytes]:
+def _body(stream: CheckedReader, part: range, size: int) -> bytes | Iterator[bytes]:
     """A small file is checked before we answer. A large one, if whole, before its last bytes."""
     if size <= CHUNK:
-        return iter([stream.read()[part.start : part.stop]])
+        return stream.read()[part.start : part.stop]
     stream.seek(part.start)
     return pieces_of(stream, len(part))

@@ -3,78 +3,66 @@
 import logging
 import uuid
 
-from flask import Response, request
 from pyoxigraph import Literal, NamedNode, RdfFormat, Triple
 
 from filestore.digests import Content, measure_on_disk
 from filestore.errors import DamageError
 from filestore.fedora.rdf import PREMIS
 from filestore.gateway import graphs
-from filestore.gateway.descriptions import answer_with, checksum_urn, read_graph
+from filestore.gateway.context import RequestContext, linked_url
+from filestore.gateway.descriptions import read_graph, rewritten_type
 from filestore.gateway.graphs import DIGEST, SIZE, A
-from filestore.gateway.upstream import Reply
-from filestore.gateway.visits import Visit, linked_url
+from filestore.http.messages import Response
 from filestore.linking.links import Link
 from filestore.store.objects import REPAIR_HINT
 from filestore.text import printable
 
 log = logging.getLogger("filestore")
 _HAS_FIXITY, _OUTCOME = NamedNode(f"{PREMIS}hasFixity"), NamedNode(f"{PREMIS}hasEventOutcome")
-_OF_A_DESCRIPTION = ("ETag", "Last-Modified", "X-State-Token", "Allow", "Accept-Patch", "Link")
 
 
-def check_fixity(visit: Visit) -> Response:
-    with visit.turn(shared=True):
-        link = visit.link(linked_url(visit.ask("HEAD", visit.target.content)))
+def check_fixity(context: RequestContext) -> Response:
+    """Answer a GET of `fcr:fixity`. A linked file is read and checked by us."""
+    target, fedora = context.target, context.fedora
+    wanted = context.request.headers.text("Accept") or "*/*"
+    with context.lock_object(shared=True):
+        link = context.link(linked_url(context.ask("HEAD", target.content)))
         if not link:
-            return visit.relay(visit.send())
-        reply = _reply_to_fill_in(visit)
+            return context.send().relayed()
+        # Its page for people would report success on nothing, so they get Turtle.
+        accept = {"Accept": "text/turtle" if "html" in wanted else wanted}
+        reply = context.ask("GET", fedora.fixity_template(target.path, target.content), accept)
     if reply.status != 200:
-        return visit.relay(reply)
-    # Its page for people would report success on nothing, so they get Turtle.
+        return reply.relayed()
     syntax = graphs.syntax_of(reply.headers.get("Content-Type")) or RdfFormat.TURTLE
-    frame = _frame(visit, reply, syntax)
-    finding = next(each.object for each in frame if each.predicate == _HAS_FIXITY)
+    frame = _frame(read_graph(reply.data, syntax))
+    finding = next(triple.object for triple in frame if triple.predicate == _HAS_FIXITY)
     assert isinstance(finding, NamedNode)
-    answer = answer_with(reply, [*frame, *_found(visit, link, finding)], syntax)
-    if not visit.fedora.keeps_link_in_type:
-        for name in _OF_A_DESCRIPTION:
-            del answer.headers[name]
-    return answer
+    report = graphs.write([*frame, *_findings(context, link, finding)], syntax)
+    changes = dict.fromkeys(fedora.headers_not_in_fixity)
+    return reply.with_body(report, {**changes, **rewritten_type(syntax)})
 
 
-def _reply_to_fill_in(visit: Visit) -> Reply:
-    """Fedora 6 would download the file for its own report, so its description stands in."""
-    wanted = request.headers.get("Accept", "*/*")
-    accept = {"Accept": "text/turtle" if "html" in wanted else wanted}
-    if visit.fedora.keeps_link_in_type:
-        return visit.site.upstream.ask("GET", visit.raw, accept)
-    return visit.ask("GET", visit.target.path / "fcr:metadata", accept)
-
-
-def _frame(visit: Visit, reply: Reply, syntax: RdfFormat) -> list[Triple]:
-    """A report, less what was found."""
-    triples = read_graph(reply.data, syntax)
-    if visit.fedora.keeps_link_in_type:
-        return [each for each in triples if each.predicate not in (_OUTCOME, DIGEST, SIZE)]
-    binary = next(each.subject for each in triples if each.predicate == SIZE)
+def _frame(template: list[Triple]) -> list[Triple]:
+    """A report with no findings yet, from Fedora's own report or from a description."""
+    if any(triple.predicate == _HAS_FIXITY for triple in template):
+        return [triple for triple in template if triple.predicate not in (_OUTCOME, DIGEST, SIZE)]
+    binary = next(triple.subject for triple in template if triple.predicate == SIZE)
     finding = NamedNode(f"{graphs.text_of(binary)}/#{uuid.uuid4()}")
     kinds = (NamedNode(f"{PREMIS}{kind}") for kind in ("Fixity", "EventOutcomeDetail"))
     return [Triple(binary, _HAS_FIXITY, finding), *(Triple(finding, A, kind) for kind in kinds)]
 
 
-def _found(visit: Visit, link: Link, finding: NamedNode) -> list[Triple]:
-    fedora, file = visit.fedora, link.file
-    # Fedora 4 reports only its own checksum; 6 also those that the sender gave.
-    given = () if fedora.keeps_link_in_type else (file.origin or {}).get("checksums", ())
-    algorithms = sorted({fedora.digest_algorithm, *given})
-    content = _measure(visit, link, algorithms)
-    urns = (checksum_urn(visit, each, content.digests[each]) for each in algorithms)
+def _findings(context: RequestContext, link: Link, finding: NamedNode) -> list[Triple]:
+    fedora, file = context.fedora, link.file
+    algorithms = fedora.fixity_algorithms((file.origin or {}).get("checksums", ()))
+    content = _measure(context, link, algorithms)
+    urns = (NamedNode(fedora.checksum_urn(name, content.digests[name])) for name in algorithms)
     faults = {"BAD_CHECKSUM": content.sha256 != file.sha256, "BAD_SIZE": content.size != file.size}
     outcomes = [name for name, is_so in faults.items() if is_so]
     if outcomes:
         log.error(
-            "Fixity of %s: %s. %s", printable(str(visit.target.content)), outcomes, REPAIR_HINT
+            "Fixity of %s: %s. %s", printable(str(context.target.content)), outcomes, REPAIR_HINT
         )
     return [
         *(Triple(finding, _OUTCOME, Literal(outcome)) for outcome in outcomes or ["SUCCESS"]),
@@ -83,9 +71,9 @@ def _found(visit: Visit, link: Link, finding: NamedNode) -> list[Triple]:
     ]
 
 
-def _measure(visit: Visit, link: Link, algorithms: list[str]) -> Content:
-    assert visit.stored
+def _measure(context: RequestContext, link: Link, algorithms: list[str]) -> Content:
+    assert context.stored
     try:
-        return measure_on_disk(link.on_disk(visit.stored), algorithms)
+        return measure_on_disk(link.on_disk(context.stored), algorithms)
     except FileNotFoundError:
-        raise DamageError(f"{link.on_disk(visit.stored)} is missing. {REPAIR_HINT}") from None
+        raise DamageError(f"{link.on_disk(context.stored)} is missing. {REPAIR_HINT}") from None

@@ -43,11 +43,11 @@ def parse(data: bytes, syntax: RdfFormat, base: str | None = None) -> list[Tripl
 
 def write(triples: Iterable[Triple], syntax: RdfFormat) -> bytes:
     if syntax == RdfFormat.JSON_LD:
-        return json.dumps(_expanded(triples), ensure_ascii=False).encode()
+        return json.dumps(expanded(triples), ensure_ascii=False).encode()
     return pyoxigraph.serialize(triples, format=syntax) or b""
 
 
-def _expanded(triples: Iterable[Triple]) -> list[dict[str, Any]]:
+def expanded(triples: Iterable[Triple]) -> list[dict[str, Any]]:
     """As Fedora shapes it, with `@type` and bare booleans: many read JSON-LD as mere JSON."""
     nodes: dict[str, dict[str, Any]] = {}
     for triple in triples:

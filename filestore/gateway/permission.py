@@ -1,36 +1,30 @@
-"""Asking Fedora whether it would take an upload, before a byte of it is read.
+"""Asking Fedora whether it would take an upload, before a byte of it is read."""
 
-The question is the same request with no bytes, and a checksum that nothing has. Fedora judges
-the sender, the path and the conditions first, and the checksum last.
-"""
-
-import os
-from functools import lru_cache
-
-from filestore.fedora.server import Fedora
+from filestore.fedora.paths import FedoraPath
+from filestore.gateway.context import RequestContext
 from filestore.gateway.upstream import Reply
-from filestore.gateway.visits import Visit
-from filestore.names import UNKNOWN_TYPE
-
-# The type is never one of RDF: were the path a container, an empty body would empty it.
-_QUESTION = {"Content-Type": UNKNOWN_TYPE, "Digest": f"md5={'0' * 32}"}
+from filestore.http.messages import Changes
 
 
-def refusal(visit: Visit, method: str) -> Reply | None:
-    reply = visit.send({**_QUESTION, "Prefer": None}, b"", method)
-    return None if _is_mismatch(reply.status, visit.site.upstream.read(reply)) else reply
+def refusal(context: RequestContext, method: str, changes: Changes | None = None) -> Reply | None:
+    """Fedora's refusal of this client's upload to the target, or None if it would take it.
+
+    Nothing is changed in Fedora. This may wait for a path that someone else has locked, so call
+    it with no lock held.
+    """
+
+    def call(method: str, path: FedoraPath, further: Changes) -> Reply:
+        return context.caller.call(method, str(path), {**(changes or {}), **further}, b"")
+
+    return context.fedora.try_upload(call, method, context.target.content)
 
 
-def _is_mismatch(status: int, body: bytes) -> bool:
-    return status == 409 and b"checksum mismatch" in body.lower()
+def failed_condition(context: RequestContext, changes: Changes) -> Reply | None:
+    """Fedora's refusal of a PUT to the target, if the request's conditions do not hold now."""
 
+    def call(method: str, path: FedoraPath, further: Changes) -> Reply:
+        body = None if method == "HEAD" else b""
+        return context.caller.call(method, str(path), {**changes, **further}, body)
 
-@lru_cache(64)
-def can_be_asked(fedora: Fedora) -> bool:
-    """A release that ignores `Digest` would store the question. That is tried on a spare path."""
-    spare = fedora.base / f"filestore-probe-{os.urandom(8).hex()}"
-    reply = fedora.http.request("PUT", spare, _QUESTION, b"", allow=(400, 401, 403, 409, 410))
-    if reply.status < 300:
-        fedora.delete(spare)
-        fedora.delete(spare / "fcr:tombstone")
-    return _is_mismatch(reply.status, reply.data)
+    headers = context.request.headers.changed(changes)
+    return context.fedora.try_conditions(call, context.target.content, headers)

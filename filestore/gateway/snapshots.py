@@ -1,84 +1,95 @@
 """Fedora 4's snapshots: their true dates, and making, restoring and deleting one."""
 
-from flask import Response
+from functools import partial
+
 from pyoxigraph import Literal, NamedNode, RdfFormat, Triple
 
+from filestore.errors import FedoraError
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.rdf import FEDORA, N_TRIPLES
 from filestore.gateway import containers, graphs
+from filestore.gateway.bodies import whole_body
+from filestore.gateway.context import UNCONDITIONAL, RequestContext, described_binary, linked_url
 from filestore.gateway.descriptions import answer_with, own_triples, read_graph
 from filestore.gateway.graphs import SIZE, XSD, A, text_of
-from filestore.gateway.upstream import UNCONDITIONAL
-from filestore.gateway.visits import Visit, described_binary, linked_url
+from filestore.http.messages import Response
 from filestore.linking import snapshots
 
 _CREATED, _LABEL = NamedNode(f"{FEDORA}created"), NamedNode(f"{FEDORA}hasVersionLabel")
 
 
-def list_snapshots(visit: Visit) -> Response:
-    with visit.turn(shared=True):
-        reply = visit.send({"Accept-Encoding": "identity"})
+def list_snapshots(context: RequestContext) -> Response:
+    """Answer a GET of `fcr:versions`, with the true date of each snapshot."""
+    with context.lock_object(shared=True):
+        reply = context.send({"Accept-Encoding": "identity"})
         syntax = graphs.syntax_of(reply.headers.get("Content-Type"))
-        if not (visit.stored and visit.is_stored and syntax and reply.status == 200):
-            return visit.relay(reply)
-        known = snapshots.recorded(visit.stored, visit.path_in_store)
-    triples = read_graph(visit.site.upstream.read(reply), syntax)
+        if not (context.stored and context.is_stored and syntax and reply.status == 200):
+            return reply.relayed()
+        known = snapshots.recorded(context.stored, context.path_in_store)
+    if not known:
+        return reply.relayed()
+    triples = read_graph(reply.data, syntax)
     dates = {
         each.subject: Literal(known[label].date, datatype=NamedNode(f"{XSD}dateTime"))
         for each in triples
         if each.predicate == _LABEL and (label := text_of(each.object)) in known
     }
-    dated = (
+    dated = [
         Triple(each.subject, _CREATED, dates[each.subject])
         if each.predicate == _CREATED and each.subject in dates
         else each
         for each in triples
-    )
-    return answer_with(reply, dated, syntax) if dates else visit.relay(reply)
+    ]
+    return answer_with(reply, reply.data, syntax, triples, dated)
 
 
-def make_or_delete(visit: Visit) -> Response:
-    """A snapshot holds the link. The store only notes that it is there, or gone."""
-    with visit.turn():
-        reply = visit.send()
-        if reply.status < 300 and visit.is_stored and not visit.transaction:
+def make_or_delete(context: RequestContext) -> Response:
+    """Make or delete a snapshot. It holds the link, so the store only notes that it is there."""
+    body = whole_body(context.request)
+    with context.lock_object():
+        reply = context.send(body=body)
+        if reply.status < 300 and context.is_stored and not context.transaction:
             made = FedoraPath.listed(reply.headers.get("Location", "")).service[1:2]
-            _record(visit, made)
-        return visit.relay(reply)
+            with context.after_write():
+                _record(context, made)
+        return reply.relayed()
 
 
-def _record(visit: Visit, new: tuple[str, ...] = ()) -> None:
-    assert visit.stored
-    if visit.fedora.look(visit.target.path).is_binary:
+def _record(context: RequestContext, new: tuple[str, ...] = ()) -> None:
+    assert context.stored
+    if context.fedora.look(context.target.path).is_binary:
         snapshots.follow_snapshots(
-            visit.fedora, visit.site.root, visit.stored, visit.target.path, new
+            context.fedora, context.gateway.root, context.stored, context.target.path, new
         )
 
 
-def restore(visit: Visit) -> Response:
-    path = visit.target.path
-    if not described_binary(visit.ask("HEAD", visit.target.content.resource)):
-        return containers.change_all_inside(visit)
+def restore(context: RequestContext) -> Response:
+    """Answer a PATCH of a snapshot, which makes it the current state."""
+    path = context.target.path
+    if not described_binary(context.ask("HEAD", context.target.content.resource)):
+        return containers.change_all_inside(context)
+
+    write = partial(context.send, body=whole_body(context.request))
 
     def follow_it() -> None:
-        _bring_back_description(visit)
-        _record(visit)
-        visit.follower.follow_binary(path, visit.fedora.describe(path))
+        _bring_back_description(context)
+        _record(context)
+        context.follower.follow_binary(path, context.fedora.describe(path))
 
-    with visit.turn():
-        return visit.relay(visit.write_and_follow(visit.send, follow_it))
+    with context.lock_object():
+        return context.write_and_follow(write, follow_it).relayed()
 
 
-def _bring_back_description(visit: Visit) -> None:
-    """A snapshot that was made again has the description of that day, and Fedora restored that."""
-    place = visit.target.path / "fcr:metadata"
-    link = visit.link(linked_url(visit.ask("HEAD", visit.target.path)))
-    if not link or not visit.target.label:
+def _bring_back_description(context: RequestContext) -> None:
+    """Restore a relinked snapshot's own description, in place of that of the relinking's day."""
+    place = context.target.path / "fcr:metadata"
+    link = context.link(linked_url(context.ask("HEAD", context.target.path)))
+    if not link or not context.target.label:
         return
-    now = read_graph(visit.ask("GET", place, N_TRIPLES).data, RdfFormat.N_TRIPLES)
+    now = read_graph(context.ask("GET", place, N_TRIPLES).data, RdfFormat.N_TRIPLES)
     subject = next(each.subject for each in now if each.predicate == SIZE)
     assert isinstance(subject, NamedNode)
-    own = own_triples(visit, visit.target.label, subject, link)
+    own = own_triples(context, context.target.label, subject, link)
     if own is None:
         return
     # Fedora restores a snapshot's RDF types, but never shows them. So they are left as it has them.
@@ -98,5 +109,10 @@ def _bring_back_description(visit: Visit) -> None:
             if triples
         )
         changes = {**UNCONDITIONAL, "Content-Type": "application/sparql-update"}
-        reply = visit.at(place).send(changes, sparql.encode(), "PATCH")
-        visit.site.upstream.require_success(reply, "bring back the snapshot's description")
+        reply = context.at(place).send(changes, sparql.encode(), "PATCH")
+        reply.close()
+        if reply.status >= 300:
+            raise FedoraError(
+                f"Fedora answered {reply.status} to the snapshot's own description. See its log,"
+                " then restore the snapshot again."
+            )

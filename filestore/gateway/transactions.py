@@ -1,32 +1,35 @@
 """The end of a transaction. Until then the store follows none of its writes."""
 
-from flask import Response, request
-
-from filestore.gateway.containers import settle
-from filestore.gateway.visits import Visit
+from filestore.gateway.bodies import whole_body
+from filestore.gateway.containers import catch_up
+from filestore.gateway.context import RequestContext
+from filestore.http.messages import Response
 from filestore.linking import gateways
 
 
-def ended_transaction(visit: Visit) -> str | None:
-    """The transaction that this request commits or rolls back."""
-    service = visit.target.content.service
+def ended_transaction(context: RequestContext) -> str | None:
+    """The name of the transaction that this request commits or rolls back, if any."""
+    method = context.request.method
+    if context.request.is_read:
+        return None
+    service = context.target.content.service
     if service[:1] != ("fcr:tx",) or len(service) < 2:
         return None
-    if visit.target.transaction:
-        return visit.target.transaction if request.method == "POST" else None
-    return service[1] if request.method in ("PUT", "DELETE") else None
+    if context.target.transaction:
+        return context.target.transaction if method == "POST" else None
+    return service[1] if method in ("PUT", "DELETE") else None
 
 
-def end(visit: Visit, name: str) -> Response:
-    root = visit.site.root
-    written = [visit.at(owner) for owner in gateways.written_in(root, name)]
-    for each in written:
-        if each.stored and each.is_stored:
-            gateways.mark_unsettled(root, each.stored, each.owner)
-    reply = visit.send()
-    answer = visit.relay(reply)
+def end(context: RequestContext, name: str) -> Response:
+    """Commit or roll back a transaction, and have each object that it wrote to follow."""
+    root, body = context.gateway.root, whole_body(context.request)
+    written = [context.at(owner) for owner in gateways.written_in(root, name)]
+    for changed in written:
+        if changed.stored and changed.is_stored:
+            gateways.mark_unsettled(root, changed.stored, changed.owner)
+    reply = context.send(body=body)
     if reply.status not in (401, 403):
         gateways.forget_transaction(root, name)
-    for each in written:
-        settle(each)
-    return answer
+    for changed in written:
+        catch_up(changed)
+    return reply.relayed()

@@ -9,80 +9,84 @@ from contextlib import suppress
 from functools import partial
 
 import pyoxigraph
-from flask import Response, request
 from pyoxigraph import Literal, NamedNode, RdfFormat, Triple
-from werkzeug.exceptions import BadRequest, RequestEntityTooLarge
+from werkzeug.exceptions import BadRequest
 
-from filestore.fedora.four import external_url_in
 from filestore.fedora.rdf import N_TRIPLES
 from filestore.gateway import graphs
+from filestore.gateway.bodies import whole_body
+from filestore.gateway.context import RequestContext
 from filestore.gateway.descriptions import as_if_held, read_graph
+from filestore.gateway.editing import edit_in_place
 from filestore.gateway.graphs import DIGEST, MIME_TYPE, SIZE, text_of
-from filestore.gateway.upstream import Reply, sent_body
-from filestore.gateway.visits import Visit
+from filestore.gateway.upstream import Reply
+from filestore.http.messages import Response
 from filestore.linking.links import Link, with_type
 
-LARGEST_UPDATE = 64 * 2**20
 # pyoxigraph fetches what LOAD and SERVICE name. It is never shown those words, in any place.
 _FETCHING = re.compile("(?<=lo)(?=ad)|(?<=ser)(?=vice)", re.IGNORECASE)
 _ESCAPED_LETTER = re.compile(r"\\(?:u00|U000000)([46][1-9A-Fa-f]|[57][0-9Aa])")
 _MASK = "xq7z"
+# Fedora takes IRIs that pyoxigraph's SPARQL parser refuses, so it is not shown these parts of them.
+_IRI = re.compile(r"<[A-Za-z][A-Za-z0-9+.-]*:[^<>\"\s]*>")
+_ILL_FORMED = re.compile(r"[\[\]{}|^`]|%(?![0-9A-Fa-f]{2})|#(?=.*#)")
 
 
-def update(visit: Visit) -> Response:
-    if visit.target.label:
-        return visit.pass_on()
-    body = _whole_body()
-    path, before = visit.target.path, b""
+def update(context: RequestContext) -> Response:
+    """Answer a PATCH or PUT of a binary's description."""
+    if context.target.label:
+        return context.pass_on()
+    body = whole_body(context.request)
+    path, before = context.target.path, b""
 
     def follow_it() -> None:
-        visit.follower.follow_binary(path, visit.fedora.describe(path), earlier=before)
+        context.follower.follow_binary(path, context.fedora.describe(path), earlier=before)
 
-    with visit.turn():
-        if not visit.is_stored:
-            return visit.relay(visit.write_and_follow(partial(visit.send, body=body), follow_it))
-        described = visit.ask("GET", visit.target.content / "fcr:metadata", N_TRIPLES)
-        before = described.data if described.status == 200 else b""
-        return visit.relay(
-            visit.write_and_follow(partial(_write, visit, body, described), follow_it)
-        )
-
-
-def _whole_body() -> bytes:
-    sent, body = sent_body(), bytearray()
-    for chunk in [sent] if isinstance(sent, bytes) else sent:
-        body += chunk
-        if len(body) > LARGEST_UPDATE:
-            raise RequestEntityTooLarge("A description may have 64 MiB. Send a smaller one.")
-    return bytes(body)
+    with context.lock_object():
+        write = partial(context.send, body=body)
+        if context.is_stored:
+            described = context.ask("GET", context.target.content / "fcr:metadata", N_TRIPLES)
+            before = described.data if described.status == 200 else b""
+            write = partial(_write, context, body, described)
+        return context.write_and_follow(write, follow_it).relayed()
 
 
-def _write(visit: Visit, body: bytes, before: Reply) -> Reply:
-    if not (visit.fedora.keeps_link_in_type and body.strip()) or before.status in (404, 410):
-        return visit.send(body=body)
+def _write(context: RequestContext, body: bytes, before: Reply) -> Reply:
+    """Send the client's change, so that it leaves the binary's link in place."""
+    if not body.strip() or before.status in (404, 410):
+        return context.send(body=body)
     if before.status != 200:
-        return before
+        return before if context.fedora.can_lose_links else context.send(body=body)
     held = read_graph(before.data, RdfFormat.N_TRIPLES)
     for triple in held:
-        url = external_url_in(text_of(triple.object)) if triple.predicate == MIME_TYPE else None
-        if url and isinstance(triple.subject, NamedNode) and (link := visit.link(url)):
-            linked = _Linked(visit, held, triple.subject, link, url)
-            if request.method == "PATCH":
-                return visit.send(body=linked.around(body.decode(errors="replace")).encode())
+        url = (
+            context.fedora.link_in_type(text_of(triple.object))
+            if triple.predicate == MIME_TYPE
+            else None
+        )
+        if url and isinstance(triple.subject, NamedNode) and (link := context.link(url)):
+            linked = _Linked(context, held, triple.subject, link, url)
+            if context.request.method == "PATCH":
+                return context.send(body=linked.around(body.decode(errors="replace")).encode())
             return linked.replace(body)
-    return visit.send(body=body)
+    return context.send(body=body)
 
 
 class _Linked:
     """A binary's description as Fedora holds it, and as the application was shown it."""
 
     def __init__(
-        self, visit: Visit, held: list[Triple], subject: NamedNode, link: Link, url: str
+        self, context: RequestContext, held: list[Triple], subject: NamedNode, link: Link, url: str
     ) -> None:
-        self._visit, self._held, self._subject, self._link = visit, held, subject, link
+        self._context, self._fedora_triples, self._subject, self._link = (
+            context,
+            held,
+            subject,
+            link,
+        )
         self._url = url
-        self._shown = as_if_held(visit, held, subject, link, url)
-        self._types = self._types_in(self._shown)
+        self._client_triples = as_if_held(context, held, subject, link, url)
+        self._types = self._types_in(self._client_triples)
 
     def _types_in(self, triples: list[Triple]) -> list[str]:
         pair = (self._subject, MIME_TYPE)
@@ -98,7 +102,7 @@ class _Linked:
         return Literal(f'message/external-body;access-type=URL;url="{url}"')
 
     def around(self, sparql: str) -> str:
-        """The update sees the true type, and whatever it does, the link is set after it."""
+        """Wrap an update, so that it sees the true type and the link is set again after it."""
         joint, types = self._try_out(sparql)
         link = self._link_with(sorted(types, key=sparql.rfind))
         before = self._setting([Literal(each) for each in self._types])
@@ -111,8 +115,8 @@ class _Linked:
 
     def _try_out(self, sparql: str) -> tuple[str, list[str]]:
         """What must join it to a further update, and the types that it would leave."""
-        graph, subject = pyoxigraph.Store(), NamedNode(_masked(self._subject.value))
-        shown = _masked(graphs.write(self._shown, RdfFormat.N_TRIPLES).decode())
+        graph, subject = pyoxigraph.Store(), NamedNode(_masked(str(self._subject))[1:-1])
+        shown = _masked(graphs.write(self._client_triples, RdfFormat.N_TRIPLES).decode())
         graph.load(shown, RdfFormat.N_TRIPLES, lenient=True)
         for joint in (";", ""):
             with suppress(SyntaxError, ValueError, RuntimeError):
@@ -120,16 +124,19 @@ class _Linked:
                 quads = graph.quads_for_pattern(subject, MIME_TYPE, None, pyoxigraph.DefaultGraph())
                 return joint, [text_of(quad.object).replace(_MASK, "") for quad in quads]
         if "hasMimeType" in sparql or _MASK in _masked(sparql):
-            raise BadRequest("The update is not SPARQL 1.1, or uses LOAD or SERVICE. Mend it.")
+            raise BadRequest(
+                "The update is not SPARQL 1.1, or uses LOAD or SERVICE. Fix it, and retry."
+            )
         return ";", self._types  # Fedora is the judge of it
 
     def replace(self, body: bytes) -> Reply:
-        """What we put in goes out again, since Fedora refuses a change to its own triples."""
-        syntax = graphs.syntax_of(request.content_type)
+        """PUT a description, less what we put in: Fedora refuses a change to its own triples."""
+        content_type = self._context.request.headers.text("Content-Type")
+        syntax = graphs.syntax_of(content_type)
         if not syntax:
-            if graphs.is_rdf_to_fedora(request.content_type):
+            if graphs.is_rdf_to_fedora(content_type):
                 raise BadRequest("Send the description as Turtle, RDF/XML or JSON-LD.")
-            return self._visit.send(body=body)
+            return self._context.send(body=body)
         try:
             sent = graphs.parse(body, syntax, self._subject.value)
         except SyntaxError as error:
@@ -141,13 +148,22 @@ class _Linked:
             }
 
         kept = [t for t in sent if (t.subject, t.predicate) != (self._subject, MIME_TYPE)]
-        if measures(self._shown) <= measures(sent):
-            kept = [t for t in kept if t not in measures(self._shown)] + list(measures(self._held))
+        if measures(self._client_triples) <= measures(sent):
+            kept = [t for t in kept if t not in measures(self._client_triples)] + list(
+                measures(self._fedora_triples)
+            )
         kept.append(Triple(self._subject, MIME_TYPE, self._link_with(self._types_in(sent))))
+        if edited := edit_in_place(body, syntax, sent, kept, self._subject.value):
+            return self._context.send(body=edited)
         turtle = {"Content-Type": "text/turtle"}
-        return self._visit.send(turtle, graphs.write(kept, RdfFormat.N_TRIPLES))
+        return self._context.send(turtle, graphs.write(kept, RdfFormat.N_TRIPLES))
 
 
 def _masked(text: str) -> str:
+    """The text as pyoxigraph may be shown it. Equal terms stay equal."""
     plain = _ESCAPED_LETTER.sub(lambda match: chr(int(match[1], 16)), text)
-    return _FETCHING.sub(_MASK, plain)
+    return _FETCHING.sub(_MASK, _IRI.sub(_well_formed, plain))
+
+
+def _well_formed(iri: re.Match[str]) -> str:
+    return _ILL_FORMED.sub(lambda match: f"%{ord(match[0]):02X}", iri[0])

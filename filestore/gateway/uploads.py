@@ -1,115 +1,207 @@
 """PUT and POST of bytes: into a bag first, and then Fedora gets the link."""
 
+import logging
 import re
 import time
 import uuid
-from collections.abc import Iterator
 from dataclasses import dataclass
 
-from flask import Response, request
 from werkzeug.exceptions import Conflict
-from werkzeug.http import parse_options_header
 
 from filestore import times
 from filestore.bag.record import File
 from filestore.digests import Content, check_promise
 from filestore.errors import DamageError, FedoraError
 from filestore.fedora import layout
+from filestore.fedora.server import CONDITIONS
 from filestore.gateway import descriptions, graphs, permission
-from filestore.gateway.upstream import CONDITIONS, UNCONDITIONAL, Changes, Reply
-from filestore.gateway.visits import Visit, described_binary
+from filestore.gateway.context import UNCONDITIONAL, RequestContext, described_binary, is_refusal
+from filestore.gateway.metrics import REASONS
+from filestore.gateway.shared import Gateway
+from filestore.gateway.upstream import Reply
+from filestore.http.connection import loggable_path
+from filestore.http.messages import Changes, Request, Response
 from filestore.linking.current import GATEWAY, file_of, from_header
 from filestore.linking.links import Link
-from filestore.names import is_mime_type
+from filestore.names import ORIGINAL, is_mime_type
 from filestore.store.commit import commit
 from filestore.store.edits import Edit
 from filestore.store.staging import Staging, staging_in
 
+log = logging.getLogger("filestore")
 _PLAIN_SLUG = re.compile(r"[A-Za-z0-9_-][A-Za-z0-9_.-]{0,199}")
-# After so many seconds, Fedora's leave to write is asked for again.
-_STALE = 1.0
+_NOT_A_FILE = re.compile("ExternalContent|Container>|ArchivalGroup|#(RDFSource|Resource)>")
+# After so many seconds, Fedora's permission to write is asked for again.
+_STALE_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
 class _Upload:
+    """Bytes that have arrived in staging."""
+
     staging: Staging
     content: Content
     #: The algorithms that Fedora's description would list.
     checksums: tuple[str, ...]
 
 
-def upload(visit: Visit) -> Response:
-    promised = _promised_digests(visit)
-    if promised is None or not _is_for_the_store(visit):
-        return visit.pass_on()
-    places = [visit] if request.method == "PUT" else list(_new_places(visit))
-    if not all(each.stored and not each.stored.is_purged() for each in places):
-        return visit.pass_on()
-    with visit.turn(shared=True):
-        if refusal := permission.refusal(visit, request.method):
-            return visit.relay(refusal)
+def upload(context: RequestContext) -> Response:
+    """Answer a PUT or POST. A file goes into the store, and anything else is passed on."""
+    request = context.request
+    if not _makes_a_binary(context):
+        return context.pass_on()
+    places = [context] if request.method == "PUT" else _new_places(context)
+    if reason := _reason_against(context) or _reason_against_places(places):
+        return _pass_to_fedora(context, reason)
+    try:
+        refusal = permission.refusal(context, request.method)
+    except FedoraError as error:
+        if error.code != "fedora-refused":
+            raise
+        return _pass_to_fedora(context, "not-asked")
+    if refusal := refusal or _failed_condition(context):
+        return refusal.relayed()
     asked = time.monotonic()
-    with staging_in(visit.site.root) as staging:
-        received = _receive(visit, staging, promised)
-        is_conditional = any(name in request.headers for name in CONDITIONS)
+    with staging_in(context.gateway.root) as staging:
+        received = _receive(context, staging)
+        is_stale = time.monotonic() - asked > _STALE_SECONDS
+        if is_stale and (refusal := permission.refusal(context, request.method)):
+            return refusal.relayed()
         for place in places:
-            with place.turn():
-                if place is not places[-1] and place.ask("HEAD", place.target.path).status != 404:
+            with place.lock_object():
+                if place is not places[-1] and not _is_free(place):
                     continue
-                must_ask = is_conditional or time.monotonic() - asked > _STALE
-                if place is visit and must_ask and (refusal := permission.refusal(visit, "PUT")):
-                    return visit.relay(refusal)
+                if refusal := _failed_condition(context):
+                    return refusal.relayed()
                 return _answer(place, _store_and_link(place, received))
     raise AssertionError("the last place is always taken")
 
 
-def _promised_digests(visit: Visit) -> dict[str, str] | None:
-    """None for a header that Fedora will refuse in its own words."""
-    pairs = [each.partition("=") for each in request.headers.get("Digest", "").split(",") if each]
-    names = visit.fedora.digest_names
+def carries_bytes(request: Request) -> bool:
+    """Whether a request's own headers show that it uploads a file, and not RDF or a link."""
+    has_type = "Content-Type" in request.headers
+    is_rdf = graphs.is_rdf_to_fedora(request.headers.text("Content-Type"))
+    return _may_be_a_file(request) and not is_rdf and (has_type or request.body.size != 0)
+
+
+def is_for_the_store(context: RequestContext) -> bool:
+    """Whether this request is an upload that belongs in the store. The store is not consulted."""
+    path, base = context.target.path, context.fedora.base
+    is_inside = path == base or path.is_inside(base)
+    return is_inside and _makes_a_binary(context) and not _reason_against(context)
+
+
+def note_upload_to_fedora(gateway: Gateway, request: Request, reason: str) -> None:
+    """Log and count an upload whose bytes go into Fedora. `reason` is one of REASONS."""
+    gateway.metrics.count_upload_to_fedora(reason)
+    log.warning(
+        "%s %s goes into Fedora, since %s.", request.method, loggable_path(request), REASONS[reason]
+    )
+
+
+def _pass_to_fedora(context: RequestContext, reason: str) -> Response:
+    response = context.pass_on()
+    if response.status < 300:
+        note_upload_to_fedora(context.gateway, context.request, reason)
+    return response
+
+
+def _may_be_a_file(request: Request) -> bool:
+    headers = request.headers
+    return (
+        request.method in ("PUT", "POST")
+        and not headers.text("Content-Type").lower().startswith("message/external-body")
+        and "Content-Location" not in headers
+        and not _NOT_A_FILE.search(headers.text("Link"))
+    )
+
+
+def _makes_a_binary(context: RequestContext) -> bool:
+    """Whether Fedora would keep the request's body as a file. It does so with some RDF too."""
+    request = context.request
+    if not _may_be_a_file(request) or context.target.label:
+        return False
+    if carries_bytes(request):
+        return True
+    if request.method == "PUT":
+        existing = context.ask("HEAD", context.target.content)
+        if existing.status != 404:
+            return bool(described_binary(existing))
+    return context.fedora.is_declared_binary(request.headers)
+
+
+def _reason_against(context: RequestContext) -> str | None:
+    """Why this upload cannot go into the store, as a key of REASONS."""
+    if not context.gateway.settings.external_files:
+        return "external-files-off"
+    if context.transaction:
+        return "transaction"
+    if not is_mime_type(context.request.headers.text("Content-Type")):
+        return "no-type"
+    if _promised_digests(context) is None:
+        return "digest"
+    slug = context.request.headers.text("Slug") if context.request.method == "POST" else ""
+    return "ambiguous-path" if slug and not _PLAIN_SLUG.fullmatch(slug) else None
+
+
+def _reason_against_places(places: list[RequestContext]) -> str | None:
+    for place in places:
+        if not place.stored:
+            return "outside"
+        if place.stored.is_purged():
+            return "purged"
+    return None
+
+
+def _promised_digests(context: RequestContext) -> dict[str, str] | None:
+    """The checksums in the Digest header. None if Fedora will refuse it, in its own words."""
+    offers = filter(None, context.request.headers.text("Digest").split(","))
+    pairs, names = [offer.partition("=") for offer in offers], context.fedora.digest_names
     if not all(name.strip().lower() in names and digest.strip() for name, _, digest in pairs):
         return None
     return {names[name.strip().lower()]: digest.strip() for name, _, digest in pairs}
 
 
-def _is_for_the_store(visit: Visit) -> bool:
-    content_type, links = request.headers.get("Content-Type", ""), request.headers.get("Link", "")
-    is_plain_upload = (
-        visit.site.settings.external_files
-        and not visit.transaction
-        and not visit.target.label
-        and is_mime_type(content_type)
-        and not content_type.lower().startswith("message/external-body")
-        and "Content-Location" not in request.headers
-        and not re.search("ExternalContent|Container>|ArchivalGroup|#(RDFSource|Resource)>", links)
+def _new_places(container: RequestContext) -> list[RequestContext]:
+    """Where a POST may put its file. We name it as Fedora would: the path decides the object."""
+    names = [
+        container.request.headers.text("Slug"),
+        container.fedora.minted_name(str(uuid.uuid4())),
+    ]
+    return [container.at(container.target.path / name) for name in names if name]
+
+
+def _is_free(place: RequestContext) -> bool:
+    """Whether Fedora has nothing at the path that a Slug asks for."""
+    status = place.ask("HEAD", place.target.path).status
+    if status in (401, 403):
+        # A client that may append but not read can still try to create it.
+        only_if_new = {**UNCONDITIONAL, "Slug": None, "If-None-Match": "*"}
+        return not permission.refusal(place, "PUT", only_if_new)
+    return status == 404
+
+
+def _conditions(context: RequestContext) -> Changes:
+    """Changes to the request's conditions, so that Fedora judges them as of the upload's start."""
+    request = context.request
+    if request.method == "POST":
+        return UNCONDITIONAL
+    return context.fedora.conditions_as_of(
+        request.arrived, request.headers, lambda: context.ask("HEAD", context.target.path).status
     )
-    return is_plain_upload and _makes_a_binary(visit) and permission.can_be_asked(visit.fedora)
 
 
-def _makes_a_binary(visit: Visit) -> bool:
-    is_fedora_4 = visit.fedora.keeps_link_in_type
-    if not graphs.is_rdf_to_fedora(request.content_type):
-        return True
-    if request.method == "PUT":
-        existing = visit.ask("HEAD", visit.target.path)
-        if existing.status != 404:
-            return bool(described_binary(existing))
-    if is_fedora_4:
-        return request.headers.get("Content-Disposition", "").startswith("attachment")
-    return "#NonRDFSource>" in request.headers.get("Link", "")
+def _failed_condition(context: RequestContext) -> Reply | None:
+    request = context.request
+    if request.method == "POST" or not any(name in request.headers for name in CONDITIONS):
+        return None
+    return permission.failed_condition(context, _conditions(context))
 
 
-def _new_places(container: Visit) -> Iterator[Visit]:
-    """Where a POST may put it. We name it as Fedora would, since the path decides the object."""
-    if slug := request.headers.get("Slug"):
-        is_plain = _PLAIN_SLUG.fullmatch(slug)
-        yield container.at(container.target.path / slug if is_plain else container.fedora.base.root)
-    yield container.at(container.target.path / container.fedora.minted_name(str(uuid.uuid4())))
-
-
-def _receive(visit: Visit, staging: Staging, promised: dict[str, str]) -> _Upload:
-    checksums = tuple(sorted({visit.fedora.digest_algorithm, *promised}))
-    content = staging.receive(request.stream, request.content_length, also={"sha1", *checksums})
+def _receive(context: RequestContext, staging: Staging) -> _Upload:
+    promised, body = _promised_digests(context) or {}, context.request.body
+    checksums = tuple(sorted({context.fedora.digest_algorithm, *promised}))
+    content = staging.receive(body, body.size, also={"sha1", *checksums})
     try:
         check_promise(content, None, promised)
     except DamageError as error:
@@ -117,64 +209,74 @@ def _receive(visit: Visit, staging: Staging, promised: dict[str, str]) -> _Uploa
     return _Upload(staging, content, checksums)
 
 
-def _store_and_link(visit: Visit, upload: _Upload) -> Reply:
-    """Fedora never points to what the store lacks. If it refuses after all, the store goes back."""
-    assert visit.stored
-    with visit.settling():
-        link = _store(visit, upload)
-        url = link.url(visit.site.settings.host, visit.stored)
-        reply = visit.send(_link_headers(visit, url, link.file.mime_type), b"", "PUT")
+def _store_and_link(context: RequestContext, upload: _Upload) -> Reply:
+    """Commit the file, and then give Fedora its link. If Fedora refuses, the store goes back."""
+    assert context.stored
+    with context.marked_dirty():
+        link = _store(context, upload)
+        url = link.url(context.gateway.settings.host, context.stored)
+        reply = context.send(_link_headers(context, url, link.file.mime_type), b"", "PUT")
         if reply.status >= 300:
-            visit.site.upstream.read(reply)
-            visit.follower.follow_all()
-    if reply.status == 400 and not visit.fedora.keeps_link_in_type:
-        raise FedoraError(
-            f"Fedora would not link to {url} ({reply.data.decode(errors='replace')[:200]})."
-            " Is `filestore serve` up, on Fedora's allow list, and open to Fedora's address?",
-            "host-down",
-        )
+            context.follower.follow_all()
+    if reply.status < 300:
+        context.gateway.metrics.count_stored(upload.content.size)
+    context.fedora.check_link_was_taken(url, reply)
     return reply
 
 
-def _store(visit: Visit, upload: _Upload) -> Link:
-    assert visit.stored
-    follower, path, content = visit.follower, visit.target.path, upload.content
-    disposition = parse_options_header(request.headers.get("Content-Disposition"))[1]
+def _store(context: RequestContext, upload: _Upload) -> Link:
+    assert context.stored
+    follower, path, content = context.follower, context.target.path, upload.content
+    headers = context.request.headers
     digests = {name: digest for name, digest in content.digests.items() if name != "sha256"}
     file = File(
-        name=from_header(disposition.get("filename", "")),
+        name=from_header(context.fedora.filename_in(headers.text("Content-Disposition"))),
         path="",
-        role=follower.role_for_upload(path),
-        mime_type=request.headers["Content-Type"],
+        role=_role(context),
+        mime_type=headers["Content-Type"],
         size=content.size,
         sha256=content.sha256,
         modified=times.now(),
         digests=digests,
         origin=follower.origin(path, content.digests, upload.checksums),
     )
-    head = visit.stored.head()
-    held = file_of(head.version, path, None) if head else None
-    if held and _facts(held) == _facts(file):
-        file = held  # so that it adds no version
+    head = context.stored.head()
+    current_file = file_of(head.version, path, None) if head else None
+    if current_file and _facts(current_file) == _facts(file):
+        file = current_file  # so that it adds no version
     edit = Edit([file], author=follower.author, message="Uploaded", source=GATEWAY)
-    version = commit(upload.staging, visit.stored, layout.id_of(visit.owner), [edit])
+    version = commit(upload.staging, context.stored, layout.id_of(context.owner), [edit])
     return Link(version.number, version.file(role=file.role))
+
+
+def _role(context: RequestContext) -> str:
+    """The role to store the file under. It goes by the path alone if we may not read Fedora."""
+    assert context.stored
+    path = context.target.path
+    try:
+        return context.follower.role_for_upload(path)
+    except FedoraError as error:
+        if not is_refusal(error):
+            raise
+    head = context.stored.head()
+    taken = {file.role for file in head.version.files} if head else set()
+    by_name = layout.role_from_name(path) if ORIGINAL in taken else ORIGINAL
+    wish = layout.natural_role(context.owner, path, ()) or by_name
+    return next(role for role in layout.variants(wish) if role not in taken)
 
 
 def _facts(file: File) -> tuple[object, ...]:
     return file.sha256, file.name, file.mime_type, (file.origin or {}).get("checksums")
 
 
-def _link_headers(visit: Visit, url: str, mime_type: str) -> Changes:
-    """A POST has no conditions, and its path is now in the URL."""
-    posted = {**UNCONDITIONAL, "Slug": None} if request.method == "POST" else {}
-    dropped = dict.fromkeys(("Content-Type", "Digest"))
-    return {**dropped, **posted, **visit.fedora.external_headers(url, mime_type)}
+def _link_headers(context: RequestContext, url: str, mime_type: str) -> Changes:
+    """The changes that turn the client's upload into a PUT of the link."""
+    dropped = dict.fromkeys(("Content-Type", "Digest", "Slug"))
+    return {**dropped, **_conditions(context), **context.fedora.external_headers(url, mime_type)}
 
 
-def _answer(visit: Visit, reply: Reply) -> Response:
-    is_description = "return=representation" in request.headers.get("Prefer", "")
-    is_description &= reply.headers.get("Content-Type", "").strip() != "text/plain"
-    answer = descriptions.corrected(visit, reply) if is_description else visit.relay(reply)
-    del answer.headers["Content-Location"]
-    return answer
+def _answer(context: RequestContext, reply: Reply) -> Response:
+    is_description = "return=representation" in context.request.headers.text("Prefer")
+    is_description &= reply.headers.text("Content-Type") != "text/plain"
+    response = descriptions.corrected(context, reply) if is_description else reply.relayed()
+    return response.changed({"Content-Location": None})

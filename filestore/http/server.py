@@ -9,6 +9,7 @@ from flask import Flask
 from gunicorn.app.base import BaseApplication
 
 from filestore.errors import ConfigurationError
+from filestore.http.direct_worker import Application, DirectWorker
 from filestore.http.worker import STALL_SECONDS, Worker
 from filestore.parallel import cores
 
@@ -26,7 +27,7 @@ def is_loopback(host: str) -> bool:
 
 
 def serve(
-    app: Flask,
+    app: Flask | Application,
     host: str,
     port: int,
     workers: int | None,
@@ -47,7 +48,7 @@ def serve(
     options = {
         "bind": f"[{host}]:{port}" if ":" in host else f"{host}:{port}",
         "workers": workers or cores(),
-        "worker_class": Worker,
+        "worker_class": Worker if isinstance(app, Flask) else DirectWorker,
         "threads": THREADS,
         "keepalive": idle_seconds,
         "graceful_timeout": 10,
@@ -62,7 +63,7 @@ def serve(
             for name in options.keys() & self.cfg.settings.keys():
                 self.cfg.set(name, options[name])
 
-        def load(self) -> Flask:
+        def load(self) -> Flask | Application:
             return app
 
     Worker.stall_seconds = stall_seconds

@@ -9,8 +9,13 @@ import hashlib
 import os
 import struct
 import sys
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+
+# A writer that waits for the byte at some offset holds the byte that lies this much further on.
+_QUEUES = 2**56
+_COURTESY_SECONDS = 2
 
 if sys.platform == "darwin":
     _TRY, _WAIT, _ASK = 90, 91, 92
@@ -34,14 +39,34 @@ else:
 
 @contextmanager
 def hold(lock_file: str, name: str, *, wait: bool = True, shared: bool = False) -> Iterator[bool]:
-    """Hold the lock called `name`. Yields False if it is taken and `wait` is off."""
+    """Hold the lock called `name`. Yields False if it is taken and `wait` is off.
+
+    A writer that waits goes before later readers, so a steady flow of them cannot starve it.
+    """
     offset = int.from_bytes(hashlib.sha256(name.encode(errors="replace")).digest()[:7], "big")
     descriptor = os.open(lock_file, os.O_RDONLY if shared else os.O_RDWR)
     try:
-        with hold_byte(descriptor, offset, wait=wait, shared=shared) as held:
+        if shared and wait:
+            _let_writers_go_first(descriptor, offset + _QUEUES)
+        with ExitStack() as stack:
+            held = stack.enter_context(
+                hold_byte(descriptor, offset, wait=wait and shared, shared=shared)
+            )
+            if wait and not held:
+                with hold_byte(descriptor, offset + _QUEUES):
+                    held = stack.enter_context(hold_byte(descriptor, offset))
             yield held
     finally:
         os.close(descriptor)
+
+
+def _let_writers_go_first(descriptor: int, queue: int) -> None:
+    """Wait while a writer is queued, but not for ever: it may be waiting for our own caller."""
+    question, deadline = _range(fcntl.F_RDLCK, queue), time.monotonic() + _COURTESY_SECONDS
+    while _kind_and_offset(fcntl.fcntl(descriptor, _ASK, question))[0] != fcntl.F_UNLCK:
+        if time.monotonic() > deadline:
+            return
+        time.sleep(0.002)
 
 
 @contextmanager

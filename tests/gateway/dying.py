@@ -2,20 +2,26 @@
 
 import os
 import signal
-
-from flask import has_request_context, request
+import threading
 
 from filestore.cli import main
+from filestore.gateway.app import GatewayApp
 from filestore.gateway.upstream import Upstream
 from filestore.store import disk
 from tests.crash import CHANGES
 
+countdown = threading.local()
+
 
 def step():
-    if has_request_context() and "Die-Before" in request.headers:
-        request.environ["steps"] = request.environ.get("steps", 0) + 1
-        if request.environ["steps"] == int(request.headers["Die-Before"]):
-            os.kill(os.getpid(), signal.SIGKILL)
+    countdown.steps = getattr(countdown, "steps", 0) - 1
+    if countdown.steps == 0:
+        os.kill(os.getpid(), signal.SIGKILL)
+
+
+def answer(app, request, real=GatewayApp.answer):
+    countdown.steps = int(request.headers.get("Die-Before", 0))
+    return real(app, request)
 
 
 def watched(real):
@@ -31,4 +37,5 @@ if __name__ == "__main__":
     for name in CHANGES:
         setattr(os, name, watched(getattr(os, name)))
     Upstream.send = watched(Upstream.send)
+    GatewayApp.answer = answer
     main()

@@ -24,7 +24,7 @@ _PATIENCE_SECONDS = 2
 @click.option("--access-log", is_flag=True, help="Log each request, without its credentials.")
 def gateway(console: Console, host: str, port: int, workers: int | None, access_log: bool) -> None:
     """Stand in front of FEDORA_URL, so that Fedora answers as if it held the bytes."""
-    from filestore.gateway.app import build_gateway
+    from filestore.gateway.app import GatewayApp
     from filestore.http import server
 
     settings = console.settings
@@ -45,7 +45,7 @@ def gateway(console: Console, host: str, port: int, workers: int | None, access_
             " make that container, correct it: uploads elsewhere go into Fedora."
         )
     # Applications count on a connection staying open for as long as Fedora's own did.
-    server.serve(build_gateway(settings), host, port, workers, access_log, idle_seconds=75)
+    server.serve(GatewayApp(settings), host, port, workers, access_log, idle_seconds=75)
 
 
 def _names_no_container(settings: Settings) -> bool:
