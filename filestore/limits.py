@@ -73,6 +73,13 @@ EXPANSION = Limit(
     _UNPACK_IT,
     "REPOSITORY_FILESTORE_MAX_EXPANSION",
 )
+PREVIEW_CACHE = Limit(
+    "The cache of previews",
+    512 * 2**20,
+    "bytes",
+    "Delete it",
+    "REPOSITORY_FILESTORE_MAX_PREVIEW_CACHE",
+)
 ALL = [each for each in list(globals().values()) if isinstance(each, Limit)]
 
 

@@ -9,14 +9,17 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from filestore import times
-from filestore.bag.record import File, Version
+from filestore.bag.record import File
 from filestore.bag.tags import Bag
 from filestore.errors import DamageError, FilestoreError
 from filestore.fixity.findings import PURGED, UNFINISHED_PURGE
+from filestore.inventory import structure
+from filestore.inventory.descriptions import describe, titles_in
 from filestore.inventory.index import CHECKED, SEEN, STORE
 from filestore.inventory.records import MALFORMED
+from filestore.inventory.scope import origin_key
 from filestore.inventory.tables import Database
-from filestore.inventory.words import fold, storable, titles_in, words_in
+from filestore.inventory.words import fold_name, storable, words_in
 from filestore.store import damage_marks
 from filestore.store.objects import StoredObject
 
@@ -26,6 +29,8 @@ KEY_BITS = 24
 #: A file's `format` until its content has been identified, and if that gave no answer.
 NOT_IDENTIFIED, UNKNOWN_FORMAT = "", "UNKNOWN"
 _HEX = re.compile(r"[0-9a-f]{8,}$")
+# An object's description is entered with each of its files, until that makes so many characters.
+_DESCRIBED_CHARACTERS = 1_000_000
 _NO_FILE = (None, None, None, None, None)
 Identity = tuple[object, ...]
 
@@ -76,6 +81,7 @@ def enter(database: Database, stored: StoredObject, afresh: bool = False) -> Non
 def drop(database: Database, address: str) -> None:
     """Take an object out, so that it is entered as it now is."""
     _remove_files(database, address)
+    structure.enter(database, address, None, ())
     database.execute("DELETE FROM holdings WHERE address = ?", (address,))
 
 
@@ -87,7 +93,8 @@ def _hold(database: Database, stored: StoredObject, holding: Holding) -> None:
 def _enter_purge(database: Database, stored: StoredObject) -> None:
     name, own = storable(stored.id), (STORE, stored.address)
     _remove_files(database, stored.address)
-    database.execute("DELETE FROM members WHERE work = ?", (stored.address,))
+    structure.enter(database, stored.address, None, ())
+    _forget_damaged_paths(database, stored.address)
     mark = damage_marks.read(stored.root_path, stored.address)
     is_owed = mark and any(each.get("code") == UNFINISHED_PURGE for each in mark.findings)
     if is_owed or stored.purge_is_unfinished():
@@ -100,6 +107,22 @@ def _enter_purge(database: Database, stored: StoredObject) -> None:
     database.execute(sql, (*own, PURGED))
     database.execute(SEEN, (*own, name, 0, None, 0))
     database.execute(f"{CHECKED} AND outcome IS NULL", (time.time(), PURGED, None, 0, *own))
+
+
+def _forget_damaged_paths(database: Database, address: str) -> None:
+    """That there was damage stays on record, but not the names of the files."""
+    for table in ("checks", "objects"):
+        rows = "place IN (SELECT place FROM places) AND" if table == "objects" else ""
+        rows += " address = ?1 AND findings NOT NULL"
+        sql = f"SELECT DISTINCT findings FROM {table} WHERE {rows}"
+        for (findings,) in database.execute(sql, (address,)).fetchall():
+            nameless = [
+                [code, version, None, "was not as recorded" if path else message]
+                for code, version, path, message in json.loads(findings)
+            ]
+            sql = f"UPDATE {table} SET findings = ?2 WHERE {rows} AND findings = ?3"
+            database.execute(sql, (address, json.dumps(nameless), findings))
+    database.execute("UPDATE repairs SET actions = '[]' WHERE address = ?", (address,))
 
 
 def _drop_purged_row(database: Database, address: str) -> None:
@@ -117,9 +140,8 @@ def _enter_versions(
     kept = held if held and not afresh and stored.bag(held.newest or 1).seal == held.seal else None
     if kept and kept.seal == head.seal:
         return
-    spans, is_whole = _read_spans(
-        stored, head, kept.newest if kept else 0, _current_spans(database, address) if kept else {}
-    )
+    current = _current_spans(database, address) if kept else {}
+    spans, uris, is_whole = _read_spans(stored, head, kept.newest if kept else 0, current)
     if held and not kept:
         if not is_whole and held.newest == head.version.number:
             raise DamageError("The index knows more than can now be read.")
@@ -134,14 +156,14 @@ def _enter_versions(
     state = (WITHDRAWN if version.withdrawn else LIVE) if is_whole else UNREADABLE
     holding = Holding(version.id, version.number, head.seal if is_whole else None, state, title)
     _hold(database, stored, holding)
-    if kept and kept.title != title:
-        rows = database.execute("SELECT key, name FROM files WHERE address = ?", (address,))
-        database.executemany(
-            "UPDATE words SET text = ? WHERE rowid = ?",
-            [(_text(holding, name_from(name)), key) for key, name in rows.fetchall()],
-        )
-    _write_spans(database, address, holding, spans)
-    _enter_members(database, address, version)
+    description = describe(described.metadata)
+    keys = _write_spans(database, address, spans)
+    if kept and (kept.title, _text_of(database, address)) != (title, storable(description.text)):
+        sql = "SELECT key, name FROM files WHERE address = ? ORDER BY last NOT NULL, key"
+        keys = [(key, name_from(name)) for key, name in database.execute(sql, (address,))]
+    _write_words(database, holding, description.text, keys)
+    structure.enter(database, address, description, described.members)
+    _enter_origins(database, address, uris)
     sizes = "SELECT total(size) FROM (SELECT DISTINCT sha256, size FROM files WHERE address = ?)"
     size = int(database.execute(sizes, (address,)).fetchall()[0][0])
     # An object that is back from a purge starts with a clean slate.
@@ -160,15 +182,21 @@ def _current_spans(database: Database, address: str) -> dict[Identity, _Span]:
 
 def _read_spans(
     stored: StoredObject, head: Bag, after: int, current: dict[Identity, _Span]
-) -> tuple[list[_Span], bool]:
-    """The spans that begin or end in the versions after that one, and whether all could be read."""
-    ended, is_whole = [], True
+) -> tuple[list[_Span], set[str], bool]:
+    """Read the versions after that one.
+
+    Returns the spans that begin or end in them, the URIs that they came from, and whether all
+    could be read.
+    """
+    ended, uris, is_whole = [], set[str](), True
     for number in range(after + 1, head.version.number + 1):
         try:
             version = head.version if number == head.version.number else stored.bag(number).version
         except FilestoreError:
             is_whole = False
             continue
+        origins = (version.source, *(file.origin for file in version.files if file.origin))
+        uris.update(str(origin["uri"]) for origin in origins if origin.get("uri"))
         files: dict[Identity, File | None] = {_identity(file): file for file in version.files}
         if not files and not version.withdrawn:
             files[_NO_FILE] = None
@@ -177,7 +205,7 @@ def _read_spans(
             ended.append(current.pop(identity))
         for identity, file in files.items():
             current.setdefault(identity, _Span(None, file, number, version.created))
-    return [*ended, *(span for span in current.values() if span.key is None)], is_whole
+    return [*(span for span in current.values() if span.key is None), *ended], uris, is_whole
 
 
 def _identity(file: File) -> Identity:
@@ -190,13 +218,27 @@ def name_from(stored_name: bytes | None) -> str | None:
     return None if stored_name is None else stored_name.decode(errors="surrogatepass")
 
 
-def _text(holding: Holding, name: str | None) -> str:
-    return words_in(f"{holding.id} {holding.title} {name or ''}")
+def _text_of(database: Database, address: str) -> str:
+    sql = "SELECT text FROM descriptions WHERE address = ?"
+    return next((text for (text,) in database.execute(sql, (address,)).fetchall()), "")
+
+
+def _write_words(
+    database: Database, holding: Holding, description: str, keys: list[tuple[int, str | None]]
+) -> None:
+    """Enter the words by which each of these files is found."""
+    heading, described = words_in(f"{holding.id} {holding.title}"), words_in(description)
+    for number, (key, name) in enumerate(keys):
+        has_room = number * len(described) <= _DESCRIBED_CHARACTERS
+        text = f"{heading} {words_in(name or '')} {described if has_room else ''}"
+        database.execute("INSERT OR REPLACE INTO words (rowid, text) VALUES (?, ?)", (key, text))
 
 
 def _write_spans(
-    database: Database, address: str, holding: Holding, spans: Iterable[_Span]
-) -> None:
+    database: Database, address: str, spans: Iterable[_Span]
+) -> list[tuple[int, str | None]]:
+    """Returns the key and the file's name of each span that is new."""
+    keys = []
     for span in spans:
         if span.key is not None:
             database.execute("UPDATE files SET last = ? WHERE key = ?", (span.last, span.key))
@@ -208,19 +250,19 @@ def _write_spans(
             " VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
             (key, address, span.first, span.last, span.created, *_columns(database, file)),
         )
-        text = _text(holding, file.name if file else None)
-        database.execute("INSERT INTO words (rowid, text) VALUES (?, ?)", (key, text))
+        keys.append((key, file.name if file else None))
         if file:
             sql = "INSERT INTO names (rowid, folded) VALUES (?, ?)"
-            database.execute(sql, (key, fold(file.name)))
+            database.execute(sql, (key, fold_name(file.name)))
             rows = [(digest, key) for digest in _digests_of(file)]
             database.executemany("INSERT INTO digests VALUES (?, ?)", rows)
+    return keys
 
 
 def _columns(database: Database, file: File | None) -> tuple[object, ...]:
     if not file:
         return (None,) * 10
-    folded = fold(file.name if file.role else file.name.rpartition("/")[2])
+    folded = fold_name(file.name if file.role else file.name.rpartition("/")[2])
     kind = bare_type(file.mime_type)
     sql = "SELECT json_extract(record, '$.format') FROM contents WHERE sha256 = ?"
     known = database.execute(sql, (file.sha256,)).fetchall()
@@ -252,12 +294,15 @@ def _remove_files(database: Database, address: str) -> None:
     for table in ("words", "names", "digests", "files"):
         column = "key" if table == "digests" else "rowid"
         database.executemany(f"DELETE FROM {table} WHERE {column} = ?", keys)
+    database.execute("DELETE FROM origins WHERE address = ?", (address,))
 
 
-def _enter_members(database: Database, address: str, version: Version) -> None:
-    database.execute("DELETE FROM members WHERE work = ?", (address,))
-    rows = ((address, storable(member)) for member in version.members)
-    database.executemany("INSERT OR IGNORE INTO members VALUES (?, ?)", rows)
+def _enter_origins(database: Database, address: str, uris: set[str]) -> None:
+    for uri in uris:
+        if uri.startswith(("http://", "https://")):
+            with suppress(ValueError):
+                row = (address, origin_key(uri))
+                database.execute("INSERT OR IGNORE INTO origins VALUES (?, ?)", row)
 
 
 def _enter_repairs(database: Database, stored: StoredObject) -> None:

@@ -58,9 +58,17 @@ def _check_event(name: str, check: Check) -> Event:
     detail = f"sha256 of every version{where}: {codes or 'all as recorded'}."
     if check.outcome == REPAIRED:
         detail += " It was repaired, and then found good."
+    if check.agent:
+        detail += f" Asked for by {check.agent}."
     outcome = {OK: "success", ARCHIVED: "unknown"}.get(check.outcome, "fail")
     return Event(
-        f"{name}/fixity/{when}", FIXITY_CHECK, when, detail, outcome, None, check.place or None
+        f"{name}/fixity/{when}",
+        FIXITY_CHECK,
+        when,
+        detail,
+        outcome,
+        check.agent,
+        check.place or None,
     )
 
 

@@ -11,7 +11,15 @@ from filestore.fixity.findings import ARCHIVED, DAMAGED, UNCHECKED, UNFINISHED_P
 from filestore.inventory import catalogue
 from filestore.inventory.copies import BEHIND, GOOD, NOT_CHECKED, Copy, Standing, standing_of
 from filestore.inventory.index import STORE
-from filestore.inventory.reachability import DUPLICATE, IN_DOUBT, UNREACHABLE, Problem, ReplicaWatch
+from filestore.inventory.reachability import (
+    DUPLICATE,
+    IN_DOUBT,
+    SAME_VOLUME,
+    UNREACHABLE,
+    Problem,
+    ReplicaWatch,
+)
+from filestore.inventory.scope import EVERYTHING, Scope
 from filestore.inventory.tables import Database
 from filestore.replicas import roster
 from filestore.replicas.kinds import replica_at
@@ -62,7 +70,8 @@ def replica_names(database: Database, settings: Settings, root: Root) -> list[st
 
 def reach_all(database: Database, settings: Settings, root: Root) -> dict[str, Problem | None]:
     """Each replica's name, and why it does not count now, or None."""
-    return ReplicaWatch(root, 60).problems(replica_names(database, settings, root), database)
+    watch = ReplicaWatch(root, 60, is_trial=settings.is_trial)
+    return watch.problems(replica_names(database, settings, root), database)
 
 
 def judge(standing: Standing, replicas: Mapping[str, str | None], max_age: float) -> list[Copy]:
@@ -88,11 +97,15 @@ def trouble_with(copy: Copy) -> str:
     return BEYOND_REPAIR if copy.state == DAMAGED and has_failed else copy.state
 
 
-def standings(database: Database) -> Iterator[Standing]:
+def standings(database: Database, scope: Scope = EVERYTHING) -> Iterator[Standing]:
     """Every object that has not been purged, a page at a time."""
-    sql = f"SELECT address FROM objects WHERE place = '' AND address > ? ORDER BY 1 LIMIT {_PAGE}"
+    in_scope, values = scope.condition()
+    sql = (
+        f"SELECT address FROM objects WHERE place = '' AND address > ? AND {in_scope}"
+        f" ORDER BY 1 LIMIT {_PAGE}"
+    )
     address = ""
-    while rows := database.execute(sql, (address,)).fetchall():
+    while rows := database.execute(sql, (address, *values)).fetchall():
         yield from filter(None, (standing_of(database, each) for (each,) in rows))
         (address,) = rows[-1]
 
@@ -106,6 +119,8 @@ def next_step(place: str, state: str) -> str:
         f" depositor, then run `{audit} --failed`",
         IN_DOUBT: f"find out why, and run `{replicate}`, then `{audit}`",
         DUPLICATE: f"take it out of REPOSITORY_FILESTORE_REPLICAS, and run `{replicate} --forget`",
+        SAME_VOLUME: "mount its own volume, or move it to one. For a trial, set"
+        " REPOSITORY_FILESTORE_TRIAL=true",
         DAMAGED: f"run `{audit} --failed --repair`",
         UNCHECKED: f"remove what keeps them from being read, then run `{audit} --failed`",
         catalogue.UNREADABLE: f"run `{audit} --repair`",
@@ -118,15 +133,18 @@ def next_step(place: str, state: str) -> str:
     }[state]
 
 
-def damage(database: Database, count: int, after: tuple[str, str] = ("", "")) -> list[Damage]:
+def damage(
+    database: Database, count: int, after: tuple[str, str] = ("", ""), scope: Scope = EVERYTHING
+) -> list[Damage]:
     """The copies that failed their last check, the store's first, after that place and address."""
+    in_scope, values = scope.condition()
     rows = database.execute(
         "SELECT place, address, id, checked, outcome, findings FROM objects INDEXED BY failed"
         " WHERE findings IS NOT NULL AND outcome != 'archived'"
         " AND (place, address) > (?, ?) AND NOT EXISTS (SELECT 1"
         " FROM objects AS own WHERE own.place = '' AND own.address = objects.address"
-        " AND own.outcome = 'purged') ORDER BY place, address LIMIT ?",
-        (*after, count),
+        f" AND own.outcome = 'purged') AND {in_scope} ORDER BY place, address LIMIT ?",
+        (*after, *values, count),
     )
     return [_damage(database, *row) for row in rows.fetchall()]
 

@@ -23,7 +23,9 @@ from filestore.inventory.index import (
     voiding_fact,
 )
 from filestore.inventory.records import MALFORMED, Record
+from filestore.inventory.scope import EVERYTHING, Scope
 from filestore.inventory.tables import Database
+from filestore.inventory.words import storable
 from filestore.store import damage_marks
 from filestore.store.root import Root
 
@@ -36,6 +38,8 @@ class Check(NamedTuple):
     outcome: str
     version: int | None
     findings: list[Finding]
+    #: Who asked for it, if it was started from a page.
+    agent: str | None = None
 
 
 @dataclass
@@ -68,6 +72,9 @@ def take_in(database: Database, root: Root, record: Record) -> None:
         "INSERT OR REPLACE INTO checks VALUES (?, ?, ?, ?, ?, ?)",
         (address, when, place, outcome, version, findings_json(found)),
     )
+    if record.get("agent"):
+        sql = "INSERT OR REPLACE INTO requesters VALUES (?, ?, ?)"
+        database.execute(sql, (address, when, storable(record["agent"])))
     # A check of the store that this one was restored or copied from proves nothing about this one.
     if not is_ours or when <= _voided_at(database, FORGOTTEN, place, address):
         return
@@ -147,18 +154,22 @@ def checks_of(database: Database, address: str) -> list[Check]:
         " AND checks.place = objects.place AND time = checked) ORDER BY 1",
         (address, PURGED),
     )
-    return [_check(*row) for row in rows]
+    sql = "SELECT time, agent FROM requesters WHERE address = ?"
+    agents = dict(database.execute(sql, (address,)).fetchall())
+    return [_check(*row)._replace(agent=agents.get(row[0])) for row in rows]
 
 
-def incidents(database: Database) -> Iterator[Incident]:
+def incidents(database: Database, scope: Scope = EVERYTHING) -> Iterator[Incident]:
     """Every incident that there has been, object by object."""
+    in_scope, values = scope.condition()
     sql = (
         "SELECT address, id FROM objects WHERE place = '' AND address > ? AND (EXISTS (SELECT 1"
         " FROM checks WHERE address = objects.address AND findings IS NOT NULL) OR address IN"
-        " (SELECT address FROM repairs) OR findings IS NOT NULL) ORDER BY address LIMIT 500"
+        f" (SELECT address FROM repairs) OR findings IS NOT NULL) AND {in_scope}"
+        " ORDER BY address LIMIT 500"
     )
     address = ""
-    while rows := database.execute(sql, (address,)).fetchall():
+    while rows := database.execute(sql, (address, *values)).fetchall():
         for address, object_id in rows:
             yield from _incidents_of(database, address, object_id)
 

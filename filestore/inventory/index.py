@@ -122,6 +122,8 @@ class Index:
         self._records: list[records.Record] = []
         #: Why the fixity history could not be written, if so. An auditor may only have read access.
         self.unrecorded: FilestoreError | None = None
+        #: Who asked for the checks that it is told of, for the history.
+        self.agent: str | None = None
         self._waiting: list[tuple[str, tuple[Any, ...]]] = []
         self._flushed = time.monotonic()
 
@@ -190,6 +192,8 @@ class Index:
         record |= {name: each for name, each in (("findings", found), ("repaired", mended)) if each}
         if self._history and place == STORE:
             record["root"] = self._history.path
+        if self.agent:
+            record["agent"] = self.agent
         self._records.append(record)
         self.saw(place, report)
         outcome = OK if report.outcome == REPAIRED else report.outcome
@@ -241,6 +245,12 @@ class Index:
         while name := self.query("SELECT min(place) FROM objects WHERE place > ?", names[-1])[0][0]:
             names.append(name)
         return names[1:]
+
+    def purged_in(self, place: str) -> list[str]:
+        """The addresses of the objects that were last seen as purged there."""
+        self.flush()
+        sql = "SELECT address FROM objects WHERE place = ? AND outcome = ?"
+        return [address for (address,) in self.query(sql, place, PURGED)]
 
     def check_integrity(self) -> None:
         if self.query("PRAGMA quick_check") != [("ok",)]:

@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 from filestore.fixity.findings import DAMAGED, UNCHECKED
 from filestore.inventory import catalogue, totals
+from filestore.inventory.copies import GOOD
 from filestore.inventory.index import STORE
+from filestore.inventory.scope import EVERYTHING, Scope
 from filestore.inventory.search import NO_FORMAT_YET
 from filestore.inventory.tables import Database
 
@@ -54,6 +56,14 @@ class Overview:
     #: Objects by how many copies are current, were found good, and can be reached.
     copies: dict[int, int]
 
+    @property
+    def is_well(self) -> bool:
+        """Whether every copy of every object is good, and was checked within a year."""
+        return all(
+            not (place.problem or place.ages["older"]) and place.states[GOOD] == self.objects
+            for place in (self.store, *self.replicas)
+        )
+
 
 class Share(NamedTuple):
     """So many files of so many bytes. `key` is what a search for them takes."""
@@ -64,60 +74,58 @@ class Share(NamedTuple):
     size: int
 
 
-def overview(database: Database, replicas: Mapping[str, str | None]) -> Overview:
-    """`replicas` gives each one's problem, or None."""
-    states = totals.read(database, totals.OBJECTS)
+def overview(
+    database: Database, replicas: Mapping[str, str | None], scope: Scope = EVERYTHING
+) -> Overview:
+    """Read the figures from the running totals. `replicas` gives each one's problem, or None."""
+    states = totals.read(database, totals.OBJECTS, scope=scope)
     objects = sum(each.number for each in states.values())
     copies = dict.fromkeys(range(len(replicas) + 1, -1, -1), 0)
-    for places, total in totals.read(database, totals.GOOD_IN).items():
+    for places, total in totals.read(database, totals.GOOD_IN, scope=scope).items():
         reached = [each for each in json.loads(places) if replicas.get(each, each) in (None, STORE)]
         copies[len(reached)] += total.number
     return Overview(
         objects,
         states.get(catalogue.WITHDRAWN, (0, 0))[0],
         sum(each.size for each in states.values()),
-        _place(database, STORE, None, objects),
-        [_place(database, name, problem, objects) for name, problem in replicas.items()],
+        _place(database, STORE, None, objects, scope),
+        [_place(database, name, problem, objects, scope) for name, problem in replicas.items()],
         copies,
     )
 
 
-def _place(database: Database, name: str, problem: str | None, objects: int) -> Place:
-    hours = time.time() / 3600
+def _place(database: Database, name: str, problem: str | None, objects: int, scope: Scope) -> Place:
+    ages, now = dict.fromkeys([*AGES, "older"], 0), time.time() / 3600
     # Checks are counted by the hour in which they were made, and taken to be as old as it is.
-    cases = " ".join(f"WHEN key > {hours - days * 24} THEN '{age}'" for age, days in AGES.items())
-    ages = dict.fromkeys([*AGES, "older"], 0)
-    ages.update(
-        database.execute(
-            f"SELECT CASE {cases} ELSE 'older' END, sum(count) FROM totals"
-            " WHERE kind = ? AND place = ? AND key > 0 GROUP BY 1",
-            (totals.HOUR, name),
-        )
-    )
+    for hour, total in totals.read(database, totals.HOUR, name, scope).items():
+        if hour > 0:
+            age = next((age for age, days in AGES.items() if hour > now - days * 24), "older")
+            ages[age] += total.number
     ages["never"] = objects - sum(ages.values())
+    in_scope, values = scope.condition()
     oldest = database.execute(
         "SELECT checked FROM objects WHERE place = ? AND checked > 0 AND outcome != 'purged'"
-        " ORDER BY checked LIMIT 1",
-        (name,),
+        f" AND {in_scope} ORDER BY checked LIMIT 1",
+        (name, *values),
     ).fetchall()
-    states = totals.read(database, totals.STATE, name)
+    states = totals.read(database, totals.STATE, name, scope)
     return Place(
         name,
         problem,
         Counter({state: total.number for state, total in states.items()}),
-        objects - totals.read(database, totals.CURRENT, name).get(1, (0, 0))[0],
+        objects - totals.read(database, totals.CURRENT, name, scope).get(1, (0, 0))[0],
         ages,
         oldest[0][0] if oldest else None,
     )
 
 
-def by_type(database: Database) -> list[Share]:
+def by_type(database: Database, scope: Scope = EVERYTHING) -> list[Share]:
     """The current files by their recorded type, most first."""
-    found = totals.read(database, totals.TYPE)
+    found = totals.read(database, totals.TYPE, scope=scope)
     return _most_first([Share(kind, kind, *total) for kind, total in found.items()])
 
 
-def by_format(database: Database) -> list[Share]:
+def by_format(database: Database, scope: Scope = EVERYTHING) -> list[Share]:
     """The current files by what their bytes were identified as, most first."""
     names = dict(database.execute("SELECT puid, name FROM formats"))
     special = {
@@ -125,7 +133,7 @@ def by_format(database: Database) -> list[Share]:
         catalogue.UNKNOWN_FORMAT: ("unknown", "Unknown to PRONOM"),
     }
     shares = []
-    for puid, total in totals.read(database, totals.FORMAT).items():
+    for puid, total in totals.read(database, totals.FORMAT, scope=scope).items():
         key, label = special.get(puid) or (puid, names[puid])
         shares.append(Share(key, label, *total))
     return _most_first(shares)
@@ -135,9 +143,10 @@ def _most_first(shares: list[Share]) -> list[Share]:
     return sorted(shares, key=lambda share: (-share.files, -share.size))
 
 
-def growth(database: Database) -> list[Share]:
+def growth(database: Database, scope: Scope = EVERYTHING) -> list[Share]:
     """What was held by the end of each day, month or year, whichever suits the store's age."""
-    added, today = totals.read(database, totals.MONTH), datetime.now(timezone.utc).date()
+    added = totals.read(database, totals.MONTH, scope=scope)
+    today = datetime.now(timezone.utc).date()
     # A source's date can be anything.
     months = [month for month in added if "1900" <= month <= f"{today:%Y-%m}"]
     if not months:
@@ -145,7 +154,7 @@ def growth(database: Database) -> list[Share]:
     start = date.fromisoformat(f"{months[0]}-01")
     now = str(today)
     if (today - start).days < 2 * _MOST_PERIODS - 10:
-        added = totals.read(database, totals.DAY)
+        added = totals.read(database, totals.DAY, scope=scope)
         days = (str(today - timedelta(back)) for back in range(2 * _MOST_PERIODS, -1, -1))
         begun = min(min(day for day in added if day >= months[0]), str(today - timedelta(6)))
         periods = [day for day in days if begun <= day]

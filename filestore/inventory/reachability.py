@@ -48,7 +48,7 @@ class ReplicaWatch:
     volume, so only the first there counts, unless this is a trial.
     """
 
-    def __init__(self, root: Root, patience: float, *, is_trial: bool = True) -> None:
+    def __init__(self, root: Root, patience: float, *, is_trial: bool = False) -> None:
         self._root, self._patience, self._is_trial = root, patience, is_trial
         self._questions: dict[str, _Question] = {}
 

@@ -17,13 +17,18 @@ from filestore.inventory.catalogue import (
     bare_type,
     name_from,
 )
+from filestore.inventory.descriptions import PUBLIC, RESTRICTED
+from filestore.inventory.health import MAX_AGE
 from filestore.inventory.index import MOST_FINDINGS
+from filestore.inventory.scope import EVERYTHING, Scope
 from filestore.inventory.tables import Database
-from filestore.inventory.words import as_phrase, as_trigrams, fold, storable
+from filestore.inventory.words import as_phrase, as_trigrams, fold, fold_name, storable
 from filestore.text import parse_duration
 
 #: What to ask for as the format, to get the files that `identify` has not looked at.
 NO_FORMAT_YET = "none"
+#: The states of fixity that a search can ask for. They are those of the store's own copy.
+INTACT, DAMAGED, NOT_CHECKED = "intact", "damaged", "not-checked"
 _LONGEST_TEXT, _MOST_WORDS = 2000, 50
 _COLUMNS = (
     "files.key, address, holdings.id, coalesce(last, holdings.newest), name, files.size, sha256,"
@@ -39,6 +44,14 @@ _IS_DAMAGED = f"""EXISTS (
             OR json_extract(value, '$[0]') = '{EXTRA_FILE}'
             OR coalesce(json_extract(value, '$[2]'), '') NOT LIKE 'data/%'))
         OR json_extract(value, '$[0]') = 'missing-object'))"""
+# A work is intact only if all that it contains is. Both values are the oldest time that counts.
+_IS_INTACT = """(holdings.state IN ('live', 'withdrawn') AND EXISTS (
+    SELECT 1 FROM objects WHERE place = '' AND objects.address = files.address AND outcome = 'ok'
+    AND verified >= objects.newest AND checked >= ?
+) AND NOT EXISTS (
+    SELECT 1 FROM contained WHERE whole = files.address AND (state != 'good' OR checked < ?)))"""
+_FAILED = "SELECT address FROM objects INDEXED BY failed WHERE place = '' AND findings NOT NULL"
+_HOLDS_FAILED = f"SELECT whole FROM contained WHERE address IN ({_FAILED})"
 
 
 @dataclass(frozen=True)
@@ -56,6 +69,13 @@ class Query:
     all_versions: bool = False
     #: If there are any, only the objects at these addresses.
     addresses: Sequence[str] = ()
+    #: PUBLIC or RESTRICTED.
+    access: str = ""
+    #: INTACT, DAMAGED or NOT_CHECKED. Unlike `damaged`, it finds works by their contents too.
+    fixity: str = ""
+    #: A duration: only objects whose embargo ends within it.
+    embargo_ends: str = ""
+    scope: Scope = EVERYTHING
 
 
 class Found(NamedTuple):
@@ -118,19 +138,21 @@ def _compile(database: Database, query: Query) -> tuple[str, list[object], str]:
             " Shorten it."
         )
     database.create_function("fold", 1, _fold_column, deterministic=True)
+    database.create_function("fold_name", 1, _fold_name_column, deterministic=True)
     phrases = [phrase for term in terms if (phrase := as_phrase(term))]
     tables, key = "files", "files.key"
     conditions: list[tuple[Any, ...]] = []
-    table, match = ("words", " ".join(phrases)) if phrases else ("names", as_trigrams(query.name))
+    table, match = (
+        ("words", " AND ".join(phrases)) if phrases else ("names", as_trigrams(query.name))
+    )
     if match:
         tables, key = f"{table} CROSS JOIN files ON files.key = {table}.rowid", f"{table}.rowid"
         conditions.append((f"{table} MATCH ?", match))
-    for term in (each for each in terms if not as_phrase(each)):
-        # Signs alone are no word. Beside words they are passed over, as the dash in a title is.
-        if not phrases:
-            places = " OR ".join(f"instr(fold({each}), ?)" for each in ("name", "id", "title"))
-            conditions.append((f"({places})", *[fold(term)] * 3))
-    conditions += _filters(query, key)
+    # Signs alone are no word. Beside words they are passed over, as the dash in a title is.
+    for term in () if phrases else terms:
+        places = " OR ".join(f"instr(fold({each}), ?)" for each in ("name", "id", "title"))
+        conditions.append((f"({places})", *[fold(term) or storable(term)] * 3))
+    conditions += [*_file_filters(query, key), *_object_filters(query)]
     where = " AND ".join(condition[0] for condition in conditions)
     values = [value for condition in conditions for value in condition[1:]]
     return f"FROM {tables} CROSS JOIN holdings USING (address) WHERE {where}", values, key
@@ -140,12 +162,43 @@ def _fold_column(value: bytes | str | None) -> str:
     return fold((name_from(value) if isinstance(value, bytes) else value) or "")
 
 
-def _filters(query: Query, key: str) -> Iterator[tuple[Any, ...]]:
+def _fold_name_column(name: bytes | None) -> str:
+    return fold_name(name_from(name) or "")
+
+
+def _object_filters(query: Query) -> Iterator[tuple[Any, ...]]:
+    in_scope, values = query.scope.condition()
+    yield in_scope, *values
+    if query.access:
+        _require_one_of(query.access, "a kind of access", (PUBLIC, RESTRICTED))
+        operator = "IN" if query.access == RESTRICTED else "NOT IN"
+        yield (f"address {operator} (SELECT address FROM restricted)",)
+    if query.fixity:
+        _require_one_of(query.fixity, "a state of fixity", (INTACT, DAMAGED, NOT_CHECKED))
+    oldest = time.time() - MAX_AGE
+    if query.fixity == INTACT:
+        yield _IS_INTACT, oldest, oldest
+    elif query.fixity == NOT_CHECKED:
+        sql = f"NOT {_IS_INTACT} AND address NOT IN ({_FAILED} UNION ALL {_HOLDS_FAILED})"
+        yield sql, oldest, oldest
+    if query.embargo_ends:
+        sql = "address IN (SELECT address FROM descriptions WHERE embargo_until BETWEEN ? AND ?)"
+        yield sql, time.time(), time.time() + parse_duration(query.embargo_ends)
+
+
+def _require_one_of(given: str, what: str, choices: Sequence[str]) -> None:
+    if given not in choices:
+        raise InputError(f"{given!r} is not {what}. Give one of: {', '.join(choices)}.")
+
+
+def _file_filters(query: Query, key: str) -> Iterator[tuple[Any, ...]]:
     if query.damaged:
-        failed = (
-            "SELECT address FROM objects INDEXED BY failed WHERE place = '' AND findings NOT NULL"
+        yield (f"address IN ({_FAILED}) AND {_IS_DAMAGED}",)
+    elif query.fixity == DAMAGED:
+        yield (
+            f"address IN ({_FAILED} UNION ALL {_HOLDS_FAILED})"
+            f" AND ({_IS_DAMAGED} OR (last IS NULL AND address IN ({_HOLDS_FAILED})))",
         )
-        yield (f"address IN ({failed}) AND {_IS_DAMAGED}",)
     elif query.all_versions:
         yield ("(last IS NULL OR name IS NOT NULL)",)
     else:
@@ -179,8 +232,8 @@ def _filters(query: Query, key: str) -> Iterator[tuple[Any, ...]]:
 
 def _by_name(pattern: str) -> tuple[str, str, str]:
     """A name such as `notes [draft].txt` is found as it stands, too."""
-    folded = fold(pattern)
-    column = "fold(name)" if "/" in folded else "files.folded"
+    folded = fold_name(pattern)
+    column = "fold_name(name)" if "/" in folded else "files.folded"
     return (
         f"(name NOT NULL AND ({column} GLOB ? OR {column} = ?))",
         folded.replace("[!", "[^"),

@@ -10,7 +10,8 @@ from contextlib import contextmanager
 Database = sqlite3.Connection
 #: What is due for an object: its totals, also its new versions, or all of its versions.
 TOTALS, NEW_VERSIONS, ALL_VERSIONS = 0, 1, 2
-_LAYOUT = "1"
+# A later layout only adds tables, since 1.1 may open the index again and expects its own.
+_LAYOUT = "2"
 _DUE = """BEGIN INSERT INTO due SELECT {0}.address, 0
     WHERE NOT EXISTS (SELECT 1 FROM due WHERE address = {0}.address); END"""
 _SCHEMA = f"""
@@ -52,14 +53,42 @@ CREATE VIRTUAL TABLE IF NOT EXISTS words USING fts5(
 CREATE VIRTUAL TABLE IF NOT EXISTS names USING fts5(
     folded, tokenize = 'trigram case_sensitive 1', detail = none, columnsize = 0
 );
-CREATE TABLE IF NOT EXISTS members (
-    work TEXT, member TEXT, PRIMARY KEY (work, member)
+CREATE TABLE IF NOT EXISTS origins (
+    address TEXT, path TEXT, PRIMARY KEY (address, path)
 ) WITHOUT ROWID;
-CREATE INDEX IF NOT EXISTS by_member ON members (member);
+CREATE INDEX IF NOT EXISTS by_origin ON origins (path);
+
+-- What objects say of themselves and of each other. All but ids and titles are addresses.
+CREATE TABLE IF NOT EXISTS descriptions (
+    address TEXT PRIMARY KEY, access TEXT, is_collection INTEGER, embargo_until REAL,
+    lease_until REAL, text TEXT
+);
+CREATE INDEX IF NOT EXISTS by_embargo ON descriptions (embargo_until) WHERE embargo_until NOT NULL;
+CREATE INDEX IF NOT EXISTS by_lease ON descriptions (lease_until) WHERE lease_until NOT NULL;
+CREATE TABLE IF NOT EXISTS memberships (
+    whole TEXT, member TEXT, position INTEGER, PRIMARY KEY (whole, position, member)
+) WITHOUT ROWID;
+CREATE INDEX IF NOT EXISTS by_membership ON memberships (member);
+-- What follows from that. `contained` has a row for an object in each whole above it, with the
+-- state of the store's copy, the states of all its copies, and the oldest check of a good one.
+CREATE TABLE IF NOT EXISTS restricted (address TEXT PRIMARY KEY, id TEXT) WITHOUT ROWID;
+CREATE INDEX IF NOT EXISTS restricted_ids ON restricted (id);
+CREATE TABLE IF NOT EXISTS contained (
+    address TEXT, whole TEXT, state TEXT, states TEXT, checked REAL, is_restricted INTEGER,
+    PRIMARY KEY (address, whole)
+) WITHOUT ROWID;
+CREATE INDEX IF NOT EXISTS by_states ON contained (whole, states, checked, is_restricted, state);
+CREATE TABLE IF NOT EXISTS tops (
+    address TEXT PRIMARY KEY, is_work INTEGER, sort_key TEXT
+) WITHOUT ROWID;
+CREATE INDEX IF NOT EXISTS by_title ON tops (is_work, sort_key);
 
 CREATE TABLE IF NOT EXISTS checks (
     address TEXT, time REAL, place TEXT, outcome TEXT, version INTEGER, findings TEXT,
     PRIMARY KEY (address, place, time)
+) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS requesters (
+    address TEXT, time REAL, agent TEXT, PRIMARY KEY (address, time)
 ) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS repairs (
     address TEXT, time REAL, actions TEXT, PRIMARY KEY (address, time)
@@ -75,6 +104,12 @@ CREATE TABLE IF NOT EXISTS totals (
     kind TEXT, place TEXT, key, count INTEGER, size INTEGER, PRIMARY KEY (kind, place, key)
 ) WITHOUT ROWID;
 INSERT OR IGNORE INTO due SELECT address, {TOTALS} FROM objects;
+
+-- What an earlier layout entered is read again. Until then, no title is known to be public.
+DROP TABLE IF EXISTS members;
+INSERT OR REPLACE INTO due SELECT address, {ALL_VERSIONS} FROM holdings;
+INSERT OR IGNORE INTO descriptions (address, access, is_collection, text)
+    SELECT address, 'restricted', 0, '' FROM holdings WHERE title != '';
 INSERT OR REPLACE INTO facts VALUES ('layout', '{_LAYOUT}');
 """
 

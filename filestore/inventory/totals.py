@@ -8,7 +8,10 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from filestore.inventory.copies import GOOD, standing_of
+from filestore.fixity.findings import PURGED
+from filestore.inventory import catalogue, structure
+from filestore.inventory.copies import GOOD, Standing, standing_of
+from filestore.inventory.scope import EVERYTHING, Scope
 from filestore.inventory.tables import Database
 
 #: Kinds of total that count objects: by their state, by the state of their copy in a place, by the
@@ -16,6 +19,10 @@ from filestore.inventory.tables import Database
 OBJECTS, STATE, HOUR, CURRENT, GOOD_IN = "objects", "state", "hour", "current", "good in"
 #: Kinds that count files: current ones by type and by format, and new contents by their date.
 TYPE, FORMAT, MONTH, DAY = "type", "format", "month", "day"
+#: A kind whose `place` is a work or collection: its contents, by the states of their copies.
+CONTAINED = "contained"
+# A restricted object is counted apart, under kinds that begin with this.
+_RESTRICTED = "restricted "
 _Sums = defaultdict[tuple[str, str, Any], list[int]]
 
 
@@ -24,17 +31,43 @@ class Total(NamedTuple):
     size: int
 
 
-def read(database: Database, kind: str, place: str = "") -> dict[Any, Total]:
-    sql = "SELECT key, count, size FROM totals WHERE kind = ? AND place = ? ORDER BY key"
-    return {key: Total(count, size) for key, count, size in database.execute(sql, (kind, place))}
+def read(
+    database: Database, kind: str, place: str = "", scope: Scope = EVERYTHING
+) -> dict[Any, Total]:
+    """One kind of total, by its keys. A scope that `is_a_part` must have been added up first."""
+    table = "temp.part_totals" if scope.is_a_part else "totals"
+    rows = database.execute(
+        f"SELECT key, sum(count), sum(size) FROM {table} WHERE kind IN (?, ?) AND place = ?"
+        " GROUP BY key ORDER BY key",
+        (kind, kind if scope.public_only else _RESTRICTED + kind, place),
+    )
+    return {key: Total(count, size) for key, count, size in rows}
+
+
+def add_up(database: Database, scope: Scope) -> None:
+    """Sum the shares of one collection or container, for `read` on this connection."""
+    in_scope, values = scope.condition()
+    kind, place, key, count, size = (f"json_extract(value, '$[{each}]')" for each in range(5))
+    database.execute("DROP TABLE IF EXISTS temp.part_totals")
+    database.execute(
+        f"CREATE TEMP TABLE part_totals AS SELECT {kind} AS kind, {place} AS place, {key} AS key,"
+        f" sum({count}) AS count, sum({size}) AS size FROM shares, json_each(share)"
+        f" WHERE {in_scope} GROUP BY 1, 2, 3",
+        values,
+    )
 
 
 def update(database: Database, addresses: Iterable[str]) -> None:
+    """Bring these objects' placements, and their shares of the totals, up to date."""
     changes: _Sums = defaultdict(lambda: [0, 0])
     for address in addresses:
         before = database.execute("SELECT share FROM shares WHERE address = ?", (address,))
         old = [part for (share,) in before for part in json.loads(share)]
-        new: list[Any] = [(*key, *sums) for key, sums in _share_of(database, address).items()]
+        placement, standing = structure.place(database, address), standing_of(database, address)
+        parts = _share_of(database, address, standing)
+        parts.update(_enter_in_wholes(database, address, standing, placement))
+        prefix = _RESTRICTED if placement.is_restricted else ""
+        new: list[Any] = [(prefix + kind, *rest, *sums) for (kind, *rest), sums in parts.items()]
         for sign, share in ((-1, old), (1, new)):
             for kind, place, key, count, size in share:
                 changes[kind, place, key][0] += sign * count
@@ -51,14 +84,35 @@ def update(database: Database, addresses: Iterable[str]) -> None:
     database.executemany(sql, list(changes))
 
 
-def _share_of(database: Database, address: str) -> _Sums:
+def _enter_in_wholes(
+    database: Database, address: str, standing: Standing | None, placement: structure.Placement
+) -> dict[tuple[str, str, Any], list[int]]:
+    """Record an object's state in each whole that contains it, and return its shares of those."""
+    database.execute("DELETE FROM contained WHERE address = ?", (address,))
+    if not placement.wholes:
+        return {}
+    holding = None if standing else catalogue.holding_at(database, address)
+    if holding and holding.state == PURGED:
+        return {}
+    copies = standing.copies if standing else []
+    states = json.dumps([(copy.place, copy.state) for copy in copies], separators=(",", ":"))
+    checked = min((copy.checked for copy in copies if copy.state == GOOD), default=0)
+    row = (copies[0].state if copies else "", states, checked, placement.is_restricted)
+    database.executemany(
+        "INSERT INTO contained VALUES (?, ?, ?, ?, ?, ?)",
+        [(address, whole, *row) for whole in placement.wholes],
+    )
+    size = standing.size if standing else 0
+    return {(CONTAINED, whole, states): [1, size] for whole in placement.wholes}
+
+
+def _share_of(database: Database, address: str, standing: Standing | None) -> _Sums:
     share: _Sums = defaultdict(lambda: [0, 0])
 
     def add(kind: str, key: object, size: int = 0, place: str = "") -> None:
         share[kind, place, key][0] += 1
         share[kind, place, key][1] += size
 
-    standing = standing_of(database, address)
     if not standing:
         return share
     add(OBJECTS, standing.state, standing.size)

@@ -18,9 +18,10 @@ from urllib.parse import quote
 from filestore.config import Settings
 from filestore.errors import ConfigurationError, FilestoreError
 from filestore.fixity.findings import PURGED
-from filestore.inventory import catalogue, formats, history, records, tables, totals
+from filestore.inventory import catalogue, formats, history, records, structure, tables, totals
 from filestore.inventory.index import create_file, index_errors, index_path, prepare
 from filestore.inventory.tables import ALL_VERSIONS, NEW_VERSIONS, Database
+from filestore.previews.cache import PreviewCache
 from filestore.store import change_log, damage_marks
 from filestore.store.lookup import at
 from filestore.store.root import Root
@@ -62,14 +63,14 @@ class Inventory:
         `reading` goes beyond the change log, to every object's new versions or to all of them.
         With `records_only`, only the fixity history and the formats are brought up to date.
         """
-        store_id, deadline = self.root.identify(), time.monotonic() + self._patience
+        self.root.identify()
+        deadline = time.monotonic() + self._patience
         with index_errors(self.path), closing(self._open(reading is not None)) as database:
-            if not tables.exist(database) or tables.fact(database, "store") != store_id:
-                prepare(database, self.path, store_id)
-                tables.create(database)
+            self._prepare(database)
             gap, paused = None, time.monotonic()
+            update = _Update(database, self.root, PreviewCache.beside(self.path), advance)
             try:
-                for _ in _Update(database, self.root, advance).steps(reading, records_only):
+                for _ in update.steps(reading, records_only):
                     if time.monotonic() > deadline:
                         gap = "The index is still catching up. `filestore reindex` finishes that."
                         break
@@ -82,10 +83,25 @@ class Inventory:
                 gap = f"The folder {unlisted} cannot be listed. Fix that, then `filestore reindex`."
             yield View(database, gap)
 
+    @contextmanager
+    def for_writing(self) -> Iterator[Database]:
+        """Open the shared index itself, and never a private copy, without catching up."""
+        with index_errors(self.path), closing(self._connect(self.path)) as database:
+            self._prepare(database)
+            yield database
+
+    def _prepare(self, database: Database) -> None:
+        store_id = self.root.identify()
+        if not tables.exist(database) or tables.fact(database, "store") != store_id:
+            prepare(database, self.path, store_id)
+            tables.create(database)
+
     def _connect(self, path: str, mode: str = "rw") -> Database:
         wait = min(self._patience / 2, 30)
         database = sqlite3.connect(f"file:{quote(path)}?mode={mode}", uri=True, timeout=wait)
         database.isolation_level = None
+        # The history names a purged object's damaged files. They must not linger in free space.
+        database.execute("PRAGMA secure_delete = ON")
         return database
 
     def _open(self, must_write: bool) -> Database:
@@ -108,7 +124,8 @@ class Inventory:
                 self._connect(*((self.path, "ro") if stamp else ("", "memory")))
             ) as shared:
                 is_usable = tables.exist(shared) and not must_write
-                if is_usable and _Update(shared, self.root, lambda: None).is_done():
+                update = _Update(shared, self.root, PreviewCache.beside(self.path), lambda: None)
+                if is_usable and update.is_done():
                     return self._connect(self.path, "ro")
                 folder = tempfile.TemporaryDirectory(prefix="filestore-index-")
                 with closing(self._connect(f"{folder.name}/index", "rwc")) as copy:
@@ -128,12 +145,16 @@ def require_whole(view: View) -> Database:
 class _Update:
     """Each step is one transaction that also notes how far it came, so any can be the last."""
 
-    def __init__(self, database: Database, root: Root, advance: Callable[[], None]) -> None:
+    def __init__(
+        self, database: Database, root: Root, previews: PreviewCache, advance: Callable[[], None]
+    ) -> None:
         self._database, self._root, self._advance = database, root, advance
+        self._previews = previews
 
     def is_done(self) -> bool:
         has_news = self._grown_files() or self._has_news() or self._has_new_marks()
-        return not (has_news or self._is_walking() or self._due())
+        has_work = self._is_walking() or self._due() or structure.lapsed_leases(self._database)
+        return not (has_news or has_work)
 
     def steps(self, reading: int | None, records_only: bool) -> Iterator[None]:
         """Yields between steps, and takes the write lock only if there is something to write."""
@@ -151,6 +172,9 @@ class _Update:
             yield
         while self._is_walking() and self._walk():
             yield
+        if structure.lapsed_leases(self._database):
+            with tables.writing(self._database):
+                structure.close_lapsed_leases(self._database)
         while self._due() and self._settle():
             yield
 
@@ -255,6 +279,7 @@ class _Update:
             for address, depth in due:
                 if depth or self._was_seen_otherwise(address):
                     catalogue.enter(database, at(self._root, address), depth == ALL_VERSIONS)
+                    self._drop_previews_if_gone(address)
                 history.keep_last_checks(database, address)
                 done.append(address)
                 self._advance()
@@ -263,7 +288,19 @@ class _Update:
             self._root.identify()  # a volume that goes away is an error, not many lost objects
             totals.update(database, done)
             database.executemany("DELETE FROM due WHERE address = ?", [(each,) for each in done])
-        return len(done) < len(due) or len(due) == _BATCH
+            # Entering a work can make its members due.
+            return bool(self._due())
+
+    def _drop_previews_if_gone(self, address: str) -> None:
+        """Drop an object's previews once it, or any file of it, is no longer served."""
+        if not self._previews.has(address):
+            return
+        holding = catalogue.holding_at(self._database, address)
+        with suppress(FilestoreError):
+            is_live = holding and holding.state == catalogue.LIVE
+            if is_live and not at(self._root, address).deletions():
+                return
+        self._previews.forget(address)
 
     def _was_seen_otherwise(self, address: str) -> bool:
         """Whether an audit or a replication has met a change that is in no log."""

@@ -13,6 +13,7 @@ from flask import Response, jsonify
 
 from filestore.errors import FilestoreError, storage_errors
 from filestore.inventory.overview import Overview, Place
+from filestore.inventory.reachability import SAME_VOLUME, Problem
 from filestore.store import disk
 from filestore.store.root import Root
 from filestore.store.staging import staging_in
@@ -51,7 +52,7 @@ _FIGURES: dict[str, tuple[str, str, Callable[[Overview], object]]] = {
     ),
 }
 _REPLICA_FIGURES: dict[str, tuple[str, Callable[[Place], int]]] = {
-    "up": ("1 if a replica answers and passes a spot check.", lambda each: int(not each.problem)),
+    "up": ("1 if a replica answers and passes a spot check.", lambda each: int(_is_up(each))),
     "lag_objects": ("Objects of which a replica lacks a version.", lambda each: each.lag),
     "damaged_objects": ("Objects found damaged in a replica.", lambda each: each.damaged),
     "unreadable_objects": (
@@ -63,6 +64,11 @@ _REPLICA_FIGURES: dict[str, tuple[str, Callable[[Place], int]]] = {
         lambda each: each.states["good"],
     ),
 }
+
+
+def _is_up(replica: Place) -> bool:
+    problem = replica.problem
+    return not problem or (isinstance(problem, Problem) and problem.state == SAME_VOLUME)
 
 
 def health(service: Service) -> tuple[Response, int]:

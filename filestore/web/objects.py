@@ -13,9 +13,9 @@ from filestore.bag.record import File, Version, plain, with_role
 from filestore.errors import DamageError, FilestoreError, GoneError, NotFoundError
 from filestore.inventory import catalogue, formats, health, history, search
 from filestore.inventory.copies import Copy, Standing, standing_of
+from filestore.inventory.descriptions import titles_in
 from filestore.inventory.events import events_of
 from filestore.inventory.records import Record
-from filestore.inventory.words import titles_in
 from filestore.names import ORIGINAL
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject
@@ -90,9 +90,9 @@ def _known_of(service: Service, stored: StoredObject, files: tuple[File, ...]) -
         with service.view() as (database, gap):
             standing = standing_of(database, stored.address)
             works = database.execute(
-                "SELECT id, title FROM members JOIN holdings ON address = work WHERE member = ?"
-                " ORDER BY work LIMIT 10",
-                (stored.id,),
+                "SELECT id, title FROM memberships JOIN holdings ON address = whole"
+                " WHERE member = ? ORDER BY whole LIMIT 10",
+                (stored.address,),
             )
             return _Known(
                 gap,

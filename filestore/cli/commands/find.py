@@ -1,4 +1,3 @@
-import csv
 import sys
 from dataclasses import replace
 from typing import Any
@@ -6,11 +5,11 @@ from typing import Any
 import click
 
 from filestore.cli.console import Console, command
-from filestore.inventory import health, search
+from filestore.cli.scopes import scope_of, scope_options
+from filestore.inventory import health, listing, search
+from filestore.inventory.descriptions import PUBLIC, RESTRICTED
+from filestore.inventory.scope import Scope
 from filestore.inventory.tables import Database
-from filestore.text import cell
-
-_FIELDS = ("id", "version", "name", "size", "sha256", "mime_type", "created", "format")
 
 
 @command("find")
@@ -23,23 +22,46 @@ _FIELDS = ("id", "version", "name", "size", "sha256", "mime_type", "created", "f
 @click.option("--until", default="", metavar="DATE", help="Up to the end of this day.")
 @click.option("--damaged", is_flag=True, help="Only files that failed their last check.")
 @click.option("--all-versions", is_flag=True, help="Replaced and withdrawn files too.")
+@click.option("--access", type=click.Choice([PUBLIC, RESTRICTED]), help="Only such objects.")
+@click.option(
+    "--fixity",
+    type=click.Choice([search.INTACT, search.DAMAGED, search.NOT_CHECKED]),
+    help="Only files and works in this state.",
+)
+@click.option("--embargo-ends", metavar="TIME", help="Only embargoes that end within, say, 90d.")
+@scope_options
+@click.option("--locations", is_flag=True, help="Add each file's path, URL, work and position.")
 @click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
-def find(console: Console, words: tuple[str, ...], as_csv: bool, **filters: Any) -> bool:
-    """List the files that have all these words in their id, name or title."""
-    query = search.Query(" ".join(words), **filters)
+def find(
+    console: Console,
+    words: tuple[str, ...],
+    collection: str | None,
+    container: str | None,
+    locations: bool,
+    as_csv: bool,
+    **filters: Any,
+) -> bool:
+    """List the files that have all these words in their id, name, title or description."""
+    scope = scope_of(console, collection, container)
+    given = {name: value for name, value in filters.items() if value}
+    query = search.Query(" ".join(words), scope=scope, **given)
     with console.inventory() as (database, gap):
-        matches, table, is_empty = search.find(database, query), csv.writer(sys.stdout), True
+
+        def record_of(found: search.Found) -> dict[str, object]:
+            record = listing.file_fields(found)
+            if locations:
+                record |= listing.location_fields(
+                    database, found, scope, root_path=console.root.path, host=console.settings.host
+                )
+            return record
+
+        matches, is_empty = search.find(database, query), True
         if as_csv:
-            table.writerow(_FIELDS)
-        for found in matches:
-            record, is_empty = {name: getattr(found, name) for name in _FIELDS}, False
-            if as_csv:
-                table.writerow(map(cell, record.values()))
-            else:
-                shown = (found.id, found.version, found.name, found.size, found.mime_type)
-                columns = ("-" if each is None else each for each in shown)
-                title = found.title.partition("\n")[0]
-                console.say(record, *columns, found.created[:10], *filter(None, [title]))
+            fields = listing.FILE_FIELDS + (listing.LOCATION_FIELDS if locations else ())
+            is_empty = not listing.write_csv(sys.stdout, fields, map(record_of, matches))
+        for found in () if as_csv else matches:
+            _say(console, found, record_of(found))
+            is_empty = False
         if not gap:
             for hint in _hints(database, query, is_empty):
                 console.warn(hint)
@@ -48,10 +70,30 @@ def find(console: Console, words: tuple[str, ...], as_csv: bool, **filters: Any)
     return not gap
 
 
+def _say(console: Console, found: search.Found, record: dict[str, object]) -> None:
+    columns: list[object] = [
+        found.id,
+        found.version,
+        found.name,
+        found.size,
+        found.mime_type,
+        found.created[:10],
+    ]
+    if "path" in record:
+        columns += [record[name] for name in ("sha256", "path", "url", "work", "position")]
+    if found.title:
+        columns.append(found.title.partition("\n")[0])
+    console.say(record, *("-" if each is None else each for each in columns))
+
+
 def _hints(database: Database, query: search.Query, is_empty: bool) -> list[str]:
     """What an answer leaves unsaid, where its silence could mislead."""
     hints = []
-    if query.damaged:
+    if is_empty and query.scope.container is not None:
+        anything = search.Query(all_versions=True, scope=Scope(container=query.scope.container))
+        if not search.newest(database, anything, 1, None, None):
+            return ["No object came from below that container. Check its path."]
+    if query.damaged or query.fixity == search.DAMAGED:
         unknown = "SELECT 1 FROM objects WHERE place = '' AND checked = 0 LIMIT 1"
         if database.execute(unknown).fetchall():
             hints.append("Some objects have never been checked. Run `filestore audit`.")

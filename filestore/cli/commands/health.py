@@ -1,5 +1,6 @@
 import sys
 from collections import Counter
+from dataclasses import replace
 
 import click
 
@@ -8,6 +9,7 @@ from filestore.cli.console import Console, command
 from filestore.errors import FilestoreError
 from filestore.inventory import health as judging
 from filestore.inventory.copies import GOOD, Copy, Standing
+from filestore.inventory.reachability import SAME_VOLUME
 from filestore.inventory.tables import NEW_VERSIONS
 from filestore.text import parse_duration, quantity
 
@@ -20,13 +22,15 @@ from filestore.text import parse_duration, quantity
     help="Good copies to ask for. Default: the store and every replica.",
 )
 @click.option("--max-age", metavar="AGE", help="How long a check counts. Default: 365d.")
-def health(console: Console, copies: int | None, max_age: str | None) -> bool:
+@click.option("--trial", is_flag=True, help="Count copies that share a volume as separate ones.")
+def health(console: Console, copies: int | None, max_age: str | None, trial: bool) -> bool:
     """Count each object's good copies. Exits 0 only if all is known to be well."""
     age = parse_duration(max_age) if max_age else judging.MAX_AGE
+    settings = replace(console.settings, is_trial=True) if trial else console.settings
     troubles, counts = Counter[tuple[str, str]](), Counter[bool]()
     try:
         with console.inventory(NEW_VERSIONS) as (database, gap):
-            replicas = judging.reach_all(database, console.settings, console.root)
+            replicas = judging.reach_all(database, settings, console.root)
             wanted = copies or 1 + len(replicas)
             for standing in judging.standings(database):
                 judged = judging.judge(standing, replicas, age)
@@ -46,7 +50,12 @@ def health(console: Console, copies: int | None, max_age: str | None) -> bool:
         )
         sys.stdout.flush()
         click.get_current_context().exit(error.exit_code)
-    steps = [f"A replica {each.summary}: {each}" for each in replicas.values() if each]
+    # A shared volume matters only where it leaves an object short of the copies asked for.
+    steps = [
+        f"A replica {each.summary}: {each}"
+        for each in replicas.values()
+        if each and (each.state != SAME_VOLUME or counts[False])
+    ]
     steps += [f"There may be more objects. {gap}"] if gap else []
     for (place, state), count in sorted(troubles.items()):
         where = f"{quantity(count, 'object')} {state} in {place or 'the store'}"

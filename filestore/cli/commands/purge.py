@@ -1,10 +1,12 @@
 import os
+from contextlib import suppress
 
 import click
 
 from filestore.cli.console import Console, authorship, command
-from filestore.errors import ConfigurationError, NotFoundError
+from filestore.errors import ConfigurationError, FilestoreError, NotFoundError
 from filestore.fixity.findings import Report
+from filestore.inventory import erasure
 from filestore.inventory.index import STORE, index_path, read_index
 from filestore.replicas import roster
 from filestore.replicas.directory import DirectoryPlace
@@ -44,10 +46,26 @@ def purge(
     if not yes:
         question = f"Destroy {quantity(len(stored.numbers()), 'version')} of {object_id!r} {where}?"
         click.confirm(f"{question} This cannot be undone.", abort=True, err=True)
-    destroy(DirectoryPlace(console.root), places, object_id, author, message)
+    try:
+        destroy(DirectoryPlace(console.root), places, object_id, author, message)
+    except FilestoreError:
+        with suppress(FilestoreError):  # the first error is the one to show
+            erasure.erase_from_store(console.settings, console.root, [stored.address])
+        raise
     with console.index() as index:
         for key in (STORE, *(place.name for place in places)):
             index.saw(key, Report(stored.address, object_id, purged=True))
+    try:
+        erasure.erase_from_store(console.settings, console.root, [stored.address])
+        for place in places:
+            if place.is_local:
+                erasure.erase_from_replica(place.name, [stored.address])
+    except FilestoreError as error:
+        raise FilestoreError(
+            f"{object_id} was purged {where}, but an index may still hold its names. {error}"
+            " Then run this purge again.",
+            error.code,
+        ) from error
     console.say({"id": object_id, "purged": True}, f"{object_id} was purged {where}.")
     for name in sorted({*known} - {place.name for place in places}):
         console.warn(

@@ -11,6 +11,7 @@ import click
 from filestore.cli.console import Console, command, parallelism
 from filestore.cli.findings import say_transfer, say_transfers, workers_for
 from filestore.errors import ConfigurationError, FilestoreError
+from filestore.inventory import erasure
 from filestore.inventory.index import STORE, Index
 from filestore.replicas import replicate as replication
 from filestore.replicas import roster
@@ -67,6 +68,8 @@ def replicate(
             results = replication.replicate(store, replica, index, crew, purge, changed and not new)
             try:
                 succeeded &= say_transfers(console, "sent", replica.name, results, total)
+                if purge and replica.is_local:
+                    erasure.erase_from_replica(replica.name, index.purged_in(replica.name))
             except FilestoreError as error:
                 if len(names) == 1:
                     raise

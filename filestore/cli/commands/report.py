@@ -3,7 +3,9 @@ import os
 import click
 
 from filestore.cli.console import Console, command
+from filestore.cli.scopes import scope_of, scope_options
 from filestore.errors import storage_errors
+from filestore.inventory import health
 from filestore.inventory.tables import NEW_VERSIONS
 from filestore.inventory.updating import require_whole
 from filestore.store import disk
@@ -12,8 +14,10 @@ from filestore.web.report import report_on
 
 @command("report")
 @click.option("-o", "--output", metavar="FILE", required=True, help="The HTML file to write.")
-def report(console: Console, output: str) -> None:
+@scope_options
+def report(console: Console, output: str, collection: str | None, container: str | None) -> None:
     """Write a report on holdings, copies, fixity and incidents, as one HTML file."""
+    scope = scope_of(console, collection, container)
     target = os.path.realpath(output)
     if target.startswith(os.path.realpath(console.root.path) + "/"):
         raise click.UsageError(f"{output} is inside the store. Write it somewhere else.")
@@ -25,7 +29,9 @@ def report(console: Console, output: str) -> None:
     with storage_errors(f"write {output}"), open(partial, "w", encoding="utf-8") as file:
         try:
             with console.inventory(NEW_VERSIONS) as view:
-                file.writelines(report_on(require_whole(view), console.settings, console.root))
+                database = require_whole(view)
+                replicas = health.reach_all(database, console.settings, console.root)
+                file.writelines(report_on(database, console.root, replicas, scope))
             file.flush()
             if not in_place:
                 disk.publish(partial, target)

@@ -1,0 +1,81 @@
+"""What an object's metadata says of it. Metadata is any JSON, so nothing is taken for granted."""
+
+import re
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from filestore import times
+
+PUBLIC, RESTRICTED = "public", "restricted"
+_LONGEST_TITLE, _LONGEST_TEXT = 1000, 100_000
+_SEARCHED = re.compile(
+    r"(dc[:.]|dcterms:)?(description|abstract|creator|contributor|author|subject|keyword)s?(\..*)?"
+)
+
+
+@dataclass(frozen=True)
+class Description:
+    """The parts of the metadata that the index acts on. Times are seconds since 1970."""
+
+    #: PUBLIC or RESTRICTED; None if it does not say.
+    access: str | None
+    is_collection: bool
+    embargo_until: float | None
+    lease_until: float | None
+    #: Its descriptions, creators and subjects, for search.
+    text: str
+    #: The ids of the collections that it says it is in.
+    member_of: tuple[str, ...]
+
+
+def describe(metadata: Mapping[str, object]) -> Description:
+    """Read an object's metadata. Any `access` but public or open is a restriction."""
+    embargo, lease = _moment(metadata.get("embargo_until")), _moment(metadata.get("lease_until"))
+    stated = {each.strip().lower() for each in _strings_in(metadata.get("access"))} - {""}
+    access = None if not stated else PUBLIC if stated <= {PUBLIC, "open"} else RESTRICTED
+    if (embargo and embargo > time.time()) or (lease and lease <= time.time()):
+        access = RESTRICTED
+    searched = [value for name, value in metadata.items() if _SEARCHED.fullmatch(name.lower())]
+    return Description(
+        access=access,
+        is_collection=any(
+            "collection" in each.lower() for each in _strings_in(metadata.get("model"))
+        ),
+        embargo_until=embargo,
+        lease_until=lease,
+        text="\n".join(_strings_in(searched))[:_LONGEST_TEXT],
+        member_of=tuple(_strings_in(metadata.get("member_of"))),
+    )
+
+
+def titles_in(metadata: Mapping[str, object]) -> list[str]:
+    """An object's titles, which may be one string or a list."""
+    for name, value in metadata.items():
+        if name.lower() in ("title", "dc:title", "dc.title", "dcterms:title"):
+            titles = value if isinstance(value, list) else [value]
+            return [each[:_LONGEST_TITLE] for each in titles[:20] if isinstance(each, str) and each]
+    return []
+
+
+def _strings_in(value: object) -> list[str]:
+    """Every string in a value, in order. Old metadata may nest too deeply for recursion."""
+    strings, waiting = [], [value]
+    while waiting:
+        inner = waiting.pop()
+        if isinstance(inner, str):
+            strings.append(inner)
+        elif isinstance(inner, dict):
+            waiting += reversed(inner.values())
+        elif isinstance(inner, list):
+            waiting += reversed(inner)
+    return strings
+
+
+def _moment(value: object) -> float | None:
+    for text in _strings_in(value)[:1]:
+        try:
+            return times.to_nanoseconds(text if "T" in text else f"{text[:10]}T00:00:00") / 1e9
+        except (ValueError, OverflowError):
+            return None
+    return None

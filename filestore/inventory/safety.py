@@ -1,0 +1,132 @@
+"""How safe a work or collection is: the worst condition of all that it contains."""
+
+import json
+import time
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+from filestore.address import id_at
+from filestore.inventory import health, totals
+from filestore.inventory.copies import GOOD, Copy, Standing, standing_of
+from filestore.inventory.scope import EVERYTHING, Scope
+from filestore.inventory.tables import Database
+
+Replicas = Mapping[str, str | None]
+
+
+class Condition(IntEnum):
+    """What is known of one object in all its copies. A greater one is worse."""
+
+    SAFE = 0
+    #: The store's copy is good, but some replica's is not known to be.
+    SHORT_OF_COPIES = 1
+    OVERDUE = 2
+    NOT_CHECKED = 3
+    DAMAGED_IN_A_REPLICA = 4
+    #: A work lists it as a member, and the store has never had it.
+    ABSENT = 5
+    DAMAGED = 6
+
+
+class Concern(NamedTuple):
+    """An object that is not known to be safe."""
+
+    id: str
+    title: str
+    condition: Condition
+
+
+@dataclass(frozen=True)
+class Safety:
+    """An object together with its contents.
+
+    `worst` is of all of it, so that nothing is called intact for want of a credential. The
+    counts and the size are only of what is in scope.
+    """
+
+    worst: Condition
+    counts: Counter[Condition]
+    size: int
+
+
+def condition_of(copies: Sequence[Copy]) -> Condition:
+    """Sum up one object's copies, as `health.judge` gives them."""
+    if not copies:
+        return Condition.ABSENT
+    own, *in_replicas = (copy.state for copy in copies)
+    if own in health.FAILED:
+        return Condition.DAMAGED
+    if any(state in health.FAILED for state in in_replicas):
+        return Condition.DAMAGED_IN_A_REPLICA
+    if own != GOOD:
+        return Condition.OVERDUE if own == health.OVERDUE else Condition.NOT_CHECKED
+    return Condition.SAFE if {*in_replicas} <= {GOOD} else Condition.SHORT_OF_COPIES
+
+
+def safety_of(database: Database, address: str, replicas: Replicas, scope: Scope) -> Safety:
+    """Read an object's safety from running totals, in a time that does not grow with its size."""
+    standing = standing_of(database, address)
+    own = Condition.NOT_CHECKED
+    if standing:
+        own = condition_of(health.judge(standing, replicas, health.MAX_AGE))
+    counts, size = _count_contents(database, address, replicas, scope)
+    of_all = (
+        _count_contents(database, address, replicas, EVERYTHING)[0] if scope.public_only else counts
+    )
+    worst = max([own, *of_all])
+    return Safety(worst, counts + Counter([own]), size + (standing.size if standing else 0))
+
+
+def _count_contents(
+    database: Database, address: str, replicas: Replicas, scope: Scope
+) -> tuple[Counter[Condition], int]:
+    counts, size = Counter[Condition](), 0
+    for states, total in totals.read(database, totals.CONTAINED, address, scope).items():
+        condition, overdue = _condition_by(states, replicas), 0
+        if condition < Condition.OVERDUE:
+            [(overdue,)] = database.execute(
+                "SELECT count(*) FROM contained INDEXED BY by_states WHERE whole = ? AND states = ?"
+                " AND checked < ? AND is_restricted <= ?",
+                (address, states, time.time() - health.MAX_AGE, not scope.public_only),
+            ).fetchall()
+        counts.update({condition: total.number - overdue})
+        counts.update({Condition.OVERDUE: overdue})
+        size += total.size
+    return +counts, size
+
+
+def _condition_by(states: str, replicas: Replicas) -> Condition:
+    """The condition of objects whose copies are in these states, if their checks are recent."""
+    copies = [Copy(place, state, True, time.time(), []) for place, state in json.loads(states)]
+    if not copies:
+        return Condition.ABSENT
+    return condition_of(health.judge(Standing("", 0, 0, "", copies), replicas, health.MAX_AGE))
+
+
+def concerns_in(
+    database: Database, address: str, replicas: Replicas, scope: Scope, count: int
+) -> list[Concern]:
+    """The worst `count` of the objects in a work or collection that are not known to be safe."""
+    now, groups = time.time(), list[tuple[Condition, str, float, float]]()
+    for states in totals.read(database, totals.CONTAINED, address, scope):
+        condition = _condition_by(states, replicas)
+        limit = now - health.MAX_AGE if condition < Condition.OVERDUE else -1.0
+        groups.append((Condition.OVERDUE, states, -1.0, limit))
+        if condition != Condition.SAFE:
+            groups.append((condition, states, limit, float("inf")))
+    concerns: list[Concern] = []
+    for condition, states, since, before in sorted(groups, reverse=True):
+        rows = database.execute(
+            "SELECT address, id, title FROM contained INDEXED BY by_states LEFT JOIN holdings"
+            " USING (address) WHERE whole = ? AND states = ? AND checked >= ? AND checked < ?"
+            " AND is_restricted <= ? LIMIT ?",
+            (address, states, since, before, not scope.public_only, count - len(concerns)),
+        )
+        concerns += [
+            Concern(name or id_at(member) or member, (title or "").partition("\n")[0], condition)
+            for member, name, title in rows
+        ]
+    return concerns

@@ -1,0 +1,1 @@
+"""Small pictures of files that a browser cannot show. Needs the `previews` extra."""
