@@ -1,10 +1,12 @@
 """DELETE, POST and a file's history, under gunicorn alone and behind each shipped nginx."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import pytest
 import requests
 
+from filestore.store.change import receive_file
 from filestore.store.commit import commit
 from filestore.store.edits import Edit
 from filestore.store.lookup import locate
@@ -114,3 +116,26 @@ def test_a_post_needs_the_right_checksum(served, digest):
     assert requests.post(f"{served.url}/objects/sum", b"x", headers=headers).status_code == 400
     assert post(served, "sum", b"x", role="original").status_code == 404
     assert not served.directory("sum").exists()
+
+
+def test_a_binary_that_changed_its_role_keeps_its_own_history(served):
+    def binary(staging, name, body, role):
+        origin = {"uri": f"http://fedora.example/rest/prod/mo/ve/d_/__/moved/files/{name}"}
+        return replace(receive_file(staging, body, name, role, None), origin=origin)
+
+    # The gateway takes a first upload for the original, until Fedora is told its role.
+    root = Root(str(served.root))
+    with staging_in(root) as staging:
+        first = binary(staging, "small", b"thumb", "original")
+        second = [replace(first, role="thumbnail"), binary(staging, "large", b"scan", "original")]
+        commit(staging, locate(root, "moved"), "moved", [Edit([first]), Edit(second)])
+    numbers = [
+        [each["version"] for each in history(served, "moved", role=role).json()["versions"]]
+        for role in ("original", "thumbnail")
+    ]
+    assert numbers == [[2], [1]]
+    first_url = f"{served.url}/binaries/mo/ve/d_/__/moved/versions/1/data/small"
+    delete(served, "moved", role="original")
+    assert statuses([first_url]) == [200]
+    delete(served, "moved", role="thumbnail")
+    assert statuses([first_url]) == [410]
