@@ -60,6 +60,7 @@ def _plan(service: Service, work: StoredObject, top: Version) -> tuple[list[_Par
             continue
         seen.add(object_id)
         for file in version.files:
+            stored.refuse_if_deleted(version, file)
             stored.refuse_if_known_damaged(version, file)
         parts.append((folder, stored.address, version.number))
         width = max(3, len(str(len(version.members))))

@@ -43,15 +43,16 @@ def test_every_url_of_a_deleted_file_is_gone_until_a_revert(served):
         f"{served.url}/external/drop",
         f"{served.url}/external/drop?version=1",
         f"{served.url}/objects/drop?history",
+        f"{served.url}/objects/drop?version=1&download=zip",
     ]
-    assert statuses(urls) == [200] * 7  # and nginx now has their headers in its cache
+    assert statuses(urls) == [200] * 8  # and nginx now has their headers in its cache
     assert [delete(served, "drop", role="original") for _ in range(2)] == [204, 204]
-    assert statuses(urls) == [410] * 7
+    assert statuses(urls) == [410] * 8
     assert requests.get(other).content == b"other"
     assert (served.directory("drop") / "versions/1/data/a.txt").read_bytes() == b"first"
     assert served.store.version("drop").number == 4
     served.store.revert("drop")
-    assert statuses(urls) == [200] * 7
+    assert statuses(urls) == [200] * 8
 
 
 def test_a_withdrawal_is_a_persons_and_an_upload_does_not_undo_it(served):
