@@ -9,6 +9,7 @@ bind = "127.0.0.1:8000"
 workers = cores()
 worker_class = "filestore.http.worker.Worker"
 threads = THREADS
+graceful_timeout = 600
 limit_request_line = 8190
 accesslog = "-"
 access_log_format = ACCESS_LOG_FORMAT

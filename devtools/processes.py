@@ -58,16 +58,7 @@ def serving(
     stop_signal: int = signal.SIGTERM,
 ) -> Iterator[subprocess.Popen[bytes]]:
     """Run a server until the block ends. It has started once `url` gives any answer."""
-    with log.open("ab") as output:
-        process = subprocess.Popen(
-            list(map(str, command)),
-            env=environment(settings or {}),
-            cwd=log.parent,
-            stdin=subprocess.DEVNULL,
-            stdout=output,
-            stderr=output,
-            start_new_session=True,
-        )
+    process = _start(command, log, settings or {}, subprocess.DEVNULL)
     try:
         deadline = time.monotonic() + patience
         while not _answers(url):
@@ -76,12 +67,44 @@ def serving(
             time.sleep(0.05)
         yield process
     finally:
-        process.send_signal(stop_signal)
-        with suppress(subprocess.TimeoutExpired):
-            process.wait(3)
-        with suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
-        process.wait()
+        _end(process, stop_signal)
+
+
+@contextmanager
+def activated(
+    command: Sequence[object], listener: socket.socket, log: Path, settings: Mapping[str, object]
+) -> Iterator[subprocess.Popen[bytes]]:
+    """Run a server on a socket that is already listening, as systemd would."""
+    as_systemd = ["sh", "-c", 'LISTEN_PID=$$ LISTEN_FDS=1 exec "$@" 3<&0 </dev/null', "sh"]
+    process = _start([*as_systemd, *command], log, settings, listener.fileno())
+    try:
+        yield process
+    finally:
+        _end(process, signal.SIGINT)
+
+
+def _start(
+    command: Sequence[object], log: Path, settings: Mapping[str, object], stdin: int
+) -> subprocess.Popen[bytes]:
+    with log.open("ab") as output:
+        return subprocess.Popen(
+            list(map(str, command)),
+            env=environment(settings),
+            cwd=log.parent,
+            stdin=stdin,
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+        )
+
+
+def _end(process: subprocess.Popen[bytes], stop_signal: int) -> None:
+    process.send_signal(stop_signal)
+    with suppress(subprocess.TimeoutExpired):
+        process.wait(3)
+    with suppress(ProcessLookupError):
+        os.killpg(process.pid, signal.SIGKILL)
+    process.wait()
 
 
 def _answers(url: str) -> bool:

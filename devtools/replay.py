@@ -41,10 +41,11 @@ class Score:
         return self.calls - len(self.wrong)
 
 
-def replay(recording: str, container: str, *parts: str) -> Score:
+def replay(recording: str, container: str, *parts: str, authority: Path | None = None) -> Score:
+    """Play a recording in `container`. `authority` is the certificate to trust for https."""
     score = Score()
     with requests.Session() as session:
-        session.trust_env = False
+        session.trust_env, session.verify = False, str(authority) if authority else True
         session.headers.clear()
         application = _Application(session, container)
         for call in recorded_calls(recording, *parts):

@@ -1,13 +1,16 @@
-"""Fedora 6, where every write makes a memento unless that was turned off."""
+"""Fedora 6 and 7, where every write makes a memento unless that was turned off."""
 
+import os
 import re
 from collections.abc import Iterator, Mapping
 from itertools import islice, product
 from urllib.parse import quote, unquote, urlsplit
 
-from filestore.errors import GoneError, NotFoundError
+from filestore.errors import FedoraError, GoneError, NotFoundError
 from filestore.fedora.mementos import WithMementos
 from filestore.fedora.paths import FedoraPath
+from filestore.fedora.server import range_bounds
+from filestore.names import UNKNOWN_TYPE
 
 # The escapes that spell one character.
 _ESCAPE = re.compile(r"(%[0-7][0-9a-f]|%[c-f][0-9a-f](?:%[89ab][0-9a-f])*|%[0-9a-f]{2})", re.I)
@@ -17,6 +20,7 @@ class Fedora6(WithMementos):
     name = "Fedora 6"
     digest_algorithm = "sha512"
     _plus_is_space = False
+    _suffix_ranges: bool | None = None
 
     @staticmethod
     def recognises(headers: Mapping[str, str]) -> bool:
@@ -24,6 +28,37 @@ class Fedora6(WithMementos):
 
     def checksum_urn(self, algorithm: str, digest: str) -> str:
         return super().checksum_urn("sha-256" if algorithm == "sha256" else algorithm, digest)
+
+    def byte_range(self, header: str, size: int) -> range | None:
+        old_rule, (first, last) = super().byte_range(header, size), range_bounds(header)
+        # From 6.5.1 on, `bytes=-9` is the last nine bytes, and an end past the file is cut back.
+        start = max(0, size - (last or 0)) if first is None else first
+        stop = size if first is None or last is None else min(last + 1, size)
+        new_rule = range(start, stop) or None
+        return new_rule if new_rule != old_rule and self._has_suffix_ranges() else old_rule
+
+    def _has_suffix_ranges(self) -> bool:
+        """Try the server's rule once, on a file in a transaction that is rolled back.
+
+        No header tells the release. Its HTML pages do, but up to 6.4 they then fail for every
+        host name except the first that asked.
+        """
+        if self._suffix_ranges is None:
+            spare, http = self.base / f"filestore-probe-{os.urandom(8).hex()}", self.http
+            try:
+                opened = http.request("POST", self.base.root / "fcr:tx").headers["Location"]
+                try:
+                    inside = {"Atomic-ID": opened}
+                    http.request("PUT", spare, {**inside, "Content-Type": UNKNOWN_TYPE}, b"abc")
+                    part = http.request("GET", spare, {**inside, "Range": "bytes=-1"}).data
+                finally:
+                    http.request("DELETE", FedoraPath.listed(opened))
+            except FedoraError as error:
+                if error.code not in ("credentials", "forbidden", "fedora-refused"):
+                    raise
+                part = b""
+            self._suffix_ranges = part == b"c"
+        return self._suffix_ranges
 
     def minted_name(self, uuid: str) -> str:
         return uuid

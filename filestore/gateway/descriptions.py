@@ -129,6 +129,9 @@ def as_if_held(
         elif predicate == SIZE:
             true.append(Triple(subject, SIZE, graphs.size_literal(link.file.size)))
             true += [Triple(subject, DIGEST, urn) for urn in _checksums(context, link)]
+        elif predicate == graphs.SIZE_IN_PREMIS_3 and isinstance(triple.object, Literal):
+            size = Literal(str(link.file.size), datatype=triple.object.datatype)
+            true.append(Triple(subject, graphs.SIZE_IN_PREMIS_3, size))
         elif predicate != DIGEST:
             true.append(triple)
     return true

@@ -53,13 +53,13 @@ def _refuse_if_link_is_lost(context: RequestContext, reply: Reply) -> None:
         state = parse_state(context.target.path, described.data, None)
         if state.digests == STUB_DIGESTS:
             raise DamageError(
-    """Raise if this empty binary is a link that a change of type in Fedora itself erased."""
+                f"{context.target.content} lost its link to a change of type in Fedora itself."
                 " The bytes are in the store, and `filestore-migrate run` links them again."
             )
 
 
 def _past_the_links_type(context: RequestContext, refusal: Reply) -> Reply:
-    """Ask again after a 406, since Fedora 4 holds `Accept` against the link's own type."""
+    """Ask again after a 406, since Fedora 4 holds `Accept` against the type of the link."""
     accept = f"{context.request.headers.text('Accept')}, message/external-body"
     reply = context.send({"Accept": accept})
     if context.link(linked_url(reply)):

@@ -29,7 +29,7 @@ _TOKEN = re.compile(
     rf"#[^\r\n]*|{_IRI}|(?:{_STRING})(?:\s*\^\^\s*(?:{_IRI}|{_NAME}+)|@[A-Za-z0-9-]+)?|{_NAME}+|\S",
     re.DOTALL,
 )
-_PREFIXES = re.compile(r"(?:\s*@prefix +[\w-]*: +<[^>]*> *\.)*")
+_PREFIXES = re.compile(r"(?:\s*(?:@prefix|PREFIX) +[\w-]*: +<[^>]*>(?: *\.)?)*")
 _PREFIX = re.compile(r"([\w-]*): +<([^>]*)>")
 
 

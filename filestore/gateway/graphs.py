@@ -14,6 +14,8 @@ XSD = "http://www.w3.org/2001/XMLSchema#"
 A = NamedNode(TYPE)
 MIME_TYPE = NamedNode(f"{EBUCORE}hasMimeType")
 SIZE = NamedNode(f"{PREMIS}hasSize")
+#: Fedora 7 gives the size a second time, under this name.
+SIZE_IN_PREMIS_3 = NamedNode("http://www.loc.gov/premis/rdf/v3/size")
 DIGEST = NamedNode(f"{PREMIS}hasMessageDigest")
 _TURTLE = ("text/turtle", "application/x-turtle", "application/turtle")
 _SYNTAXES = {

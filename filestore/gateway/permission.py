@@ -1,5 +1,7 @@
 """Asking Fedora whether it would take an upload, before a byte of it is read."""
 
+from functools import partial
+
 from filestore.fedora.paths import FedoraPath
 from filestore.gateway.context import RequestContext
 from filestore.gateway.upstream import Reply
@@ -10,21 +12,25 @@ def refusal(context: RequestContext, method: str, changes: Changes | None = None
     """Fedora's refusal of this client's upload to the target, or None if it would take it.
 
     Nothing is changed in Fedora. This may wait for a path that someone else has locked, so call
-    it with no lock held.
+    it before the object is locked.
     """
-
-    def call(method: str, path: FedoraPath, further: Changes) -> Reply:
-        return context.caller.call(method, str(path), {**(changes or {}), **further}, b"")
-
-    return context.fedora.try_upload(call, method, context.target.content)
+    return context.fedora.try_upload(
+        partial(_call, context, changes or {}), method, context.target.content
+    )
 
 
 def failed_condition(context: RequestContext, changes: Changes) -> Reply | None:
     """Fedora's refusal of a PUT to the target, if the request's conditions do not hold now."""
-
-    def call(method: str, path: FedoraPath, further: Changes) -> Reply:
-        body = None if method == "HEAD" else b""
-        return context.caller.call(method, str(path), {**changes, **further}, body)
-
     headers = context.request.headers.changed(changes)
-    return context.fedora.try_conditions(call, context.target.content, headers)
+    return context.fedora.try_conditions(
+        partial(_call, context, changes), context.target.content, headers
+    )
+
+
+def _call(
+    context: RequestContext, changes: Changes, method: str, path: FedoraPath, further: Changes
+) -> Reply:
+    if method == "HEAD":
+        return context.caller.call(method, str(path), {**changes, **further})
+    lock = context.fedora.http.write_lock
+    return context.caller.call(method, str(path), {**changes, **further}, b"", lock)

@@ -8,7 +8,7 @@ import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from gunicorn.workers.base import Worker
 
@@ -17,6 +17,7 @@ from filestore.http.messages import Request, Response
 from filestore.http.worker import STALL_SECONDS
 
 
+@runtime_checkable
 class Application(Protocol):
     """What this worker runs."""
 

@@ -54,14 +54,17 @@ def lasting_file(name: str, version: int) -> int:
     return descriptor
 
 
-def is_trial() -> bool:
-    """Whether this process only has to show that it could serve, and then exit."""
-    return _TRIAL in os.environ
+def trial_addresses() -> list[tuple[str, int]]:
+    """Where the running server listens, if this process is only a trial start. Else empty."""
+    return [(host, port) for host, port in json.loads(os.environ.get(_TRIAL, "[]"))]
 
 
-def start_trial() -> "subprocess.Popen[bytes]":
-    """Run this command again as a trial. It exits with 0 if today's code and settings work."""
-    return subprocess.Popen(_command(), env=os.environ | {_TRIAL: "1"}, stdin=subprocess.DEVNULL)
+def try_starting(addresses: list[tuple[str, int]], seconds: float) -> None:
+    """Run this command again, up to where it would serve. Raises SubprocessError if that fails."""
+    environment = os.environ | {_TRIAL: json.dumps(addresses)}
+    subprocess.run(
+        _command(), env=environment, stdin=subprocess.DEVNULL, timeout=seconds, check=True
+    )
 
 
 def start_again(listeners: Iterable[int], workers: Iterable[int]) -> NoReturn:

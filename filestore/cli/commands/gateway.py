@@ -3,6 +3,7 @@ from urllib.parse import urlsplit
 import click
 
 from filestore.cli.console import Console, command
+from filestore.cli.serving import reloadable_settings, stop_timeout_option
 from filestore.config import Settings
 from filestore.errors import ConfigurationError, FilestoreError
 
@@ -22,38 +23,67 @@ _PATIENCE_SECONDS = 2
     "--workers", type=click.IntRange(1, 256), metavar="N", help="Default: one for each core."
 )
 @click.option("--access-log", is_flag=True, help="Log each request, without its credentials.")
-def gateway(console: Console, host: str, port: int, workers: int | None, access_log: bool) -> None:
-    """Stand in front of FEDORA_URL, so that Fedora answers as if it held the bytes."""
-    from filestore.gateway.app import GatewayApp
-    from filestore.http import server
+@stop_timeout_option
+def gateway(
+    console: Console,
+    host: str,
+    port: int,
+    workers: int | None,
+    access_log: bool,
+    stop_timeout: int,
+) -> None:
+    """Stand in front of FEDORA_URL, so that Fedora answers as if it held the bytes.
 
-    settings = console.settings
+    SIGHUP reloads the code and the settings.
+    """
+    settings = reloadable_settings(console)
+    from filestore.gateway.app import GatewayApp
+    from filestore.http import reloading, server
+
     fedora = urlsplit(settings.require_fedora_url())
-    is_here = server.is_loopback(fedora.hostname or "") or fedora.hostname == host
-    if is_here and (fedora.port or 80) == port:
-        raise ConfigurationError(
-            f"FEDORA_URL is at port {port}, where the gateway would listen. Move Fedora to a"
-            " private port and give FEDORA_URL that, or choose another --port."
-        )
+    for own_host, own_port in server.addresses(host, port):
+        is_here = server.is_loopback(fedora.hostname or "") or fedora.hostname == own_host
+        if is_here and (fedora.port or 80) == own_port:
+            raise ConfigurationError(
+                f"FEDORA_URL is at port {own_port}, where the gateway would listen. Move Fedora to"
+                " a private port and give FEDORA_URL that, or choose another --port."
+            )
     if console.root.is_awaited():
         console.warn(f"{console.root.path} held no store, so one is made. Is the volume mounted?")
-    if not settings.external_files:
-        console.warn("REPOSITORY_EXTERNAL_FILES is off, so uploads go into Fedora.")
-    elif _names_no_container(settings):
-        console.warn(
-            f"Fedora has nothing at FEDORA_URL ({fedora.path}). Unless the application has yet to"
-            " make that container, correct it: uploads elsewhere go into Fedora."
-        )
+    if not reloading.trial_addresses():
+        if not settings.external_files:
+            console.warn("REPOSITORY_EXTERNAL_FILES is off, so uploads go into Fedora.")
+        if warning := _warning_about_fedora(settings):
+            console.warn(warning)
     # Applications count on a connection staying open for as long as Fedora's own did.
-    server.serve(GatewayApp(settings), host, port, workers, access_log, idle_seconds=75)
+    options = server.ServerOptions(host, port, stop_timeout, workers, access_log, idle_seconds=75)
+    server.serve(GatewayApp(settings), options)
 
 
-def _names_no_container(settings: Settings) -> bool:
-    """False where Fedora does not say, since it may come up later."""
-    from filestore.fedora.connect import connect
+def _warning_about_fedora(settings: Settings) -> str | None:
+    """What Fedora shows to be wrong with the settings. None if it is silent: it may come later."""
+    from filestore.fedora.paths import FedoraPath
+    from filestore.gateway.context import is_refusal
+    from filestore.gateway.upstream import OwnCalls, Upstream
 
+    url = settings.require_fedora_url()
+    base, transport = FedoraPath.listed(url), OwnCalls(Upstream(url), url, settings.fedora_auth)
+    transport.timeout = _PATIENCE_SECONDS
     try:
-        fedora = connect(settings, _PATIENCE_SECONDS)
-        return not fedora.has(fedora.base)
-    except FilestoreError:
-        return False
+        status = transport.request("HEAD", base, allow=(404, 410)).status
+    except FilestoreError as error:
+        if not is_refusal(error):
+            return None
+        if settings.fedora_auth:
+            return "Fedora refuses FEDORA_USER. Check that name and FEDORA_PASSWORD."
+        return (
+            "Fedora asks for credentials, and FEDORA_USER is not set. The gateway then sees only"
+            " what each client may read, and the store can fall behind. Set FEDORA_USER and"
+            " FEDORA_PASSWORD to an account that may read and write everything."
+        )
+    if status < 400 or not settings.external_files:
+        return None
+    return (
+        f"Fedora has nothing at FEDORA_URL ({base}). Unless the application has yet to make that"
+        " container, correct it: uploads elsewhere go into Fedora."
+    )

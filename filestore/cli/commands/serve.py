@@ -3,6 +3,7 @@ from urllib.parse import urlsplit
 import click
 
 from filestore.cli.console import Console, command
+from filestore.cli.serving import reloadable_settings, stop_timeout_option
 from filestore.errors import ConfigurationError
 
 
@@ -24,6 +25,7 @@ from filestore.errors import ConfigurationError
     metavar="SECONDS",
     help="Drop a client that is silent for this long. Default: 30.",
 )
+@stop_timeout_option
 def serve(
     console: Console,
     host: str,
@@ -32,16 +34,18 @@ def serve(
     public: bool,
     access_log: bool,
     timeout: float | None,
+    stop_timeout: int,
 ) -> None:
-    """Serve the store over HTTP, under gunicorn."""
+    """Serve the store over HTTP, under gunicorn. SIGHUP reloads the code and the settings."""
+    settings = reloadable_settings(console)
     from filestore.http import server
     from filestore.http.worker import STALL_SECONDS
     from filestore.web.routes import build_app
 
-    settings = console.settings
-    if not (server.is_loopback(host) or settings.secrets or public):
+    exposed = [name for name, _ in server.addresses(host, 0) if not server.is_loopback(name)]
+    if exposed and not (settings.secrets or public):
         raise ConfigurationError(
-            f"On {host}, anyone who can guess an id could read that object. Set"
+            f"On {exposed[0]}, anyone who can guess an id could read that object. Set"
             " REPOSITORY_FILESTORE_SECRET, or pass --public if every file is meant for everyone."
         )
     if console.root.is_awaited():
@@ -53,4 +57,7 @@ def serve(
         console.root.identify()
     named = urlsplit(settings.host)
     port = port or (named.port if server.is_loopback(named.hostname or "") else None) or 8000
-    server.serve(build_app(settings), host, port, workers, access_log, timeout or STALL_SECONDS)
+    options = server.ServerOptions(
+        host, port, stop_timeout, workers, access_log, stall_seconds=timeout or STALL_SECONDS
+    )
+    server.serve(build_app(settings), options)
