@@ -4,11 +4,13 @@ import json
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
+import apprise
 import pytest
 from aiosmtpd.controller import Controller
 
 from devtools.old_stores import write_snapshot
 from devtools.processes import free_port
+from filestore.inventory import notices
 from tests.disks import flip_bit
 
 
@@ -86,3 +88,16 @@ def test_a_migration_that_meets_trouble_is_told(site, webhook):
     site.migrate("from-boar", "boar", "--json", expect=1)
     [call] = webhook
     assert all(each in call["message"] for each in ("photos", "digest-mismatch"))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # those of Apprise's own imports
+@pytest.mark.parametrize("longest", [2000, 300, 100])
+def test_a_long_notice_is_cut_to_fit_and_keeps_its_summary(site, webhook, monkeypatch, longest):
+    url = site.settings["REPOSITORY_FILESTORE_NOTIFY"]
+    monkeypatch.setattr(type(apprise.Apprise.instantiate(url)), "body_maxlen", longest)
+    lines = ["Store: /srv", *(f"object{n} damaged {'x' * 150}" for n in range(33)), "33 damaged."]
+    assert list(notices.send([url], "Trouble", "\n".join(lines))) == []
+    [call] = webhook
+    assert len(call["message"]) <= longest
+    assert call["message"].startswith("Store: /srv")
+    assert call["message"].endswith("33 damaged.")
