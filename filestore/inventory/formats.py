@@ -41,6 +41,11 @@ _ALIASES = {
     "text/rtf": "application/rtf",
 }
 _TEXTUAL = re.compile(r"text/.*|message/.*|.*[/+](xml|json|yaml|javascript|sh|sql|tex|n-triples)")
+# Formats of text whose signature in PRONOM is a line that they need not have.
+_UNSIGNED_TEXT = re.compile(
+    r"\.(xml|xsd|xslt?|svg|mods|mets|ead|tei|rdf|kml|gpx|gml|x?html?|json|ttl)"
+)
+_NOT_IN_TEXT = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _MADE_OF_ZIP = re.compile(r"application/(vnd\..*|.*\+zip|java-archive)")
 
 
@@ -58,11 +63,17 @@ def require_siegfried() -> None:
         raise missing_extra("Identifying formats, with Python 3.11 or later,", "formats")
 
 
-def unseen(database: Database, addresses: Sequence[str]) -> tuple[int, Iterator[Unseen]]:
-    """How many contents of these objects, or of all, have no record, and what they are."""
+def unseen(
+    database: Database, addresses: Sequence[str], *, again: bool = False
+) -> tuple[int, Iterator[Unseen]]:
+    """Count and list the contents of these objects, or of all, that have not been identified.
+
+    With `again`, those that have been are taken too.
+    """
     database.execute("DROP TABLE IF EXISTS temp.unseen")
     database.execute(
-        "CREATE TEMP TABLE unseen AS SELECT sha256, min(address) FROM files WHERE format = ?1"
+        "CREATE TEMP TABLE unseen AS SELECT sha256, min(address) FROM files"
+        f" WHERE {'sha256 NOT NULL' if again else 'format = ?1'}"
         " AND (?2 = '[]' OR address IN (SELECT value FROM json_each(?2))) GROUP BY 1 ORDER BY 2",
         (NOT_IDENTIFIED, json.dumps(addresses)),
     )
@@ -96,6 +107,7 @@ def identify(root_path: str, content: Unseen) -> tuple[Unseen, Record | Filestor
             if measure_on_disk(path).sha256 != content.sha256:
                 raise FileNotFoundError
             result = pygfried.identify(path, detailed=True)
+            is_text = _is_text(path)
         except FileNotFoundError:
             message = f"{path} is damaged or missing. Run `filestore audit --repair`."
             failure = failure or FilestoreError(message, "damaged")
@@ -117,6 +129,7 @@ def identify(root_path: str, content: Unseen) -> tuple[Unseen, Record | Filestor
             "name": f"{match['format']} {match['version']}".strip() if is_known else None,
             "mime_type": match["mime"] if is_known else "",
             "extension": _extension(path),
+            "is_text": is_text,
             "basis": match["basis"],
             "warning": match["warning"][:100],
             "tool": f"Siegfried {result['siegfried']}, {result['identifiers'][0]['details']}",
@@ -125,9 +138,18 @@ def identify(root_path: str, content: Unseen) -> tuple[Unseen, Record | Filestor
     return content, failure
 
 
+def _is_text(path: str) -> bool:
+    """Whether a file starts as text does, in UTF-16 or in any encoding of single bytes."""
+    with open(path, "rb") as file:
+        start = file.read(4096)
+    return start.startswith((b"\xff\xfe", b"\xfe\xff")) or not _NOT_IN_TEXT.search(start)
+
+
 def take_in(database: Database, record: Record) -> None:
+    """Enter what a content was identified as, in place of any earlier answer."""
     sha256, puid = record["sha256"], record["format"]
     kept = {name: record[name] for name in ("format", "name", "mime_type", "extension", "warning")}
+    kept["is_text"] = record.get("is_text", True)  # 1.1 did not look
     database.execute("INSERT OR REPLACE INTO contents VALUES (?, ?)", (sha256, json.dumps(kept)))
     if puid:
         database.execute("INSERT OR REPLACE INTO formats VALUES (?, ?)", (puid, record["name"]))
@@ -150,7 +172,7 @@ def disagreement(name: str, mime_type: str, record: Record) -> str | None:
     # Siegfried knows every extension of a format, but it saw only one of this content's names.
     was_judged = extension and extension == record["extension"]
     if not record["format"]:
-        is_belied = was_judged and "possibilities based on extension" in warning
+        is_belied = _lacks_signature(name, record) and not is_unconfirmed(name, record)
         return f"is named {extension}, but its bytes are not of that format" if is_belied else None
     if "extension only" in warning:
         return None
@@ -168,6 +190,24 @@ def disagreement(name: str, mime_type: str, record: Record) -> str | None:
         claims.append(f"has the type {mime_type}")
     what = f"its bytes are {record['name']} ({record['format']})"
     return f"{' and '.join(claims)}, but {what}" if claims else None
+
+
+def is_unconfirmed(name: str, record: Record) -> bool:
+    """Whether a file is text, as its name says, and only lacks an optional signature.
+
+    SVG or MODS with no XML declaration is such a file. That is no mismatch.
+    """
+    is_named_as_text = _TEXTUAL.fullmatch(guess_mime_type(name)) or _UNSIGNED_TEXT.fullmatch(
+        _extension(name)
+    )
+    return bool(_lacks_signature(name, record) and is_named_as_text and record.get("is_text", True))
+
+
+def _lacks_signature(name: str, record: Record) -> bool:
+    """Whether Siegfried knew formats with this file's extension, and found none of them in it."""
+    was_judged = _extension(name) and _extension(name) == record["extension"]
+    has_candidates = "possibilities based on extension" in record["warning"]
+    return bool(was_judged and has_candidates and not record["format"])
 
 
 def _extension(name: str) -> str:

@@ -5,6 +5,8 @@ import zipfile
 import pytest
 
 from devtools.showcase import PAGES, plate, recording
+from filestore.inventory import records
+from filestore.store.root import Root
 from tests.disks import digests_in, flip_bit
 from tests.inventory.test_search import found
 
@@ -69,3 +71,22 @@ def test_damaged_bytes_are_not_identified_in_the_place_of_good_ones(site):
     flip_bit(site.directory("abc") / "data/a.png")
     site.filestore("identify")
     assert len(found(site, format="fmt/11")) == 2
+
+
+def test_text_that_lacks_an_optional_signature_is_unconfirmed_and_no_mismatch(site):
+    site.store.deposit("svg", b'<svg xmlns="http://www.w3.org/2000/svg"/>', filename="a.svg")
+    site.store.deposit("mods", b'<mods xmlns="http://www.loc.gov/mods/v3"/>', filename="a.xml")
+    site.store.deposit("html", b"<p>A fragment</p>", filename="a.html")
+    site.store.deposit("binary", bytes(range(256)), filename="a.svg")
+    ended = site.filestore("identify", "--json")
+    assert [each["id"] for each in ended.records] == ["binary"]
+    assert ended.summary["unconfirmed"] >= 2
+
+
+def test_content_is_identified_again_on_request(site):
+    file = site.store.deposit("abc", plate("a", 30, "PNG"), filename="a.png").file()
+    unknown = {"format": None, "name": None, "mime_type": "", "extension": ".png", "warning": ""}
+    records.append(Root(str(site.root)), records.FORMATS, [unknown | {"sha256": file.sha256}])
+    assert site.filestore("identify", "--json").summary["identified"] == 0
+    assert site.filestore("identify", "--again", "--json").summary["identified"] == 1
+    assert found(site, format="fmt/11") == [("abc", "a.png")]

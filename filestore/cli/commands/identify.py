@@ -15,16 +15,17 @@ from filestore.text import byte_size, quantity
 
 @command("identify")
 @click.argument("ids", metavar="[ID]...", nargs=-1)
+@click.option("--again", is_flag=True, help="Identify all content anew, as after a newer PRONOM.")
 @parallelism
 def identify(
-    console: Console, ids: tuple[str, ...], workers: int | None, scheduler: str | None
+    console: Console, ids: tuple[str, ...], again: bool, workers: int | None, scheduler: str | None
 ) -> bool:
     """Identify new content by PRONOM format, and name files that are not what they say."""
     if not scheduler:
         formats.require_siegfried()
     addresses = [find(console.root, object_id)[0].address for object_id in ids]
     with console.inventory() as view:
-        total, contents = formats.unseen(require_whole(view), addresses)
+        total, contents = formats.unseen(require_whole(view), addresses, again=again)
         crew = Workers(min(workers or cores(), total or 1), True, scheduler, groups=True)
         results = crew.map(partial(formats.identify, console.root.path), contents)
         waiting, saved, failed = list[records.Record](), time.monotonic(), 0
@@ -45,7 +46,7 @@ def identify(
             if waiting:
                 records.append(console.root, records.FORMATS, waiting)
     with console.inventory() as view:
-        mismatched = _say_mismatches(console, require_whole(view), addresses)
+        mismatched, unconfirmed = _say_mismatches(console, require_whole(view), addresses)
         shares = [] if ids else overview.by_format(view.database)
     for share in () if console.as_json else shares:
         console.say(
@@ -55,23 +56,32 @@ def identify(
         {"format": each.key, "name": each.label, "files": each.files, "bytes": each.size}
         for each in shares
     ]
-    counts = {"identified": total - failed, "failed": failed, "mismatched": mismatched}
+    counts = {
+        "identified": total - failed,
+        "failed": failed,
+        "mismatched": mismatched,
+        "unconfirmed": unconfirmed,
+    }
+    doubt = f" The format of {quantity(unconfirmed, 'file')} is unconfirmed." if unconfirmed else ""
     console.say(
         {"summary": counts | {"formats": held}},
-        f"Identified {quantity(total - failed, 'new file')}, and {failed:,} failed."
-        f" The name or type of {quantity(mismatched, 'file')} disagrees with the bytes.",
+        f"Identified {quantity(total - failed, 'file' if again else 'new file')},"
+        f" and {failed:,} failed."
+        f" The name or type of {quantity(mismatched, 'file')} disagrees with the bytes.{doubt}",
     )
     return not failed
 
 
-def _say_mismatches(console: Console, database: Database, addresses: list[str]) -> int:
-    count = 0
+def _say_mismatches(console: Console, database: Database, addresses: list[str]) -> tuple[int, int]:
+    """Name each mismatch. Returns their number, and that of the unconfirmed files."""
+    count = unconfirmed = 0
     for file in search.find(database, search.Query(addresses=addresses)):
         record = formats.record_of(database, file.sha256) if file.sha256 else None
         message = record and formats.disagreement(file.name or "", file.mime_type or "", record)
+        unconfirmed += bool(record and formats.is_unconfirmed(file.name or "", record))
         if message:
             count += 1
             fields = {name: getattr(file, name) for name in ("id", "version", "name", "format")}
             line = fields | {"code": "format-mismatch", "message": message}
             console.say(line, file.id, line["code"], f"{file.name} {message}")
-    return count
+    return count, unconfirmed
