@@ -44,7 +44,7 @@ def as_directory(source: str, limit: int, warn: Callable[[str], None]) -> Iterat
     with tempfile.TemporaryDirectory(prefix="filestore-") as folder:
         with storage_errors(f"unpack {source}"):
             try:
-                _unpack(source, folder, limit)
+                _unpack_whole(source, folder, limit, warn)
             except BadArchiveError as error:
                 raise _refusal(source, str(error)) from error
             except (*_BROKEN, OSError) as error:
@@ -54,10 +54,27 @@ def as_directory(source: str, limit: int, warn: Callable[[str], None]) -> Iterat
             if os.path.isdir(f"{folder}/__MACOSX"):
                 warn("Warning: __MACOSX, which the Finder adds with its ._ files, is left out")
                 disk.remove(f"{folder}/__MACOSX")
-        # An archive usually holds one folder, and a Mac puts its own files beside that.
-        names = [name for name in os.listdir(folder) if name[:2] != "._" and name != ".DS_Store"]
-        only = f"{folder}/{names[0]}" if len(names) == 1 else folder
-        yield only if os.path.isdir(only) else folder
+        yield _top_of(folder)
+
+
+def _top_of(folder: str) -> str:
+    """An archive usually holds one folder, and a Mac puts its own files beside that."""
+    macs_own = (".DS_Store", "__MACOSX")
+    names = [name for name in os.listdir(folder) if name[:2] != "._" and name not in macs_own]
+    only = f"{folder}/{names[0]}" if len(names) == 1 else folder
+    return only if os.path.isdir(only) else folder
+
+
+def _unpack_whole(source: str, folder: str, limit: int, warn: Callable[[str], None]) -> None:
+    """Some programs write no end to a tar. Only a bag can show that it lacks nothing even so."""
+    try:
+        _unpack(source, folder, limit)
+    except tar_reader.UnclosedError:
+        top = _top_of(folder)
+        has_manifest = any(name.startswith("manifest-") for name in os.listdir(top))
+        if not (has_manifest and os.path.isfile(f"{top}/bagit.txt")):
+            raise
+        warn("Warning: the tar has no closing blocks, so only its manifests show that it is whole")
 
 
 def _refusal(source: str, why: str) -> FilestoreError:

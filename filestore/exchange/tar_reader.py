@@ -21,6 +21,10 @@ _EXTENDED = (b"L", b"K", b"x", b"g", b"X")
 _LONGEST_PADDING = 16
 
 
+class UnclosedError(tarfile.ReadError):
+    """The tar ends after a whole entry, with no closing blocks. It may or may not have had more."""
+
+
 class _Header(tarfile.TarInfo):
     @classmethod
     def fromtarfile(cls, archive: tarfile.TarFile) -> Any:
@@ -30,6 +34,8 @@ class _Header(tarfile.TarInfo):
         except tarfile.HeaderError as error:
             if type(error).__name__ == "EOFHeaderError":
                 raise
+            if type(error).__name__ == "EmptyHeaderError":
+                raise UnclosedError("it breaks off: its closing blocks are missing") from None
             raise tarfile.ReadError(f"it breaks off: {error}") from None
 
     def _proc_member(self, archive: tarfile.TarFile) -> Any:

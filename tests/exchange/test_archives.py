@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import hashlib
 import io
 import lzma
 import struct
@@ -174,3 +175,19 @@ def test_a_few_bytes_that_expand_without_end_are_refused_in_little_memory(site):
     for name, (data, status) in hostile.items():
         _, peak = site.measure(FILESTORE, "validate", site.write(name, data), expect=status)
         assert peak < 150 * 10**6
+
+
+def test_a_tar_with_no_closing_blocks_is_judged_by_its_manifest(site):
+    digests = {name: hashlib.md5(name.encode()).hexdigest() for name in ("a", "b")}
+    manifest = "".join(f"{digest}  data/{name}\n" for name, digest in digests.items())
+    files = {
+        "bag/bagit.txt": b"BagIt-Version: 0.97\nTag-File-Character-Encoding: UTF-8\n",
+        "bag/manifest-md5.txt": manifest.encode(),
+        "bag/data/a": b"a",
+        "bag/data/b": b"b",
+    }
+    # Each entry is a header and one block. The tar is cut after so many bytes.
+    for length, status in ((1024, 1), (3072, 1), (3072 + 100, 1), (4096, 0)):
+        site.write("bag.tar", tar_of(files)[:length])
+        site.filestore("import", "abc", "bag.tar", expect=status)
+    assert read(site.store, "abc", "b") == b"b"
