@@ -1,4 +1,4 @@
-"""Titles from an object's DC, and members from the RELS-EXT of all the objects."""
+"""Titles and descriptions from an object's DC, and members from the RELS-EXT of all the objects."""
 
 import re
 import sqlite3
@@ -14,7 +14,8 @@ from migrate.sources.contract import damaged_record
 from migrate.sources.foxml_objects import URI_PREFIX, FoxmlObject
 
 _RDF = "{http://www.w3.org/1999/02/22-rdf-syntax-ns#}"
-_TITLES = ("{http://purl.org/dc/elements/1.1/}title", "{http://purl.org/dc/terms/}title")
+_DUBLIN_CORE = ("{http://purl.org/dc/elements/1.1/}", "{http://purl.org/dc/terms/}")
+_SEARCHED = ("creator", "contributor", "description", "subject")
 # By local name: Fedora's ontology has these, and Islandora's has some of them again.
 _UPWARDS = {"isMemberOf", "isPageOf", "isMemberOfCollection", "isConstituentOf", "isPartOf"}
 _DOWNWARDS = {"hasMember", "hasCollectionMember", "hasConstituent", "hasPart"}
@@ -59,8 +60,8 @@ def describe(item: FoxmlObject, memberships: Memberships) -> None:
 
     def titles() -> None:
         root = _xml_of(item, "DC")
-        found = map(_text_of, () if root is None else root.iter(*_TITLES))
-        item.titles = list(filter(None, found))
+        item.titles = _values_of(root, "title")
+        item.dublin_core = {name: _values_of(root, name) for name in _SEARCHED}
 
     def members() -> None:
         item.members = memberships.of(item.id)
@@ -91,6 +92,11 @@ def _xml_of(item: FoxmlObject, name: str) -> etree._Element | None:
         return parser.close()
     except etree.XMLSyntaxError as error:
         raise damaged_record(f"{name} of {item.id} is not well-formed XML ({error})") from error
+
+
+def _values_of(root: etree._Element | None, name: str) -> list[str]:
+    elements = () if root is None else root.iter(*(space + name for space in _DUBLIN_CORE))
+    return list(filter(None, map(_text_of, elements)))
 
 
 def _text_of(element: etree._Element) -> str:

@@ -2,14 +2,14 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, BinaryIO
 
 from filestore import times
-from filestore.bag.record import Version, json_bytes
+from filestore.bag.record import File, Version, json_bytes
 from filestore.digests import Hasher, Readable, measure, measure_on_disk, sha256_of
 from filestore.errors import DamageError, FilestoreError
 from filestore.names import DiskPaths, check_path, is_mime_type
@@ -36,7 +36,10 @@ class _Held:
     head: Version | None = None
     #: Whether each state was last kept as a hidden one, by its identity.
     is_hidden: dict[tuple[object, ...], bool] = field(default_factory=dict)
-    ever_served: set[str] = field(default_factory=set)
+    #: The states that some version has as payload, each as its URI and label.
+    ever_served: set[tuple[object, object]] = field(default_factory=set)
+    #: Whether a run has taken hidden states out of the earlier versions. 1.1 did not.
+    has_deleted_hidden: bool = False
     foxml_sha256: str | None = None
     was_withdrawn_for_its_state: bool = False
     #: The digests of the title and the members that the source last gave.
@@ -54,6 +57,8 @@ class FoxmlObject:
     #: From DC and RELS-EXT. None leaves what the store has.
     titles: list[str] | None = None
     members: tuple[str, ...] | None = None
+    #: DC's creators, descriptions and subjects, by their keys in the metadata.
+    dublin_core: dict[str, list[str]] = field(default_factory=dict)
     notes: list[Note] = field(default_factory=list)
 
     @property
@@ -115,7 +120,7 @@ class FoxmlObject:
         """Every version's payload has a URL, so what Fedora hid is kept among the tag files."""
         paths, origins, openers = DiskPaths("source/hidden"), [], {}
         served = {state.datastream["ID"] for state in self.record.versions if not _hidden_as(state)}
-        names = set()
+        names, once_served = set(), set()
         for position, state in self._dated():
             if not (why := _hidden_as(state)):
                 continue
@@ -123,8 +128,9 @@ class FoxmlObject:
             path = paths.assign([name, origin["label"] or name])
             place = KEPT_AS if _is_reference(state) else path.rpartition("/")[0]
             message = f"{name} is {why} in Fedora 3, so it is kept in {place}, and not served"
-            if name in held.ever_served:
-                message += ". An earlier run stored it, and those versions' URLs still give it"
+            if _state_key(origin) in held.ever_served:
+                once_served.add(_state_key(origin))
+                message += ". An earlier run stored it; those versions keep it, and answer 410"
             notes.append(("hidden", message))
             if held.is_hidden.get(_identity(origin)):
                 continue
@@ -141,6 +147,12 @@ class FoxmlObject:
             steps[-1].large_tag_files.update(openers)
             _add_to_source(steps[-1], "hidden", origins)
             steps[0].edit.remove = (names - served) & set(held.head.tree if held.head else ())
+        # An operator who has reverted the deletion is not overruled by a mere repeat.
+        if once_served and (origins or not (held.has_deleted_hidden or _is_withdrawn(held.head))):
+            if not steps:
+                steps.append(_step(None))
+            steps[0].edit.delete = partial(_is_one_of, frozenset(once_served))
+            steps[0].edit.source = {**steps[0].edit.source, "deleted": "hidden in Fedora 3"}
 
     def _metadata(self, head: Version | None) -> dict[str, Any]:
         metadata: dict[str, Any] = {
@@ -156,11 +168,16 @@ class FoxmlObject:
         return added | metadata | ({"external": external} if external else {})
 
     def _describe(self, steps: list[PlannedVersion], held: _Held) -> None:
-        """Give the last version the titles and members, in one of its own if need be.
+        """Give the last version the titles, descriptions and members, in one of its own if need be.
 
         Only what changed in the source is given, so that an archivist's later work stays.
         """
-        stated = {"title": self.titles, "members": self.members}
+        stated: dict[str, Sequence[str] | None] = {"title": self.titles, "members": self.members}
+        stated |= {
+            name: values
+            for name, values in self.dublin_core.items()
+            if values or name in held.described
+        }
         head, changed = held.head, {}
         for name, value in stated.items():
             digest = sha256_of(json_bytes(value))
@@ -184,6 +201,8 @@ class FoxmlObject:
         if "title" in changed:
             metadata = {"title": self.titles, **(edit.metadata or {})}
             edit.metadata = metadata | ({"title": self.titles} if "title" in given else {})
+        for name in self.dublin_core.keys() & given:
+            edit.metadata = {**(edit.metadata or {}), name: self.dublin_core[name]}
         if "members" in given:
             edit.members = self.members
 
@@ -277,7 +296,8 @@ def _held_in(stored: StoredObject) -> _Held:
         for origin in version.source.get("hidden", ()):
             held.is_hidden[_identity(origin)] = True
         held.described.update(version.source.get("described", {}))
-        held.ever_served.update(file.name for file in version.files)
+        held.ever_served.update(map(_state_key, served))
+        held.has_deleted_hidden |= "deleted" in version.source
         held.head, held.foxml_sha256 = version, version.tag_files.get(KEPT_AS, held.foxml_sha256)
         held.was_withdrawn_for_its_state |= version.withdrawn and "state" in version.source
     return held
@@ -351,6 +371,14 @@ class _Checked:
                 "digest-mismatch",
             )
         return chunk
+
+
+def _state_key(origin: Mapping[str, Any]) -> tuple[object, object]:
+    return origin.get("uri"), origin.get("label")
+
+
+def _is_one_of(states: frozenset[tuple[object, object]], file: File) -> bool:
+    return _state_key(file.origin or {}) in states
 
 
 def _identity(origin: Any) -> tuple[object, ...]:

@@ -6,6 +6,13 @@ import pytest
 
 from devtools.old_stores import datastream, digest_of, foxml, located
 from filestore import GoneError
+from filestore.address import address_of
+from filestore.store.commit import commit
+from filestore.store.edits import Edit
+from filestore.store.lookup import locate
+from filestore.store.root import Root
+from filestore.store.staging import staging_in
+from filestore.web import create_app
 from tests.disks import read, validate_store
 
 STATE = '<foxml:property NAME="info:fedora/fedora-system:def/model#state" VALUE="{}"/>'
@@ -63,9 +70,38 @@ def test_a_hidden_datastream_is_in_no_versions_payload_until_it_is_active(site, 
     run(site)
     assert read(store, "old:1", "SECRET") == b"closed"
     write(site, "old:1", *streams, managed("SECRET", b"closed", "I"))
-    assert "URLs still give it" in run(site).output
+    assert "answer 410" in run(site).output
+    with pytest.raises(GoneError, match="deleted"):
+        read(store, "old:1", "SECRET", version=2)
+    assert read(store, "old:1", "OBJ", version=2) == b"open"
+    assert run(site).summary["versions"] == 0
     assert list(store.version("old:1").tree) == ["OBJ"]
     validate_store(site.root)
+
+
+def test_a_hidden_datastream_that_an_earlier_release_left_served_is_deleted(site, store):
+    write(site, "old:1", managed("OBJ", b"open"), managed("SECRET", b"closed"))
+    run(site)
+    # As 1.1 hid it: out of the newest version, and still in the first.
+    origin = store.version("old:1").file("SECRET").origin
+    root = Root(str(site.root))
+    with staging_in(root) as staging:
+        edit = Edit(remove={"SECRET"}, source={"system": "Fedora 3", "hidden": [origin]})
+        commit(staging, locate(root, "old:1"), "old:1", [edit])
+    client = create_app(site.settings).test_client()
+    url = f"/binaries/{address_of('old:1')}/versions/1/data/SECRET"
+    assert client.get(url).data == b"closed"
+    write(site, "old:1", managed("OBJ", b"open"), managed("SECRET", b"closed", "D"))
+    assert (run(site).summary["versions"], run(site).summary["versions"]) == (1, 0)
+    assert client.get(url).status_code == 410
+
+
+def test_dublin_cores_creators_subjects_and_descriptions_can_be_searched(site):
+    fields = "<title>Map</title><creator>Okafor</creator><description>Of the delta</description>"
+    write(site, "b:1", inline("DC", f'<dc xmlns="http://purl.org/dc/elements/1.1/">{fields}</dc>'))
+    run(site, "--with-metadata")
+    assert site.filestore("find", "okafor", "delta", "--json").records[0]["id"] == "b:1"
+    assert run(site, "--with-metadata").summary["versions"] == 0
 
 
 def test_a_stale_size_needs_a_flag_and_a_file_location_is_named(site, store):
