@@ -3,6 +3,8 @@
 import io
 import random
 import wave
+from collections.abc import Sequence
+from datetime import datetime, timedelta, timezone
 
 from PIL import Image, ImageDraw
 
@@ -12,6 +14,8 @@ BOOK, VOLUME = "herbarium", "herbarium-1"
 PLANTS = ("Fougère", "Ash", "Vetch", "Rowan", "Yarrow", "Tansy", "Willow", "Sumac", "Acacia")
 #: In the volume's order, which is not that of their ids.
 PAGES = tuple(f"plate{number:02}" for number in (3, 1, 2, 4, 5, 6, 7, 8, 9))
+COLLECTION, ATLAS, EMBARGOED = "botany", "atlas", "orchids"
+LEAVES = tuple(f"leaf{number:02}" for number in range(1, 15))
 
 
 def plate(seed: str, width: int, form: str) -> bytes:
@@ -39,6 +43,7 @@ def plate(seed: str, width: int, form: str) -> bytes:
 
 
 def recording() -> bytes:
+    """Two seconds of a tone, as WAV."""
     with wave.open(saved := io.BytesIO(), "wb") as sound:
         sound.setparams((1, 1, 8000, 0, "NONE", ""))
         sound.writeframes(bytes(range(96, 160, 2)) * 500)
@@ -46,6 +51,7 @@ def recording() -> bytes:
 
 
 def fill(store: Store) -> None:
+    """Deposit the herbarium, its notes and an interview."""
     for page, plant in zip(PAGES, PLANTS, strict=True):
         with store.change(page) as change:
             change.add(f"{page}.png", plate(page, 600, "PNG"), role="original")
@@ -62,3 +68,31 @@ def fill(store: Store) -> None:
     store.deposit("notes", b"A first draft.\n", filename="draft.txt")
     store.deposit("notes", b"Collected in May.\n", filename="Résumé [final].txt")
     store.deposit("interview", recording(), filename="interview.wav")
+
+
+def bound(seed: str, pages: int, form: str, width: int = 300) -> bytes:
+    """Plates as the pages of one TIFF or PDF."""
+    first, *rest = (Image.open(io.BytesIO(plate(f"{seed}{n}", width, "PNG"))) for n in range(pages))
+    first.save(saved := io.BytesIO(), form, save_all=True, append_images=rest)
+    return saved.getvalue()
+
+
+def fill_collection(store: Store) -> None:
+    """Deposit a collection as Hyrax has one: an atlas of TIFF masters, and two theses."""
+
+    def describe(object_id: str, title: str, members: Sequence[str] = (), **more: object) -> None:
+        with store.change(object_id) as change:
+            change.set_metadata({"title": [title], "access": "public"} | more)
+            change.set_members(members)
+
+    for number, leaf in enumerate(LEAVES, 1):
+        store.deposit(leaf, plate(leaf, 300, "TIFF"), filename=f"{leaf}.tif")
+        describe(leaf, f"Leaf {number}")
+    describe(COLLECTION, "Pacific botany", model="Collection")
+    describe(ATLAS, "Ferns of Hawaiʻi", LEAVES, member_of=[COLLECTION], creator=["Mīkhāʾīl Nakoa"])
+    store.deposit("thesis", bound("thesis", 13, "PDF"), filename="thesis.pdf")
+    describe("thesis", "On spores", member_of=[COLLECTION], subject=["Dispersal"])
+    store.deposit(EMBARGOED, plate(EMBARGOED, 300, "TIFF"), filename="locality.tif")
+    release = f"{datetime.now(timezone.utc) + timedelta(days=30):%Y-%m-%d}"
+    closed = {"access": "restricted", "embargo_until": release}
+    describe(EMBARGOED, "Where the last orchids grow", member_of=[COLLECTION], **closed)

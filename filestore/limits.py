@@ -80,6 +80,16 @@ PREVIEW_CACHE = Limit(
     "Delete it",
     "REPOSITORY_FILESTORE_MAX_PREVIEW_CACHE",
 )
+PREVIEW_TIME = Limit(
+    "Drawing a preview", 8, "seconds", "Download the file", "REPOSITORY_FILESTORE_MAX_PREVIEW_TIME"
+)
+PREVIEW_MEMORY = Limit(
+    "Drawing a preview",
+    450 * 10**6,
+    "bytes",
+    "Download the file",
+    "REPOSITORY_FILESTORE_MAX_PREVIEW_MEMORY",
+)
 ALL = [each for each in list(globals().values()) if isinstance(each, Limit)]
 
 

@@ -14,7 +14,7 @@ from filestore.bag.record import Version
 from filestore.digests import Hasher
 from filestore.errors import GoneError, InputError
 from filestore.exchange import conformance
-from filestore.exchange.destination import new_export, serialisation_of
+from filestore.exchange.destination import Export, new_export, serialisation_of
 from filestore.exchange.members import Placed, walk_work
 from filestore.exchange.profiles import IDENTIFIER, Choice, Profile
 from filestore.exchange.validation import known_algorithm
@@ -44,7 +44,8 @@ class Plan:
     tags: Tags = field(default_factory=dict)
     manifests: Sequence[str] = ()
     tag_manifests: Sequence[str] = ()
-    objects: int = 1
+    #: The version of each object that goes into it.
+    versions: list[tuple[StoredObject, Version]] = field(default_factory=list)
     members_left_out: int = 0
     warnings: list[str] = field(default_factory=list)
 
@@ -58,7 +59,9 @@ def plan_bag(
     profile: Profile | None = None,
     given_tags: Sequence[str] = (),
 ) -> Plan:
+    """Work out every file and tag of a bag. Raises if it would not meet the profile."""
     plan = Plan(dict(_payload_of(stored, version)), members_left_out=len(version.members))
+    plan.versions.append((stored, version))
     if not (profile or given_tags or (with_members and version.members)):
         plan.copies = dict(_files_of(stored, version)) | plan.copies
         return plan
@@ -75,28 +78,34 @@ def plan_bag(
 
 
 def write_bag(root: Root, plan: Plan, destination: str) -> None:
+    """Write a planned bag as a directory or an archive, whole or not at all."""
+    with new_export(root, destination) as export:
+        fill_bag(export, plan)
+
+
+def fill_bag(export: Export, plan: Plan) -> None:
+    """Add a planned bag's files to an export, checking each, and then its manifests."""
     algorithms = [*plan.manifests, *plan.tag_manifests]
     payload: dict[str, dict[str, str]] = {}
     others: dict[str, dict[str, str]] = {}
-    with new_export(root, destination) as export:
 
-        def write(path: str, lines: Iterator[str]) -> dict[str, str]:
-            data, hasher = "".join(f"{line}\n" for line in lines).encode(), Hasher(algorithms)
-            hasher.update(data)
-            export.write(path, data)
-            return hasher.content().digests
+    def write(path: str, lines: Iterator[str]) -> dict[str, str]:
+        data, hasher = "".join(f"{line}\n" for line in lines).encode(), Hasher(algorithms)
+        hasher.update(data)
+        export.write(path, data)
+        return hasher.content().digests
 
-        for path, pairs in plan.tags.items():
-            others[path] = write(path, (printable(f"{name}: {value}") for name, value in pairs))
-        export.add_folder("data")
-        for path, copy in plan.copies.items():
-            content = export.copy(copy.source, path, copy.sha256, algorithms, copy.modified)
-            (payload if path.startswith("data/") else others)[path] = content.digests
-        for name in plan.manifests:
-            path = f"manifest-{name}.txt"
-            others[path] = write(path, _manifest(payload, name))
-        for name in plan.tag_manifests:
-            write(f"tagmanifest-{name}.txt", _manifest(others, name))
+    for path, pairs in plan.tags.items():
+        others[path] = write(path, (printable(f"{name}: {value}") for name, value in pairs))
+    export.add_folder("data")
+    for path, copy in plan.copies.items():
+        content = export.copy(copy.source, path, copy.sha256, algorithms, copy.modified)
+        (payload if path.startswith("data/") else others)[path] = content.digests
+    for name in plan.manifests:
+        path = f"manifest-{name}.txt"
+        others[path] = write(path, _manifest(payload, name))
+    for name in plan.tag_manifests:
+        write(f"tagmanifest-{name}.txt", _manifest(others, name))
 
 
 def _manifest(digests: dict[str, dict[str, str]], algorithm: str) -> Iterator[str]:
@@ -155,7 +164,7 @@ def _add_members(plan: Plan, root: Root, work: Version) -> None:
             plan.copies[paths.assign([*folder, *path.split("/")[1:]])] = copy
         for path, copy in _records_of(stored, version):
             plan.copies["/".join([*folder, path])] = copy
-        plan.objects += 1
+        plan.versions.append((stored, version))
 
 
 def _leave_out_unwanted_records(plan: Plan, profile: Profile) -> None:

@@ -99,8 +99,8 @@ class _Directory(Export):
         return True
 
 
-class _Tar(Export):
-    """tarfile only spells the headers: its own writer remembers every member."""
+class TarExport(Export):
+    """Hands a tar to `write`. tarfile only spells headers: its writer remembers every member."""
 
     def __init__(self, write: Callable[[bytes], object], top: str) -> None:
         self._write, self._top = write, top
@@ -123,6 +123,10 @@ class _Tar(Export):
     def link(self, earlier: str, path: str) -> bool:
         self._header(path, tarfile.LNKTYPE, 0, time.time_ns(), f"{self._top}/{earlier}")
         return True
+
+    def end(self) -> None:
+        """Write the blocks of zeros that close a tar."""
+        self._write(bytes(tarfile.RECORDSIZE))
 
 
 class _Zip(Export):
@@ -198,8 +202,8 @@ def _archive(staged: str, kind: str, top: str) -> Iterator[Export]:
                 write: Callable[[bytes], object] = file.write
                 if kind == GZIPPED_TAR:
                     write = closing.enter_context(gzip.GzipFile("", "wb", 6, file)).write
-                closing.callback(write, bytes(tarfile.RECORDSIZE))
-                export = _Tar(write, top)
+                export = TarExport(write, top)
+                closing.callback(export.end)
             export.add_folder("")
             yield export
         file.flush()

@@ -9,8 +9,10 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from filestore.address import id_at
+from filestore.fixity.findings import UNFINISHED_PURGE
 from filestore.inventory import health, totals
 from filestore.inventory.copies import GOOD, Copy, Standing, standing_of
+from filestore.inventory.reachability import UNREACHABLE
 from filestore.inventory.scope import EVERYTHING, Scope
 from filestore.inventory.tables import Database
 
@@ -50,6 +52,8 @@ class Safety:
     worst: Condition
     counts: Counter[Condition]
     size: int
+    #: Whether the store has any replica. With none, even the best condition is not safe.
+    has_replica: bool
 
 
 def condition_of(copies: Sequence[Copy]) -> Condition:
@@ -77,7 +81,8 @@ def safety_of(database: Database, address: str, replicas: Replicas, scope: Scope
         _count_contents(database, address, replicas, EVERYTHING)[0] if scope.public_only else counts
     )
     worst = max([own, *of_all])
-    return Safety(worst, counts + Counter([own]), size + (standing.size if standing else 0))
+    size += standing.size if standing else 0
+    return Safety(worst, counts + Counter([own]), size, has_replica=bool(replicas))
 
 
 def _count_contents(
@@ -130,3 +135,40 @@ def concerns_in(
             for member, name, title in rows
         ]
     return concerns
+
+
+class Prospect(NamedTuple):
+    """Whether a damaged copy can be repaired, and a sentence that says why."""
+
+    is_worth_trying: bool
+    reason: str
+
+
+def prospect_of(database: Database, damage: health.Damage, replicas: Replicas) -> Prospect:
+    """Judge from what is known of the other copies. Only a repair itself can be sure."""
+    if any(finding.code == UNFINISHED_PURGE for finding in damage.findings):
+        return Prospect(False, "Only a purge, from a shell, can finish this.")
+    standing = standing_of(database, damage.address)
+    copies = {copy.place: copy for copy in (standing.copies if standing else ())}
+    own = copies.pop(damage.place, None)
+    if own and health.trouble_with(own) == health.BEYOND_REPAIR:
+        return Prospect(False, "A repair found no good copy. It needs a backup, or its depositor.")
+    unreachable = {
+        name
+        for name, problem in replicas.items()
+        if problem and getattr(problem, "state", UNREACHABLE) == UNREACHABLE
+    }
+    others = [copy for copy in copies.values() if copy.place not in unreachable]
+    for copy in others:
+        if copy.state == GOOD:
+            return Prospect(
+                True, f"It can be repaired: {copy.place or 'the store'} has a good copy."
+            )
+    if others:
+        place = others[0].place or "the store"
+        return Prospect(True, f"A repair may work: {place} has a copy, not known to be good.")
+    if copies:
+        return Prospect(
+            False, "Its replica cannot be reached. Bring that back, and then repair it."
+        )
+    return Prospect(False, "No replica has it. It needs a backup, or its depositor.")

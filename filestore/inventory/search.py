@@ -169,6 +169,8 @@ def _fold_name_column(name: bytes | None) -> str:
 def _object_filters(query: Query) -> Iterator[tuple[Any, ...]]:
     in_scope, values = query.scope.condition()
     yield in_scope, *values
+    if query.scope.public_only:
+        yield ("holdings.state != 'withdrawn'",)
     if query.access:
         _require_one_of(query.access, "a kind of access", (PUBLIC, RESTRICTED))
         operator = "IN" if query.access == RESTRICTED else "NOT IN"

@@ -136,7 +136,11 @@ def place(database: Database, address: str) -> Placement:
     wholes = sorted({whole for whole, _ in seen} - {address})
     database.execute("DELETE FROM restricted WHERE address = ?", (address,))
     if is_restricted:
-        sql = "INSERT INTO restricted SELECT address, id FROM holdings WHERE address = ?"
+        # That an id was withdrawn is no secret: it answers 410 to anyone.
+        sql = (
+            "INSERT INTO restricted SELECT address, CASE WHEN state != 'withdrawn' THEN id END"
+            " FROM holdings WHERE address = ?"
+        )
         database.execute(sql, (address,))
     _list_if_at_the_top(database, address, is_collection=is_collection, is_a_member=bool(wholes))
     return Placement(wholes, is_restricted)
@@ -171,8 +175,14 @@ def has_restricted(database: Database, within: str | None = None) -> bool:
     return bool(database.execute(sql, (within,)).fetchall())
 
 
+def has_restrictions(database: Database) -> bool:
+    """Whether any object that has been read so far says that it is restricted."""
+    sql = "SELECT 1 FROM descriptions WHERE access = ? LIMIT 1"
+    return bool(database.execute(sql, (RESTRICTED,)).fetchall())
+
+
 def without_restricted(database: Database, ids: Sequence[str]) -> Sequence[str]:
-    """These ids in their order, but for those of restricted objects."""
+    """These ids in their order, but for those of restricted objects that are still in use."""
     if not ids or not has_restricted(database):
         return ids
     sql = "SELECT value FROM json_each(?) WHERE value IN (SELECT id FROM restricted)"

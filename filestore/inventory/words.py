@@ -10,8 +10,9 @@ _PLAINER = str.maketrans(
 )
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 # The okina, ayn, hamza, soft sign and geresh. People type an apostrophe for them, or nothing.
+# Persian's half space is here too, since it likewise may or may not part two words.
 _APOSTROPHES = re.compile(
-    "[`\xb4\u02b9-\u02bf\u02c8\u05f3\u05f4\u2018\u2019\u201b\u2032\ua78b\ua78c]"
+    "[`\xb4\u02b9-\u02bf\u02c8\u05f3\u05f4\u200c\u2018\u2019\u201b\u2032\ua78b\ua78c]"
 )
 # Vowel signs, as in Hindi or Thai, and the voicing marks of kana are letters, and are not here.
 _UNTYPED = re.compile(
@@ -23,7 +24,7 @@ _UNTYPED = re.compile(
     "\u0610-\u061a\u0640\u064b-\u065f\u0670\u06d6-\u06ed\u08ca-\u08ff"  # Arabic vowels, tatweel
     "\u0711\u0730-\u074a\u07eb-\u07f3\u135d-\u135f"  # Syriac, N'Ko, Ethiopic
     "\u0951-\u0954\u1cd0-\u1ce8\ua8e0-\ua8f1\u302a-\u302f"  # Vedic accents, tone marks
-    "\xad\u061c\u180b-\u180f\u200c-\u200f\u202a-\u202e\u2060-\u206f\ufeff"  # invisible
+    "\xad\u180b-\u180d\u200d\u2060\ufeff"  # soft hyphens and joiners
     "\ufe00-\ufe0f\U000e0100-\U000e01ef]"  # variation selectors
 )
 # Scripts that are written without spaces: each of their characters counts as a word.

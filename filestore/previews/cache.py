@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from filestore import limits
 from filestore.digests import sha256_of
+from filestore.store import disk
 
 # Objects are spread over this many folders, so that making room lists only one of them.
 _SHARDS = 16
@@ -42,7 +43,7 @@ class PreviewCache:
             try:
                 with open(partial, "xb") as file:
                     file.write(data)
-                os.replace(partial, f"{folder}/{name}")
+                disk.rename(partial, f"{folder}/{name}")
             finally:
                 _make_room(os.path.dirname(folder), limits.PREVIEW_CACHE.in_force // _SHARDS)
 

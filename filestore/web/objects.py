@@ -1,56 +1,45 @@
-"""One object: as a page, as JSON, or as a download."""
+"""One object: as a page, as JSON, as a preview, or as a download."""
 
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
-from math import ceil
-from typing import NamedTuple
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
 
 from flask import Response, jsonify, request
-from werkzeug.exceptions import NotFound
+from werkzeug.exceptions import BadRequest
 
 from filestore.address import url_of
 from filestore.bag.record import File, Version, plain, with_role
-from filestore.errors import DamageError, FilestoreError, GoneError, NotFoundError
-from filestore.inventory import catalogue, formats, health, history, search
+from filestore.errors import DamageError, GoneError, NotFoundError
+from filestore.inventory import catalogue, formats, health, history, safety, search, structure
 from filestore.inventory.copies import Copy, Standing, standing_of
-from filestore.inventory.descriptions import titles_in
+from filestore.inventory.descriptions import RESTRICTED, describe, titles_in
 from filestore.inventory.events import events_of
 from filestore.inventory.records import Record
+from filestore.inventory.safety import Concern, Safety
+from filestore.inventory.scope import Scope
+from filestore.inventory.tables import Database
 from filestore.names import ORIGINAL
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject
-from filestore.web import zips
+from filestore.web import attachments, contact_sheets, previews, zips
+from filestore.web.contact_sheets import MemberTiles
 from filestore.web.redirects import asked_version
 from filestore.web.rendering import page
 from filestore.web.service import Service, UnknownError
+from filestore.web.visitors import credential_needed, current_visitor
 
-_VERSIONS_SHOWN, _FILES_SHOWN, _MEMBERS_SHOWN, _EVENTS_SHOWN = 25, 500, 60, 100
-_BROWSER_IMAGES = {
-    f"image/{each}" for each in ("avif", "bmp", "gif", "jpeg", "png", "svg+xml", "webp")
+_VERSIONS_SHOWN, _FILES_SHOWN, _EVENTS_SHOWN, _CONCERNS_SHOWN = 25, 500, 100, 10
+_DOWNLOADS: dict[str, Callable[[Service, StoredObject, Version], Response]] = {
+    "zip": zips.download,
+    "bag": attachments.send_bag,
+    "premis": attachments.send_premis,
+    "report": lambda service, stored, _: attachments.send_report(service, stored),
 }
-# An image up to these sizes stands in for a missing thumbnail, and is shown on its own page.
-_SMALL_IMAGE, _LARGE_IMAGE = 2 * 2**20, 50 * 2**20
 
 
-class Member(NamedTuple):
-    """`absence` says why it cannot be shown, if so."""
-
-    id: str
-    title: str = ""
-    thumbnail: str | None = None
-    kind: str = ""
-    is_restricted: bool = False
-    absence: str | None = None
-
-
-class Paging(NamedTuple):
-    number: int
-    last: int
-    part: slice
-
-
-@dataclass
-class _Known:
+@dataclass(frozen=True)
+class _Indexed:
     """What the index adds to an object's own records. `gap` says why that may not be all."""
 
     gap: str | None = None
@@ -58,62 +47,93 @@ class _Known:
     copies: list[Copy] = field(default_factory=list)
     checks: list[history.Check] = field(default_factory=list)
     formats: dict[str, Record | None] = field(default_factory=dict)
-    works: list[tuple[str, str]] = field(default_factory=list)
+    wholes: list[structure.Whole] = field(default_factory=list)
+    is_restricted: bool = False
+    safety: Safety | None = None
+    concerns: list[Concern] = field(default_factory=list)
 
 
 def show_object(service: Service, object_id: str) -> Response:
+    """Answer for an object in the form that the request asks for."""
     stored = locate(service.root, object_id)
-    as_json = (
-        request.accept_mimetypes.best_match(["text/html", "application/json"]) == "application/json"
-    )
+    accepted = request.accept_mimetypes.best_match(["text/html", "application/json"])
+    as_json = accepted == "application/json"
     try:
+        head, _ = service.version(stored, None)
+        refuse_if_restricted(service, stored, head)
         version, _ = service.version(stored, asked_version())
     except GoneError:
+        previews.cache_of(service).forget(stored.address)
         raise
     except (NotFoundError, DamageError) as error:
-        known = _known_of(service, stored, ())
-        is_lost = known.standing and (isinstance(error, DamageError) or not stored.numbers())
-        if not is_lost:
+        if not (isinstance(error, DamageError) or not stored.numbers()):
             raise
-        if as_json or "download" in request.args:
-            raise DamageError(f"{object_id} is missing or damaged.") from error
-        return _lost_page(service, stored, known)
-    if request.args.get("download") == "zip":
-        return zips.download(service, stored, version)
+        refuse_if_restricted(service, stored, None)
+        return _answer_for_lost(service, stored, error, as_json=as_json)
+    if download := request.args.get("download"):
+        if download not in _DOWNLOADS:
+            raise BadRequest(f"The download must be one of: {', '.join(_DOWNLOADS)}.")
+        return _DOWNLOADS[download](service, stored, version)
+    if "preview" in request.args:
+        return previews.send_preview(service, stored, version)
     response = (_as_json if as_json else _as_page)(service, stored, version)
     response.vary.add("Accept")
     return response
 
 
-def _known_of(service: Service, stored: StoredObject, files: tuple[File, ...]) -> _Known:
-    try:
-        with service.view() as (database, gap):
-            standing = standing_of(database, stored.address)
-            works = database.execute(
-                "SELECT id, title FROM memberships JOIN holdings ON address = whole"
-                " WHERE member = ? ORDER BY whole LIMIT 10",
-                (stored.address,),
-            )
-            return _Known(
-                gap,
-                standing,
-                health.judge(standing, service.replicas(database), health.MAX_AGE)
-                if standing
-                else [],
-                history.checks_of(database, stored.address),
-                {file.sha256: formats.record_of(database, file.sha256) for file in files},
-                [(name, title.partition("\n")[0]) for name, title in works],
-            )
-    except UnknownError as error:
-        return _Known(str(error))
+def refuse_if_restricted(service: Service, stored: StoredObject, head: Version | None) -> None:
+    """Ask a stranger for a credential if the object is restricted, or lies in a work that is.
+
+    While the index cannot be opened at all, only the object's own metadata can be gone by.
+    """
+    if current_visitor().sees_restricted:
+        return
+    access = describe(head.metadata).access if head else None
+    is_restricted, doubt = access == RESTRICTED, None
+    if not is_restricted:
+        with suppress(UnknownError), service.view() as (database, gap):
+            is_restricted = structure.is_restricted(database, stored.address)
+            doubt = gap if gap and not access and structure.has_restrictions(database) else None
+    if doubt and not is_restricted:  # the work that restricts it may not have been read yet
+        raise UnknownError(doubt)
+    if is_restricted:
+        raise credential_needed("This object is restricted.")
 
 
-def _lost_page(service: Service, stored: StoredObject, known: _Known) -> Response:
-    assert known.standing
-    with service.view() as (database, _):
+def _look_up(
+    database: Database,
+    replicas: safety.Replicas,
+    stored: StoredObject,
+    files: tuple[File, ...],
+    scope: Scope,
+) -> _Indexed:
+    standing = standing_of(database, stored.address)
+    return _Indexed(
+        standing=standing,
+        copies=health.judge(standing, replicas, health.MAX_AGE) if standing else [],
+        checks=history.checks_of(database, stored.address),
+        formats={file.sha256: formats.record_of(database, file.sha256) for file in files},
+        wholes=structure.wholes_of(database, stored.address, scope),
+        is_restricted=structure.is_restricted(database, stored.address),
+        safety=safety.safety_of(database, stored.address, replicas, scope),
+        concerns=safety.concerns_in(database, stored.address, replicas, scope, _CONCERNS_SHOWN),
+    )
+
+
+def _answer_for_lost(
+    service: Service, stored: StoredObject, error: Exception, *, as_json: bool
+) -> Response:
+    """A page of what an unreadable object held. Raises `error` if the index never knew it."""
+    known = _Indexed()
+    with suppress(UnknownError), service.view() as (database, _):
+        known = _look_up(database, service.replicas(database), stored, (), current_visitor().scope)
         holding = catalogue.holding_at(database, stored.address)
         query = search.Query(addresses=[stored.address])
         files = search.newest(database, query, _FILES_SHOWN, None, None)
+    if not known.standing:
+        raise error
+    if as_json or {"download", "preview"} & request.args.keys():
+        raise DamageError(f"{stored.id} is missing or damaged.") from error
     return page(
         "lost",
         known=known,
@@ -127,9 +147,19 @@ def _lost_page(service: Service, stored: StoredObject, known: _Known) -> Respons
 
 
 def _as_page(service: Service, stored: StoredObject, version: Version) -> Response:
-    files = _paging("files", len(version.files), _FILES_SHOWN)
-    members = _paging("page", len(version.members), _MEMBERS_SHOWN)
-    known, problems = _known_of(service, stored, version.files[files.part]), list[str]()
+    scope, problems = current_visitor().scope, list[str]()
+    files = contact_sheets.paging("files", len(version.files), _FILES_SHOWN)
+    shown_files = version.files[files.part]
+    try:
+        with service.view() as (database, gap):
+            replicas = service.replicas(database)
+            known = replace(_look_up(database, replicas, stored, shown_files, scope), gap=gap)
+            members = MemberTiles(service, database, replicas, scope).page_of(stored, version)
+    except UnknownError as error:
+        known = _Indexed(str(error))
+        members = MemberTiles(service, None, {}, scope).page_of(stored, version)
+    # First, since making a preview may be what finds the file damaged.
+    preview = _preview_values(service, stored, version, problems)
     events, newest = events_of(stored, known.checks, problems), stored.newest_number()
     top, versions = min(newest, version.number + _VERSIONS_SHOWN // 2), []
     for number in range(top, max(top - _VERSIONS_SHOWN, 0), -1):
@@ -137,14 +167,11 @@ def _as_page(service: Service, stored: StoredObject, version: Version) -> Respon
             versions.append(stored.bag(number).version)
         except DamageError as error:
             problems.append(str(error))
-    damaged = {
-        file.path for file in version.files[files.part] if stored.is_known_damaged(version, file)
-    }
-    preview = _preview(version)
     return page(
         "object",
         version=version,
         titles=titles_in(version.metadata),
+        is_restricted=known.is_restricted or describe(version.metadata).access == RESTRICTED,
         newest=newest,
         history=versions,
         events=events[::-1][:_EVENTS_SHOWN],
@@ -152,69 +179,64 @@ def _as_page(service: Service, stored: StoredObject, version: Version) -> Respon
         known=known,
         problems=dict.fromkeys(problems),
         files=files,
-        damaged=damaged,
+        damaged={file.path for file in shown_files if stored.is_known_damaged(version, file)},
+        is_deleted=stored.is_deleted,
         command=health.repair_command("", version.id),
-        paging=members,
-        members=[_member(service, each) for each in version.members[members.part]],
-        preview=None if preview and stored.is_known_damaged(version, preview) else preview,
+        members=members,
+        images=contact_sheets.file_tiles(service, stored, version),
         disagreement=formats.disagreement,
+        is_unconfirmed=formats.is_unconfirmed,
         link=lambda each, file: service.local_url(stored, each, file),
+        **preview,
     )
 
 
-def _paging(parameter: str, count: int, size: int) -> Paging:
-    number, last = request.args.get(parameter, 1, type=int), max(1, ceil(count / size))
-    if not 1 <= number <= last:
-        raise NotFound(f"There is no such page. They run from 1 to {last}.")
-    return Paging(number, last, slice((number - 1) * size, number * size))
+def _preview_values(
+    service: Service, stored: StoredObject, version: Version, problems: list[str]
+) -> dict[str, Any]:
+    """What the page shows of the main file, or of the one that `show` names."""
+    is_chosen = "show" in request.args
+    file = stored.file(version, request.args["show"]) if is_chosen else previews.main_file(version)
 
+    def as_it_is(shown: File | None) -> dict[str, Any]:
+        if (
+            not shown
+            or stored.is_known_damaged(version, shown)
+            or stored.is_deleted(version, shown)
+        ):
+            return {}
+        return {"preview": shown, "preview_url": service.local_url(stored, version, shown)}
 
-def _main_file(version: Version) -> File | None:
-    return with_role(version, ORIGINAL) or (version.files[0] if len(version.files) == 1 else None)
-
-
-def _is_image(file: File | None, largest: int) -> bool:
-    return bool(
-        file and catalogue.bare_type(file.mime_type) in _BROWSER_IMAGES and file.size <= largest
-    )
-
-
-def _preview(version: Version) -> File | None:
-    """The main file if a browser can show or play it; or else any image that it can show."""
-    main = _main_file(version)
-    if main and (_is_image(main, _LARGE_IMAGE) or main.mime_type.startswith(("audio/", "video/"))):
-        return main
-    derived = (file for file in version.files if file.role and _is_image(file, _LARGE_IMAGE))
-    return max(derived, key=lambda file: file.size, default=None)
-
-
-def _member(service: Service, member_id: str, depth: int = 2) -> Member:
+    if not file or stored.is_deleted(version, file):
+        return as_it_is(previews.derived_image(version))
+    if stored.is_known_damaged(version, file):
+        return {"no_preview": "The file is damaged."}
+    if previews.is_for_browsers(file):
+        return as_it_is(file)
     try:
-        stored = locate(service.root, member_id)
-        version, _ = service.version(stored, None)
-    except GoneError as error:
-        return Member(member_id, absence=error.code.capitalize())
-    except NotFoundError:
-        return Member(member_id, absence="Not in the store")
-    except FilestoreError:
-        return Member(member_id, absence="Cannot be read")
-    main, thumbnail = _main_file(version), None
-    for file in (with_role(version, "thumbnail"), main):
-        if file and _is_image(file, _SMALL_IMAGE) and not stored.is_known_damaged(version, file):
-            thumbnail = thumbnail or service.local_url(stored, version, file)
-    if not thumbnail and version.members and depth:
-        thumbnail = _member(service, version.members[0], depth - 1).thumbnail
-    title = [*titles_in(version.metadata), main.name if main else ""][0]
-    kind = (
-        main.mime_type if main else f"{len(version.members):,} members" if version.members else ""
-    )
-    return Member(member_id, title, thumbnail, kind, version.metadata.get("access") == "restricted")
+        made = previews.make_preview(service, stored, version, file, "large")
+    except DamageError as error:
+        problems.append(str(error))
+        return {"no_preview": "The file is damaged."}
+    if made.refusal:
+        stand_in = None if is_chosen else previews.derived_image(version)
+        return {"no_preview": made.refusal, **as_it_is(stand_in)}
+    sheet = previews.asked_sheet()
+    return {
+        "preview": file,
+        "preview_url": previews.preview_url(version, file, "large", sheet),
+        "sheet": sheet,
+        "sheets": made.pages,
+        "sheet_tiles": contact_sheets.page_tiles(version, file, made.pages),
+    }
 
 
 def _as_json(service: Service, stored: StoredObject, version: Version) -> Response:
     host, record, checks = service.settings.host, plain(version), None
     with suppress(UnknownError), service.view(records_only=True) as (database, gap):
         checks = None if gap else history.checks_of(database, stored.address)
+        if not current_visitor().sees_restricted:
+            record["members"] = structure.without_restricted(database, version.members)
     record["files"] = [
         vars(file) | {"url": url_of(host, stored.address, file.path, version.number)}
         for file in version.files

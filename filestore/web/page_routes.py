@@ -7,7 +7,7 @@ from typing import Any
 from flask import Blueprint, redirect, request, url_for
 from werkzeug.wrappers import Response
 
-from filestore.web import visitors
+from filestore.web import actions, attachments, pages, visitors
 from filestore.web.access import Guard
 from filestore.web.service import Service
 
@@ -23,6 +23,11 @@ def add_page_routes(blueprint: Blueprint, service: Service, guard: Guard, prefix
 
         blueprint.add_url_rule(f"{prefix}{path}", name, guarded, methods=[method])
 
+    add("/collections", "collections", pages.show_collections)
+    add("/embargoes", "embargoes", pages.show_embargoes)
+    add("/report", "report", attachments.send_report)
+    add("/tasks", "tasks", actions.show_tasks)
+    add("/tasks", "start_task", actions.start_task, "POST")
     add("/sign-in", "sign_in", _sign_in)
 
 

@@ -1,131 +1,150 @@
-"""The pages about the whole store: the overview, search, and the list of damage."""
+"""The pages about the whole store: the overview, collections, damage and embargoes."""
 
-from dataclasses import replace
+from datetime import datetime, timedelta, timezone
 from typing import Any
 
 from flask import Response, redirect, request, url_for
-from werkzeug.exceptions import BadRequest
+from werkzeug.exceptions import NotFound
 from werkzeug.wrappers import Response as BaseResponse
 
-from filestore.errors import InputError
-from filestore.inventory import health, overview, search
-from filestore.inventory.search import Found, Query
+from filestore.inventory import catalogue, embargoes, health, overview, safety, structure
+from filestore.inventory.scope import Scope
 from filestore.inventory.tables import Database
 from filestore.store.lookup import locate
 from filestore.web.objects import show_object
-from filestore.web.rendering import page
+from filestore.web.rendering import fits_in_a_path, object_url, page
+from filestore.web.searching import show_search
 from filestore.web.service import Service, UnknownError
+from filestore.web.visitors import current_visitor
 
-_ROWS = 50
-_FILTERS = ("name", "digest", "type", "format", "since", "until")
-_SWITCHES = ("damaged",)
-_DIGEST_LENGTHS = (32, 40, 64, 96, 128)
+_ROWS, _ON_THE_OVERVIEW = 50, 8
+_EMBARGO_DAYS = 90
 
 
 def show_overview(service: Service) -> Response:
-    values: dict[str, Any] = {"migration": service.migration()}
+    """The state of the store, and the way to each everyday question."""
+    scope = current_visitor().scope
+    last_month = datetime.now(timezone.utc).replace(day=1) - timedelta(days=1)
+    values: dict[str, Any] = {"migration": service.migration(), "last_month": last_month}
     try:
         with service.view() as (database, gap):
-            values |= {
-                "gap": gap,
-                "overview": service.overview(database),
-                "types": overview.by_type(database),
-                "formats": overview.by_format(database),
-                "growth": overview.growth(database),
-                "damage": health.damage(database, 5),
-            }
+            replicas = service.replicas(database)
+            values |= (
+                {"gap": gap}
+                if gap
+                else {
+                    **_verdict_values(database, replicas, scope),
+                    "types": overview.by_type(database, scope),
+                    "formats": overview.by_format(database, scope),
+                    "growth": overview.growth(database, scope),
+                    "tops": _tops(database, replicas, scope, _ON_THE_OVERVIEW),
+                }
+            )
+            if not (gap and scope.public_only):
+                values["damage"] = _damage(database, replicas, scope, 5)
     except UnknownError as error:
         values["gap"] = str(error)
-    return page("overview", next_step=health.next_step, **values)
+    return page("overview", **values)
+
+
+def _verdict_values(database: Database, replicas: safety.Replicas, scope: Scope) -> dict[str, Any]:
+    """A stranger gets no count of what is restricted, but is not told that all is well."""
+    omits_some = scope.public_only and structure.has_restricted(database)
+    return {
+        "overview": overview.overview(database, replicas, scope),
+        "omits_restricted": omits_some,
+        "rest_is_in_doubt": omits_some and not overview.overview(database, replicas).is_well,
+        "next_step": health.next_step,
+    }
+
+
+def _tops(
+    database: Database, replicas: safety.Replicas, scope: Scope, count: int, skipped: int = 0
+) -> list[tuple[structure.Whole, safety.Safety]]:
+    return [
+        (whole, safety.safety_of(database, whole.address, replicas, scope))
+        for whole in structure.tops(database, scope, count, skipped)
+    ]
+
+
+def _damage(
+    database: Database,
+    replicas: safety.Replicas,
+    scope: Scope,
+    count: int,
+    after: tuple[str, str] = ("", ""),
+) -> list[tuple[health.Damage, str, safety.Prospect]]:
+    """Each damaged copy, with its object's title and the prospect of a repair."""
+    rows = []
+    for damage in health.damage(database, count, after, scope):
+        holding = catalogue.holding_at(database, damage.address)
+        title = holding.title.partition("\n")[0] if holding else ""
+        rows.append((damage, title, safety.prospect_of(database, damage, replicas)))
+    return rows
 
 
 def show_damage(service: Service) -> Response:
+    """Each copy that failed its last check, and whether it can be repaired."""
+    scope = current_visitor().scope
     after = request.args.get("place", ""), request.args.get("after", "")
     with service.view() as (database, gap):
-        found, figures = health.damage(database, _ROWS + 1, after), service.overview(database)
-    last = found[_ROWS - 1] if found[_ROWS:] else None
+        replicas = service.replicas(database)
+        found = (
+            []
+            if gap and scope.public_only
+            else _damage(database, replicas, scope, _ROWS + 1, after)
+        )
+        values = _verdict_values(database, replicas, scope)
+    last = found[_ROWS - 1][0] if found[_ROWS:] else None
     further = last and url_for(".damage", place=last.place or None, after=last.address)
+    return page("damage", damage=found[:_ROWS], further=further, gap=gap, **values)
+
+
+def show_collections(service: Service) -> Response:
+    """Every collection, and each work that is in none, with the worst state of its contents."""
+    scope, number = current_visitor().scope, _page_number()
+    with service.view() as (database, gap):
+        replicas = service.replicas(database)
+        tops = [] if gap else _tops(database, replicas, scope, _ROWS + 1, (number - 1) * _ROWS)
+    return page("collections", tops=tops[:_ROWS], number=number, has_more=tops[_ROWS:], gap=gap)
+
+
+def show_embargoes(service: Service) -> Response:
+    """The embargoes that end in the next 90 days, soonest first."""
+    scope, number = current_visitor().scope, _page_number()
+    with service.view() as (database, gap):
+        found = embargoes.ending_within(
+            database, _EMBARGO_DAYS * 86400, scope, _ROWS + 1, (number - 1) * _ROWS
+        )
+        omits_some = scope.public_only and structure.has_restricted(database)
     return page(
-        "damage",
-        damage=found[:_ROWS],
-        further=further,
-        overview=figures,
+        "embargoes",
+        embargoes=[] if gap and scope.public_only else found[:_ROWS],
+        days=_EMBARGO_DAYS,
+        number=number,
+        has_more=found[_ROWS:],
+        omits_restricted=omits_some,
         gap=gap,
-        next_step=health.next_step,
     )
+
+
+def _page_number() -> int:
+    number = request.args.get("page", 1, type=int)
+    if not 1 <= number < 10**9:
+        raise NotFound("There is no such page. They run from 1.")
+    return number
 
 
 def lookup(service: Service) -> BaseResponse:
     """With an `id`, that object; otherwise a search."""
     if "id" not in request.args:
-        return _search(service)
+        return show_search(service)
     object_id = request.args["id"]
     if not object_id.strip():
         return redirect(url_for(".overview"))
     if not locate(service.root, object_id).numbers():
         object_id = object_id.strip()
-    # An id such as `..` cannot stand in a path, so it is shown here.
-    if {"", ".", ".."} & set(object_id.split("/")):
+    if not fits_in_a_path(object_id):
         return show_object(service, object_id)
-    further: dict[str, Any] = {
-        name: request.args.get(name) for name in ("version", "download", "page", "files")
-    }
-    return redirect(url_for(".object", object_id=object_id, **further), 303)
-
-
-def _search(service: Service) -> BaseResponse:
-    asked = {
-        name: value
-        for name in ("q", *_FILTERS, *_SWITCHES)
-        if (value := request.args.get(name, "").strip())
-    }
-    filters: dict[str, Any] = {name: asked.get(name, "") for name in _FILTERS}
-    query = Query(asked.get("q", ""), **filters, damaged="damaged" in asked)
-    before, after = _key("before"), _key("after")
-    is_an_id = asked.keys() == {"q"} and locate(service.root, query.words).numbers()
-    try:
-        with service.view() as (database, gap):
-            found, problem = _matches(database, query, before, after)
-            choices = {"types": overview.by_type(database), "formats": overview.by_format(database)}
-    except UnknownError:
-        if not is_an_id:
-            raise
-        found = []
-    if is_an_id and before is after is None and all(each.id == query.words for each in found):
-        return redirect(url_for(".lookup", id=query.words), 303)
-    has_more = len(found) > _ROWS
-    found = found[:_ROWS] if after is None else found[-_ROWS:]
-    has_newer, has_older = (has_more, True) if after is not None else (before is not None, has_more)
-    kept: dict[str, Any] = asked
-    return page(
-        "search",
-        400 if problem else 200,
-        asked=asked,
-        found=found,
-        problem=problem,
-        gap=gap,
-        newer=found and has_newer and url_for(".lookup", **kept, after=found[0].key),
-        older=found and has_older and url_for(".lookup", **kept, before=found[-1].key),
-        **choices,
-    )
-
-
-def _matches(
-    database: Database, query: Query, before: int | None, after: int | None
-) -> tuple[list[Found], str | None]:
-    """One more than a page, or what is wrong with the query. A pasted checksum is taken as one."""
-    try:
-        found = search.newest(database, query, _ROWS + 1, before, after)
-        if not found and len(search.digest_in(query.words) or "") in _DIGEST_LENGTHS:
-            as_digest = replace(query, words="", digest=query.words)
-            found = search.newest(database, as_digest, _ROWS + 1, before, after)
-    except InputError as error:
-        return [], str(error)
-    return found, None
-
-
-def _key(name: str) -> int | None:
-    key = request.args.get(name, type=int)
-    if name in request.args and (key is None or abs(key) >= 2**63):
-        raise BadRequest("There is no such page of results. Search again.")
-    return key
+    names = ("version", "download", "page", "files", "images", "show", "preview", "sheet", "size")
+    return redirect(object_url(object_id, **{name: request.args.get(name) for name in names}), 303)

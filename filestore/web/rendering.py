@@ -5,9 +5,10 @@ import re
 import time
 from typing import Any
 
-from flask import Response, make_response, render_template, request
+from flask import Response, make_response, render_template, request, url_for
 
 from filestore.text import byte_size, quantity
+from filestore.web.visitors import current_visitor
 
 _POLICY = (
     "default-src 'none'; style-src 'unsafe-inline'; img-src 'self' data:; media-src 'self';"
@@ -23,6 +24,7 @@ _LONGEST_VALUE = 2000
 
 
 def visible(html: str) -> str:
+    """Spell out the characters that would hide or reorder text."""
     return _HIDDEN.sub(lambda match: ascii(match[0])[1:-1], html)
 
 
@@ -41,11 +43,26 @@ def _moment(seconds: float) -> str:
 HELPERS = {"as_text": _as_text, "byte_size": byte_size, "moment": _moment, "quantity": quantity}
 
 
+def fits_in_a_path(object_id: str) -> bool:
+    """Whether an id can stand in a URL's path. A browser would resolve one such as `..`."""
+    return not {"", ".", ".."} & set(object_id.split("/"))
+
+
+def object_url(object_id: str, **arguments: Any) -> str:
+    """The URL of an object's page. Arguments that are None are left out."""
+    if fits_in_a_path(object_id):
+        return url_for("filestore.object", object_id=object_id, **arguments)
+    return url_for("filestore.lookup", id=object_id, **arguments)
+
+
 def wants_html() -> bool:
+    """Whether the request comes from a browser."""
     return request.accept_mimetypes.best_match(["application/json", "text/html"]) == "text/html"
 
 
 def page(template: str, status: int = 200, **values: Any) -> Response:
+    """Render one of our templates for the current visitor."""
+    values |= {"visitor": current_visitor(), "object_url": object_url}
     html = render_template(f"filestore/{template}.html", **HELPERS, **values)
     response = make_response(visible(html), status)
     response.headers.update(

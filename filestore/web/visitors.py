@@ -9,6 +9,7 @@ from werkzeug.datastructures import WWWAuthenticate
 from werkzeug.exceptions import Forbidden, HTTPException, Unauthorized
 
 from filestore.config import Settings
+from filestore.inventory.scope import Scope
 from filestore.web.access import Guard
 
 
@@ -24,6 +25,11 @@ class Visitor:
     form_token: str = ""
     #: Whether a credential exists that would let them see or do more.
     can_sign_in: bool = False
+
+    @property
+    def scope(self) -> Scope:
+        """The part of the store that they may see."""
+        return Scope(public_only=not self.sees_restricted)
 
 
 def attach_guard(guard: Guard, settings: Settings) -> None:

@@ -3,7 +3,7 @@
 import io
 import time
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -13,13 +13,15 @@ from filestore import times
 from filestore.bag.record import File, Version
 from filestore.errors import GoneError, NotFoundError
 from filestore.http.streaming import broken_off_on_error, pieces_of
-from filestore.names import DiskPaths, disk_name
+from filestore.inventory import structure
+from filestore.names import DiskPaths
 from filestore.store.lookup import at, locate
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root
 from filestore.text import printable, unsteered, visible
-from filestore.web.downloads import disposition
+from filestore.web.attachments import attachment, safe_name, whole_index
 from filestore.web.service import Service
+from filestore.web.visitors import current_visitor
 
 _LEFT_OUT = "LEFT-OUT.txt"
 _EARLIEST, _LATEST = (1980, 1, 1, 0, 0, 0), (2107, 12, 31, 0, 0, 0)
@@ -28,24 +30,27 @@ _Part = tuple[str, str, int]
 
 
 def download(service: Service, stored: StoredObject, version: Version) -> Response:
-    """Known damage is refused before the first byte. Any other breaks the download off."""
+    """Send the zip. Known damage is refused before the first byte, and any other breaks it off.
+
+    Its length is stated, since over HTTP/1.0 nothing else would tell a client of that.
+    """
     parts, left_out = _plan(service, stored, version)
     body = _zipped(service.root, parts, left_out) if request.method == "GET" else iter(())
-    headers = {
-        "Content-Disposition": disposition(f"{parts[0][0]}.zip", "attachment"),
-        "Cache-Control": "private, no-store",
-        "X-Accel-Buffering": "no",  # or nginx would spool it to its own disk
-        "X-Content-Type-Options": "nosniff",
-    }
-    return Response(
-        broken_off_on_error(body), 200, headers, "application/zip", direct_passthrough=True
-    )
+    length = _length(service.root, parts, left_out)
+    return attachment(broken_off_on_error(body), length, f"{parts[0][0]}.zip", "application/zip")
+
+
+def _visible_among(service: Service, members: Sequence[str]) -> Sequence[str]:
+    if not members or current_visitor().sees_restricted:
+        return members
+    with service.view() as view:
+        return structure.without_restricted(whole_index(view), members)
 
 
 def _plan(service: Service, work: StoredObject, top: Version) -> tuple[list[_Part], list[str]]:
     """Each object once, with members in numbered folders; and a line for each that is not there."""
     parts, left_out, seen = list[_Part](), list[str](), set[str]()
-    waiting = [(_safe(top.id), top.id)]
+    waiting, omits_restricted = [(safe_name(top.id), top.id)], False
     while waiting:
         folder, object_id = waiting.pop()
         if object_id in seen:
@@ -63,51 +68,74 @@ def _plan(service: Service, work: StoredObject, top: Version) -> tuple[list[_Par
             stored.refuse_if_deleted(version, file)
             stored.refuse_if_known_damaged(version, file)
         parts.append((folder, stored.address, version.number))
-        width = max(3, len(str(len(version.members))))
-        members = list(enumerate(version.members, 1))[::-1]
-        waiting += [(f"{folder}/{_safe(f'{n:0{width}} {each}')}", each) for n, each in members]
+        members = _visible_among(service, version.members)
+        omits_restricted |= len(members) < len(version.members)
+        width = max(3, len(str(len(members))))
+        numbered = [(f"{number:0{width}} {each}", each) for number, each in enumerate(members, 1)]
+        waiting += [(f"{folder}/{safe_name(name)}", each) for name, each in reversed(numbered)]
+    if omits_restricted:
+        left_out.append("What is restricted needs a credential, and is not here.")
     return parts, left_out
 
 
 class _Outbox(io.RawIOBase):
-    """What the zip file has written since it was last emptied."""
+    """What the zip file has written since it was last emptied, and how far it has come."""
 
     def __init__(self) -> None:
         self._pieces: list[bytes] = []
+        self.position = 0
 
     def write(self, data: Any) -> int:
         self._pieces.append(bytes(data))
+        self.position += len(data)
         return len(data)
+
+    def tell(self) -> int:
+        return self.position
 
     def empty(self) -> Iterator[bytes]:
         data, self._pieces = b"".join(self._pieces), []
         return iter([data] if data else ())
 
 
+def _entries(
+    archive: zipfile.ZipFile, root: Root, parts: list[_Part], left_out: list[str]
+) -> Iterator[tuple[zipfile.ZipInfo, StoredObject, Version, File]]:
+    """Write the entries that are no stored files, and yield each that is."""
+    if left_out:
+        lines = (f"{visible(printable(line))}\r\n" for line in left_out)
+        archive.writestr(_LEFT_OUT, "".join(lines))
+    for folder, address, number in parts:
+        stored = at(root, address)
+        version = stored.bag(number).version
+        if not version.files:
+            archive.writestr(f"{folder}/", b"")
+        for name, file in _named(folder, version):
+            yield _entry(name, file), stored, version, file
+
+
+def _length(root: Root, parts: list[_Part], left_out: list[str]) -> int:
+    """Write the zip once with its files' bytes skipped, to learn how long it will be."""
+    outbox = _Outbox()
+    with zipfile.ZipFile(outbox, "w") as archive:
+        for entry, _, _, file in _entries(archive, root, parts, left_out):
+            with archive.open(entry, "w"):
+                outbox.position += file.size
+            # The list at the end of the zip has more room for a large file.
+            entry.file_size = entry.compress_size = file.size
+            outbox.empty()
+    return outbox.position
+
+
 def _zipped(root: Root, parts: list[_Part], left_out: list[str]) -> Iterator[bytes]:
     outbox = _Outbox()
     with zipfile.ZipFile(outbox, "w") as archive:
-        if left_out:
-            lines = (f"{visible(printable(line))}\r\n" for line in left_out)
-            archive.writestr(_LEFT_OUT, "".join(lines))
-        for folder, address, number in parts:
-            stored = at(root, address)
-            version = stored.bag(number).version
-            if not version.files:
-                archive.writestr(f"{folder}/", b"")
-            for name, file in _named(folder, version):
-                with (
-                    stored.open(version, file) as source,
-                    archive.open(_entry(name, file), "w") as target,
-                ):
-                    for piece in pieces_of(source, file.size):
-                        target.write(piece)
-                        yield from outbox.empty()
+        for entry, stored, version, file in _entries(archive, root, parts, left_out):
+            with stored.open(version, file) as source, archive.open(entry, "w") as target:
+                for piece in pieces_of(source, file.size):
+                    target.write(piece)
+                    yield from outbox.empty()
     yield from outbox.empty()
-
-
-def _safe(name: str) -> str:
-    return disk_name(unsteered(name))
 
 
 def _named(folder: str, version: Version) -> Iterator[tuple[str, File]]:

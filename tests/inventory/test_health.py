@@ -78,3 +78,13 @@ def test_missing_evidence_is_never_health(safe):
 def test_a_store_that_was_never_audited_is_not_known_to_be_well(filled):
     assert states(filled) == {"abc": ["not-checked"], "xyz": ["not-checked"]}
     follow_the_advice(filled)
+
+
+def test_a_replica_on_the_stores_own_volume_is_no_second_copy_except_in_a_trial(safe):
+    del safe.settings["REPOSITORY_FILESTORE_TRIAL"]
+    ended = safe.filestore("health", "--json", expect=1)
+    assert [each["copies"] for each in ended.records] == [1, 1]
+    assert [each["state"] for each in ended.records[0]["places"]] == ["good", *["same-volume"] * 2]
+    assert "REPOSITORY_FILESTORE_TRIAL=true" in ended.summary["next"][-1]
+    safe.filestore("health", "--copies", 1)
+    safe.filestore("health", "--copies", 3, "--trial")

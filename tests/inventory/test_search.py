@@ -152,3 +152,41 @@ def test_damage_is_found_by_file_in_any_version(library):
     assert "never been checked" in library.filestore("find", "--damaged").errors
     library.filestore("audit", expect=1)
     assert found(library, damaged=True) == [("notes", "draft.txt"), ("plate01", "plate01.png")]
+
+
+@pytest.mark.parametrize(
+    ("stored", "typed", "is_found"),
+    [
+        *(("Hawaiʻi", each, True) for each in ("hawaii", "Hawai'i", "Hawai’i", "HAWAIʻI")),
+        ("Hawaii", "Hawaiʻi", True),
+        ("Mīkhāʾīl", "mikhail", True),
+        ("Tatʹi\ufe20a\ufe21na", "tatiana", True),
+        ("L’Atlas", "atlas", True),
+        ("שָׁלוֹם", "שלום", True),
+        ("كِتَـــاب", "كتاب", True),
+        ("ܫܠܳܡܳܐ", "ܫܠܡܐ", True),
+        ("Ὅμηρος", "ομηροσ", True),
+        ("manu\xadscript", "manuscript", True),
+        ("किताब", "किताब", True),
+        ("काम", "कम", False),
+        ("कील", "कुल", False),
+        ("படம்", "பாடம்", False),
+        ("ガラス", "カラス", False),
+    ],
+)
+def test_marks_that_no_one_types_are_ignored_and_those_that_are_letters_are_not(
+    site, stored, typed, is_found
+):
+    with site.store.change("abc") as change:
+        change.set_metadata({"title": stored})
+    assert bool(found(site, typed)) == is_found
+
+
+def test_descriptions_creators_and_subjects_are_searched_as_they_are_now(site):
+    site.store.deposit("abc", b"1", filename="a.txt")
+    described = {"dc:creator": [{"name": "Okafor"}], "Subject": ["Rivers"], "shelf": "cellar"}
+    for description, gone in (("A map of the delta", "estuary"), ("An estuary", "delta")):
+        with site.store.change("abc") as change:
+            change.set_metadata(described | {"description": description})
+        assert found(site, f"okafor rivers {description}") == [("abc", "a.txt")]
+        assert found(site, gone) == found(site, "cellar") == []

@@ -47,7 +47,9 @@ def test_in_a_browser_a_work_is_found_opened_previewed_and_downloaded(site, page
         return page.evaluate("document.documentElement.scrollWidth") <= width
 
     fill(site.store)
+    site.settings["REPOSITORY_FILESTORE_WRITE_CREDENTIALS"] = "token"
     site.serve()
+    page.set_extra_http_headers({"Authorization": "Bearer token"})  # one plate is restricted
     page.set_viewport_size({"width": width, "height": 800})
     page.goto(site.url)
     assert fits()

@@ -1,10 +1,14 @@
 import io
+import re
+import socket
 import zipfile
+from urllib.parse import urlsplit
 
 import pytest
 import requests
 
 from devtools.showcase import BOOK, PAGES, VOLUME, fill
+from filestore.web import create_app
 from tests.disks import flip_bit, read
 
 
@@ -50,3 +54,32 @@ def test_no_name_in_a_zip_is_disguised_or_lost(served):
     with zipfile.ZipFile(io.BytesIO(reply.content)) as archive:
         files = {name: archive.read(name) for name in archive.namelist()}
     assert files == {"w_/a_gpj~2.exe": b"1", "w_/a_gpj.exe": b"2"}
+
+
+@pytest.mark.parametrize("kind", ["zip", "bag"])
+def test_over_http_1_0_a_download_that_meets_damage_falls_short_of_its_length(served, kind):
+    def lengths():
+        with socket.create_connection(("127.0.0.1", urlsplit(served.url).port)) as connection:
+            request = f"GET /objects/{kind}?download={kind} HTTP/1.0\r\nHost: localhost\r\n\r\n"
+            connection.sendall(request.encode())
+            head, _, body = connection.makefile("rb").read().partition(b"\r\n\r\n")
+        return int(re.search(rb"(?i)content-length: (\d+)", head)[1]), len(body)
+
+    served.store.deposit(f"{kind}-page", bytes(600_000), filename="é.bin")
+    with served.store.change(kind) as change:
+        change.set_members([f"{kind}-page"])
+    stated, sent = lengths()
+    assert stated == sent
+    flip_bit(served.directory(f"{kind}-page") / "data/é.bin")
+    stated, sent = lengths()
+    assert sent < stated
+
+
+def test_the_stated_length_of_a_zip_holds_for_large_files_too(site, monkeypatch):
+    monkeypatch.setattr(zipfile, "ZIP64_LIMIT", 1000)
+    with site.store.change("abc") as change:
+        for size in (0, 10, 960, 1000, 1001, 5000, 20):
+            change.add(f"{size}.bin", bytes(size))
+    reply = create_app(site.settings).test_client().get("/objects/abc?download=zip")
+    assert int(reply.headers["Content-Length"]) == len(reply.data)
+    assert zipfile.ZipFile(io.BytesIO(reply.data)).testzip() is None

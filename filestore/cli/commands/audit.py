@@ -18,6 +18,7 @@ from filestore.replicas import roster
 from filestore.replicas.contract import Place
 from filestore.replicas.directory import DirectoryPlace
 from filestore.replicas.kinds import replica_at, require_replica_of
+from filestore.replicas.reaching import reach
 from filestore.store import staging
 from filestore.text import byte_size, parse_duration, parse_size, quantity
 
@@ -69,10 +70,10 @@ def audit(
         csv.writer(sys.stdout).writerow(COLUMNS)
     with console.index() as index:
         known = roster.known(console.root, index)
-        replicas, missed = _reach(console, store_id, console.settings.replicas)
+        replicas, missed = _reach(console, console.settings.replicas)
         met = {place.name for place in replicas} | missed.keys()
         further = [name for name in known if name not in met and (repair or all_copies)]
-        spares, lost = _reach(console, store_id, further)
+        spares, lost = _reach(console, further)
         # One that is down must not stop the store from being checked, but it is a failure.
         succeeded = all(code == "no-store" and name not in known for name, code in missed.items())
         run = _Run(console, index, schedule, repair, as_csv, workers, scheduler)
@@ -99,20 +100,12 @@ def audit(
     return succeeded
 
 
-def _reach(
-    console: Console, store_id: str, names: Sequence[str]
-) -> tuple[list[Place], dict[str, str]]:
+def _reach(console: Console, names: Sequence[str]) -> tuple[list[Place], dict[str, str]]:
     """The replicas that answer, and the error's code for each that does not."""
-    places, missed = [], {}
-    for name in names:
-        place = replica_at(name, console.root)
-        try:
-            require_replica_of(place, store_id)
-            places.append(place)
-        except FilestoreError as error:
-            console.warn(f"Going on without the replica {place.name}: {error}")
-            missed[place.name] = error.code
-    return places, missed
+    places, missed = reach(console.root, names)
+    for name, error in missed.items():
+        console.warn(f"Going on without the replica {name}: {error}")
+    return places, {name: error.code for name, error in missed.items()}
 
 
 @dataclass

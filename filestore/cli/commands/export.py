@@ -67,7 +67,7 @@ def export(
         bag_export.write_bag(root, plan, destination)
         for warning in plan.warnings:
             console.warn(f"Warning: {warning}.")
-        count, left_out = plan.objects, plan.members_left_out
+        count, left_out = len(plan.versions), plan.members_left_out
     if left_out and not with_members:
         console.warn(
             f"Warning: {quantity(left_out, 'member')} of {object_id} left out. Pass --members."
