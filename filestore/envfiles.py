@@ -4,8 +4,10 @@ Nothing is expanded, as systemd expands nothing. No error quotes a line: it may 
 """
 
 import io
+import os
 import re
 import shlex
+from collections.abc import Iterable, Iterator, Mapping
 from difflib import get_close_matches
 
 from dotenv.parser import Binding, parse_stream
@@ -14,11 +16,14 @@ from filestore import limits
 from filestore.errors import ConfigurationError
 from filestore.text import is_undecoded, numbered_lines, reading, warn
 
+#: Where `filestore setup /etc/filestore` leaves the settings.
+USUAL_SETTINGS_FILE = "/etc/filestore/filestore.env"
 _NAME = r"[A-Za-z_][A-Za-z0-9_]*"
 _OURS = ("REPOSITORY_", "FEDORA_")
 _ENDINGS = (
     *("HOST", "ID", "INDEX", "REPLICAS", "SECRET", "READ_CREDENTIALS", "WRITE_CREDENTIALS"),
     *("TRUSTED_NETWORKS", "TRUSTED_PROXIES", "CORS_ORIGINS", "MAX_UPLOAD", "NOTIFY"),
+    *("PUBLIC", "TRIAL"),
 )
 _KNOWN = {
     *("REPOSITORY_FILESTORE", "REPOSITORY_EXTERNAL_FILES", "REPOSITORY_MIGRATION_LOG"),
@@ -32,9 +37,73 @@ _COMMENTED = re.compile(r"""\A((?:'[^']*'|"(?:\\.|[^"\\])*"|\\.|\s(?!#)|[^'"\\\s
 _NOT_A_SETTING = "is not NAME=value. Mend that line"
 # What no path or URL in an unquoted value is meant to hold.
 _COMMAND = re.compile(r"&&|\|\||;\s|;\Z|\\\Z|\s(\S*/)?(filestore(-migrate)?|gunicorn|python3?)\s")
+# One assignment or comment, as systemd's src/basic/env-file.c reads it. Up to its release 253, a
+# backslash carries a comment on to the next line.
+_SYSTEMD_QUOTED = r"""'([^']*)(?:'|\Z)|"((?:[^"\\]|\\.?)*)(?:"|\Z)"""
+_SYSTEMD_LINE = re.compile(
+    r"[#;](?:[^\r\n\\]|\\.?)*"
+    r"|(?P<name>[^ \t\r\n][^=\r\n]*)"
+    rf"(?:=(?P<quoted>(?:[ \t]*(?:{_SYSTEMD_QUOTED}))*)[ \t]*(?P<rest>(?:[^\r\n\\]|\\.?)*))?",
+    re.DOTALL,
+)
+
+
+def is_setting(name: str) -> bool:
+    """Whether this variable is one of our settings."""
+    return name in _KNOWN
+
+
+def usual_settings_file(environ: Mapping[str, str]) -> str | None:
+    """Return the machine's own settings file, if it has one and the environment names no store."""
+    is_wanted = not environ.get("REPOSITORY_FILESTORE", "").strip()
+    return USUAL_SETTINGS_FILE if is_wanted and os.path.exists(USUAL_SETTINGS_FILE) else None
+
+
+def setting_line(name: str, value: str) -> str:
+    """Return a line that gives this value to systemd, to a shell and to `read_env_file` alike."""
+    if is_undecoded(value) or re.search(r"[\x00-\x1f\x7f\x85\u2028\u2029]", value):
+        raise ConfigurationError(
+            f"{name} holds a line break, a control character or text that is not UTF-8, which a"
+            " settings file cannot. Give it another value."
+        )
+    if re.fullmatch(r"[\w@+=:,./-]*", value, re.ASCII):
+        return f"{name}={value}"
+    # Only between double quotes do the three agree on a single quote or a backslash.
+    escaped = re.sub(r"['\\]+", lambda run: "'\"" + run[0].replace("\\", "\\\\") + "\"'", value)
+    return f"{name}='{escaped}'"
+
+
+def read_as_systemd(path: str) -> dict[str, str] | None:
+    """Return what systemd's EnvironmentFile= gives a service, or None if it refuses the file."""
+    with reading(path) as raw:
+        text = raw.read().decode(errors="surrogateescape")
+    if "\0" in text:
+        return None
+    values = {}
+    for line in _SYSTEMD_LINE.finditer(text):
+        if line["rest"] is None:
+            continue
+        value = "".join(
+            single or re.sub(r'\\(?:(["\\`$])|\n)', r"\1", double)
+            for single, double in re.findall(_SYSTEMD_QUOTED, line["quoted"], re.DOTALL)
+        )
+        value += re.sub(r"\\(?:([^\r\n])|[\r\n]|\Z)|[ \t]+\Z", r"\1", line["rest"])
+        if is_undecoded(line["name"] + value):
+            return None
+        if re.fullmatch(_NAME, name := line["name"].rstrip(" \t")):
+            values[name] = value
+    return values
+
+
+def near_misses(names: Iterable[str]) -> Iterator[tuple[str, str]]:
+    """Yield each name that is nearly one of ours, with that one. Others may be an application's."""
+    for name in names:
+        if name not in _KNOWN and (close := get_close_matches(name.upper(), _KNOWN, 1, 0.83)):
+            yield name, close[0]
 
 
 def read_env_file(path: str) -> dict[str, str]:
+    """Return the variables that a file sets. Raises, by its number, for a line that is unclear."""
     lines, size = [], 0
     with reading(path) as raw:
         for number, line in numbered_lines(raw, path, limits.SETTING):
@@ -51,10 +120,8 @@ def read_env_file(path: str) -> dict[str, str]:
             original = binding.original.string
             number = binding.original.line + original[: -len(original.lstrip())].count("\n")
             raise ConfigurationError(f"{path}, line {number}, {error}.") from None
-    for name in values:
-        # The file may hold an application's own settings too, so only near misses are named.
-        if name not in _KNOWN and (close := get_close_matches(name.upper(), _KNOWN, 1, 0.83)):
-            warn(f"{path} sets {name}, which is not read. Did you mean {close[0]}?")
+    for name, meant in near_misses(values):
+        warn(f"{path} sets {name}, which is not read. Did you mean {meant}?")
     return values
 
 
