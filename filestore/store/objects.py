@@ -66,7 +66,7 @@ class StoredObject:
         self.directory = directory
         self.address = address
         self.root_path = directory.removesuffix(address).removesuffix("/")
-        self._parsed: tuple[tuple[bytes, bytes], Bag] | None = None
+        self._parsed: tuple[tuple[tuple[bytes, bytes], Bag], ...] = ()
         self._deletions = 0, Deletions()
 
     @property
@@ -179,10 +179,14 @@ class StoredObject:
             disk.read_file(f"{directory}/{tags.TAG_MANIFEST}"),
             disk.read_file(f"{directory}/{tags.RECORD}"),
         )
-        parsed = self._parsed
-        if not parsed or parsed[0] != data:
-            parsed = self._parsed = data, tags.unseal(*data)
-        return parsed[1]
+        for parsed_data, bag in self._parsed:
+            if parsed_data == data:
+                return bag
+        bag = tags.unseal(*data)
+        # A reader goes back and forth between the newest version and those that links name.
+        others = self._parsed[:7] if len(data[1]) < 64 * 1024 else ()
+        self._parsed = ((data, bag), *others)
+        return bag
 
     def head(self) -> Bag | None:
         """The newest version, withdrawn or not."""
