@@ -1,7 +1,11 @@
 import click
 
+from filestore.address import address_of
+from filestore.bag.record import Version
 from filestore.cli.console import Console, authorship, command
 from filestore.cli.versions import expect_option, open_store, say_version
+from filestore.inventory.index import index_path
+from filestore.previews.cache import PreviewCache
 from filestore.store.lookup import find
 
 
@@ -26,8 +30,13 @@ def rm(
 
         # The work goes last, so that an interrupted command still knows its members.
         for member in reversed(work_in(console.root, object_id)[1:]):
-            say_version(
-                console, store.withdraw(member.id, author=author, message=message), ", withdrawn"
-            )
+            _say_withdrawn(console, store.withdraw(member.id, author=author, message=message))
     version = store.withdraw(object_id, author=author, message=message, expected_version=expect)
+    _say_withdrawn(console, version)
+
+
+def _say_withdrawn(console: Console, version: Version) -> None:
+    """Report a withdrawal, and drop the object's previews without waiting for the server to."""
+    previews = PreviewCache.beside(index_path(console.settings, console.root))
+    previews.forget(address_of(version.id))
     say_version(console, version, ", withdrawn")
