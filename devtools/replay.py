@@ -23,11 +23,15 @@ Answer = dict[str, Any]
 _DATE = re.compile(r'"\d{4}-\d\d-\d\dT[^"]*"(\^\^<[^>]*>)?')
 
 
-def recorded_calls(recording: str, *parts: str) -> list[Call]:
+def recorded_calls(recording: str, *parts: str, prefix: str = "xx") -> list[Call]:
     """The calls of these parts: `deposit`, `read` and `change`, or `works`. By default, all."""
     path = Path(__file__).parent / "recordings" / f"{recording}.jsonl.gz"
     with gzip.open(path, "rt", encoding="utf-8") as lines:
-        return [call for call in map(json.loads, lines) if not parts or call["part"] in parts]
+        text = lines.read()
+    if prefix != "xx":
+        text = re.sub(r"/(xx|un)(?=/../../../\1|[a-z]{4}00\d|icode01)", f"/{prefix}", text)
+    calls = map(json.loads, text.split("\n")[:-1])
+    return [call for call in calls if not parts or call["part"] in parts]
 
 
 @dataclass
@@ -41,14 +45,19 @@ class Score:
         return self.calls - len(self.wrong)
 
 
-def replay(recording: str, container: str, *parts: str, authority: Path | None = None) -> Score:
-    """Play a recording in `container`. `authority` is the certificate to trust for https."""
+def replay(
+    recording: str, container: str, *parts: str, authority: Path | None = None, prefix: str = "xx"
+) -> Score:
+    """Play a recording in `container`. `authority` is the certificate to trust for https.
+
+    `prefix` replaces the two letters that begin each of Sufia's ids, so that plays can overlap.
+    """
     score = Score()
     with requests.Session() as session:
         session.trust_env, session.verify = False, str(authority) if authority else True
         session.headers.clear()
         application = _Application(session, container)
-        for call in recorded_calls(recording, *parts):
+        for call in recorded_calls(recording, *parts, prefix=prefix):
             score.calls += 1
             if found := list(_differences(call["answer"], application.send(call))):
                 score.wrong.append(f"{call['method']} {call['url']}: {'; '.join(found)}")

@@ -16,6 +16,7 @@ from filestore.gateway.context import Caller, RequestContext, is_refusal
 from filestore.gateway.descriptions import describe
 from filestore.gateway.downloads import download
 from filestore.gateway.fixity import check_fixity
+from filestore.gateway.known_containers import KnownContainers
 from filestore.gateway.metrics import Metrics
 from filestore.gateway.shared import Gateway
 from filestore.gateway.targets import Part
@@ -85,6 +86,7 @@ class GatewayApp:
             gateways.note_serving(root)
         self._store_id = root.identify()
         self.gateway = Gateway(replace(settings, store_id=self._store_id), Metrics())
+        self._containers = KnownContainers()
 
     def start_worker(self) -> None:
         """Called in each worker process, before its first request."""
@@ -96,8 +98,11 @@ class GatewayApp:
         """Answer one request, and count it. A failure becomes a plain-text answer."""
         started, caller, context = time.monotonic(), Caller(self.gateway, request), None
         try:
-            context = self._context(request, caller)
-            response = self._route(context) if context else caller.pass_on()
+            response = self._containers.relay(request, caller)
+            if not response:
+                context = self._context(request, caller)
+                response = self._route(context) if context else caller.pass_on()
+                self._containers.learn_from(request, response)
         except (errors.FilestoreError, OSError, HTTPException) as error:
             if getattr(error, "code", None) in ("unreachable", "connection-broke"):
                 self.gateway.forget_release()

@@ -24,6 +24,7 @@ from filestore.store.objects import StoredObject
 
 # A container with its children embedded may list a whole repository. Past this, it goes as it is.
 _LARGEST_CORRECTED = 8 * 2**20
+_LARGEST_REMEMBERED = 32 * 1024
 _BINARY = NamedNode(f"{LDP}NonRDFSource")
 _LAST_CHANGE = (NamedNode(f"{FEDORA}lastModified"), NamedNode(f"{FEDORA}lastModifiedBy"))
 
@@ -51,12 +52,46 @@ def corrected(context: RequestContext, reply: Reply) -> Response:
         if len(arrived) > _LARGEST_CORRECTED and embeds(context.request):
             return reply.with_body(chain([bytes(arrived)], pieces))
     data = bytes(arrived)
-    fedora_triples = client_triples = read_graph(data, syntax)
-    for subject, url in _links_in(context, fedora_triples).items():
-        binary = context.at(FedoraPath.listed(subject.value))
-        if link := binary.link(url):
-            client_triples = as_if_held(binary, client_triples, subject, link, url)
-    return answer_with(reply, data, syntax, fedora_triples, client_triples)
+    # An application reads the same description many times over, so the work on it is remembered.
+    is_small = len(data) <= _LARGEST_REMEMBERED
+    document = (_remembered_document if is_small else _Document)(data, syntax)
+    linked = []
+    for subject, mime_type in document.binaries.items():
+        url = context.fedora.link_of(mime_type, partial(_ask_for_link, context, subject))
+        path = FedoraPath.listed(subject.value)
+        binary = context if path == context.target.content else context.at(path)
+        if url and (link := binary.link(url)):
+            linked.append((binary, subject, link, url))
+    # A relinked snapshot's own triples may change in the store while Fedora's stay the same.
+    files = None if context.target.label else [facts[1:] for facts in linked]
+    edited = document.edited
+    if files is None or not edited or edited[0] != files:
+        triples = document.triples
+        for binary, subject, link, url in linked:
+            triples = as_if_held(binary, triples, subject, link, url)
+        edited = document.edited = files, _edit(data, syntax, document.triples, triples)
+    return reply.with_body(*edited[1])
+
+
+class _Document:
+    """One of Fedora's documents, parsed."""
+
+    def __init__(self, data: bytes, syntax: RdfFormat) -> None:
+        self.triples = read_graph(data, syntax)
+        #: The MIME type of each binary in it. Empty for one that has none.
+        self.binaries: dict[NamedNode, str] = {}
+        #: The stored files for which it was last edited, and the result.
+        self.edited: tuple[object, tuple[bytes, Changes]] | None = None
+        for triple in self.triples:
+            predicate = triple.predicate
+            if predicate == MIME_TYPE or (predicate == A and triple.object == _BINARY):
+                subject = triple.subject
+                if isinstance(subject, NamedNode) and "#" not in subject.value:
+                    mime_type = text_of(triple.object) if predicate == MIME_TYPE else ""
+                    self.binaries[subject] = mime_type or self.binaries.get(subject, "")
+
+
+_remembered_document = lru_cache(64)(_Document)
 
 
 def read_graph(data: bytes, syntax: RdfFormat) -> list[Triple]:
@@ -73,31 +108,20 @@ def answer_with(
     reply: Reply, data: bytes, syntax: RdfFormat, before: list[Triple], after: list[Triple]
 ) -> Response:
     """Fedora's document `data`, which holds the triples `before`, edited to hold `after`."""
+    return reply.with_body(*_edit(data, syntax, before, after))
+
+
+def _edit(
+    data: bytes, syntax: RdfFormat, before: list[Triple], after: list[Triple]
+) -> tuple[bytes, Changes]:
     if edited := edit_in_place(data, syntax, before, after):
-        return reply.with_body(edited)
-    return reply.with_body(graphs.write(after, syntax), rewritten_type(syntax))
+        return edited, {}
+    return graphs.write(after, syntax), rewritten_type(syntax)
 
 
 def rewritten_type(syntax: RdfFormat) -> Changes:
     """The change of Content-Type for a document that we wrote anew: our JSON-LD has no profile."""
     return {"Content-Type": "application/ld+json"} if syntax == RdfFormat.JSON_LD else {}
-
-
-def _links_in(context: RequestContext, triples: list[Triple]) -> dict[NamedNode, str]:
-    """The link of each binary in a graph that has one."""
-    types: dict[NamedNode, str] = {}
-    for triple in triples:
-        predicate = triple.predicate
-        if predicate == MIME_TYPE or (predicate == A and triple.object == _BINARY):
-            subject = triple.subject
-            if isinstance(subject, NamedNode) and "#" not in subject.value:
-                mime_type = text_of(triple.object) if predicate == MIME_TYPE else ""
-                types[subject] = mime_type or types.get(subject, "")
-    links = {
-        subject: context.fedora.link_of(mime_type, partial(_ask_for_link, context, subject))
-        for subject, mime_type in types.items()
-    }
-    return {subject: url for subject, url in links.items() if url}
 
 
 def _ask_for_link(context: RequestContext, subject: NamedNode) -> str | None:

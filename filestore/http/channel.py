@@ -3,11 +3,14 @@
 import re
 import select
 import socket
+import ssl
+import struct
 import time
 from collections.abc import Callable, Iterable, Iterator
 
 #: How often a thread that waits on a socket looks at the clock.
 _TICK_SECONDS = 0.5
+_TICK = struct.pack("ll", 0, int(_TICK_SECONDS * 1e6))
 _READ_SIZE = 64 * 1024
 _CHUNK_SIZE = re.compile(rb"([0-9A-Fa-f]{1,15})[ \t]*(;[^\r\n]*)?\r\n")
 
@@ -26,7 +29,13 @@ class Channel:
     def __init__(self, connection: socket.socket, patience: float) -> None:
         self.socket, self.patience = connection, patience
         self._buffer = b""
-        connection.settimeout(_TICK_SECONDS)
+        if isinstance(connection, ssl.SSLSocket):
+            connection.settimeout(_TICK_SECONDS)
+        else:
+            # Python's own timeout would cost a further system call for each read and write.
+            connection.setblocking(True)
+            for option in (socket.SO_RCVTIMEO, socket.SO_SNDTIMEO):
+                connection.setsockopt(socket.SOL_SOCKET, option, _TICK)
         if connection.family != socket.AF_UNIX:
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
@@ -71,9 +80,9 @@ class Channel:
         while True:
             try:
                 piece = self.socket.recv(count)
-            except TimeoutError:
+            except (TimeoutError, BlockingIOError):
                 if time.monotonic() > deadline:
-                    raise
+                    raise TimeoutError("the other side stalled") from None
                 continue
             if not piece:
                 raise EOFError("the connection was closed")
@@ -85,9 +94,9 @@ class Channel:
         while rest:
             try:
                 rest = rest[self.socket.send(rest) :]
-            except TimeoutError:
+            except (TimeoutError, BlockingIOError):
                 if time.monotonic() > deadline:
-                    raise
+                    raise TimeoutError("the other side stalled") from None
             else:
                 deadline = time.monotonic() + self.patience
 

@@ -20,14 +20,15 @@ class Headers(Mapping[str, str]):
     Names are looked up in any case. The values of a repeated name are joined by commas.
     """
 
-    __slots__ = ("_values", "lines")
+    __slots__ = ("_names", "_values", "lines")
 
     def __init__(self, lines: Iterable[tuple[str, str]] = ()) -> None:
         self.lines = tuple(lines)
-        self._values: dict[str, str] = {}
-        for name, value in self.lines:
-            key = name.lower()
-            self._values[key] = f"{self._values[key]}, {value}" if key in self._values else value
+        self._names = [name.lower() for name, _ in self.lines]
+        values: dict[str, str] = {}
+        for name, (_, value) in zip(self._names, self.lines, strict=True):
+            values[name] = f"{values[name]}, {value}" if name in values else value
+        self._values = values
 
     def __getitem__(self, name: str) -> str:
         return self._values[name.lower()]
@@ -47,21 +48,29 @@ class Headers(Mapping[str, str]):
 
     def changed(self, changes: Changes) -> "Headers":
         """A copy with these changes made."""
-        return Headers(_apply(changes, self.lines, frozenset()))
+        return Headers(_apply(changes, self.lines, self._names))
 
     def forwarded(self, changes: Changes) -> list[tuple[str, str]]:
         """The lines that a proxy passes on, as RFC 9110 (7.6.1) says, with these changes made."""
         dropped = _HOP_BY_HOP
         if options := self._values.get("connection"):
             dropped |= {name.strip() for name in options.lower().split(",")} - {"content-length"}
-        return _apply(changes, self.lines, dropped)
+        return _apply(changes, self.lines, self._names, dropped)
 
 
 def _apply(
-    changes: Changes, lines: Iterable[tuple[str, str]], dropped: frozenset[str]
+    changes: Changes,
+    lines: Iterable[tuple[str, str]],
+    names: list[str],
+    dropped: frozenset[str] = frozenset(),
 ) -> list[tuple[str, str]]:
-    dropped = dropped.union(map(str.lower, changes))
-    kept = [line for line in lines if line[0].lower() not in dropped]
+    """The `lines`, whose `names` are given in lower case, less those `dropped` and changed."""
+    changed = {name.lower() for name in changes}
+    kept = [
+        line
+        for name, line in zip(names, lines, strict=True)
+        if name not in dropped and name not in changed
+    ]
     return kept + [(name, value) for name, value in changes.items() if value is not None]
 
 
@@ -128,7 +137,7 @@ class Response:
 
     def changed(self, changes: Changes) -> "Response":
         """A copy with these changes made to its headers."""
-        headers = _apply(changes, self.headers, frozenset())
+        headers = _apply(changes, self.headers, [name.lower() for name, _ in self.headers])
         return Response(self.status, headers, self.body, self.on_close)
 
 

@@ -4,9 +4,11 @@ import hashlib
 import random
 import re
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from devtools.load import SlowBody
 from tests.gateway.conftest import BOTH, FIRST, SECOND, role, setting
 from tests.gateway.graphs import SYNTAXES, triples_in
 
@@ -14,6 +16,20 @@ HOME = "/ab/12/cd/34/ab12cd34e"
 PATHS = (f"{HOME}/files/{FIRST}", f"{HOME}/files/{SECOND}", f"{HOME}/content", "/lone%20file.pdf")
 NAMES = ("a.png", "r%C3%A9sum%C3%A9%201.png", "b c+d.pdf", "")
 TYPES = ("image/png", "application/pdf", "text/plain", "text/plain; charset=UTF-8")
+ODD_LITERALS = (
+    r'"a\r\nb"@en-GB',
+    '"<b>a &amp; b</b>"^^<http://www.w3.org/1999/02/22-rdf-syntax-ns#XMLLiteral>',
+    '"1.50E0"^^<http://www.w3.org/2001/XMLSchema#double>',
+    r'"; . # \"0\" ] \\ caf\u00e9"',
+)
+ODD_HEADERS = (
+    {"Content-Disposition": 'attachment; filename="semi;colon, comma.png"'},
+    {"Content-Disposition": "attachment; filename=bare.png"},
+    {"Content-Disposition": "attachment; filename*=UTF-8''r%C3%A9sum%C3%A9.pdf"},
+    {"Content-Disposition": "attachment; filename=\"plain.pdf\"; filename*=UTF-8''star.pdf"},
+    {"If-Unmodified-Since": "no date"},
+    {"Remote_User": "caf\xe9", "X-Empty": ""},
+)
 LABELS = ("version1", "version2", "version3", "kept")
 UUID = re.compile(r"((../){4})?(?!1{8}|2{8})[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 VARYING = re.compile(r'"\d{4}-\d\d-\d\dT[^"]*"|#fixity/\d+|; \w+-date="[^"]*"|tx:/?')
@@ -100,6 +116,35 @@ class Twins:
 
     def upload(self):
         self.both("PUT", self.path(), *self.bytes_to_send())
+
+    def upload_slowly(self):
+        body, headers = self.bytes_to_send()
+        self.both("PUT", self.path(), body and SlowBody(body, 0.1), headers)
+
+    def upload_with_odd_headers(self):
+        body, headers = self.bytes_to_send()
+        self.both("PUT", self.path(), body, headers | self.random.choice(ODD_HEADERS))
+
+    def overlapping_writes(self):
+        """Other writes come while an upload to the same FileSet is under way."""
+        body = SlowBody(self.random.randbytes(50_000), 0.3)
+        headers = {"Content-Type": TYPES[0], "Connection": "close"}
+        # Fedora locks the parents of a new binary too, so the slow one is there beforehand.
+        if not self.both("PUT", PATHS[0], b"first", headers)[0].ok:
+            return
+        with ThreadPoolExecutor(1) as pool:
+            slow = pool.submit(self.both, "PUT", PATHS[0], body, headers)
+            body.started.wait(10)
+            while not slow.done():
+                self.both("PUT", PATHS[2], b"meanwhile", headers)
+                time.sleep(0.1)
+            slow.result()
+
+    def write_an_odd_literal(self):
+        place = self.below(self.path(), "/fcr:metadata")
+        sparql = f"INSERT DATA {{ <> <http://example.org/odd> {self.random.choice(ODD_LITERALS)} }}"
+        self.both("PATCH", place, sparql.encode(), {"Content-Type": "application/sparql-update"})
+        self.both("GET", place, headers={"Accept": self.random.choice(list(SYNTAXES))})
 
     def upload_past_the_gateway(self):
         """What the next migration has to move."""
@@ -224,7 +269,8 @@ class Twins:
             *(self.upload_past_the_gateway, self.upload_past_the_gateway, self.upload_on_condition),
             *(self.post, self.download_a_range, self.download_on_condition, self.download_by_type),
             *(self.replace_description, self.delete, self.restore, self.restore),
-            *(self.delete_snapshot, self.transaction),
+            *(self.delete_snapshot, self.transaction, self.upload_slowly, self.overlapping_writes),
+            *(self.upload_with_odd_headers, self.write_an_odd_literal) * 2,
         )
         self.random.choice(often * 3 + sometimes)()
 
