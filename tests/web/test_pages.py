@@ -101,7 +101,6 @@ def test_the_openapi_description_is_valid_and_has_every_route_of_the_api(site):
         "/",
         "/objects",
         "/openapi.json",
-        *("/collections", "/embargoes", "/report", "/sign-in", "/tasks"),  # pages, for people
     }
 
 
