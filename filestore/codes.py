@@ -3,6 +3,9 @@
 from enum import Enum
 from typing import NamedTuple
 
+#: An oddity that a command names: a code, and a sentence.
+Note = tuple[str, str]
+
 
 class Effect(Enum):
     """What a command that goes through many objects does about it."""
@@ -70,7 +73,7 @@ _FIXITY = _all(Effect.FAILS, {
     "unfinished-purge": "A purge was cut off, or a replica refused it. Run the same `purge` again",
     "versions-remain": "A bucket with versioning still keeps the bytes of a purged object",
     "not-sent": "It was not replicated, since it is damaged here or the replica refused it",
-    "diverged": "The replica has another history for this object",
+    "diverged": "The replica has another history. `filestore-migrate recover` joins the two",
     "no-good-copy": "No replica has a good copy of a damaged file",
     "replica-failed": "A bucket refused a request. Check its name, the credentials and the network",
 }) | _all(Effect.NOTE, {
@@ -105,6 +108,21 @@ _FEDORA = _all(Effect.ENDS_RUN, {
     "bad-type": "Fedora cannot send a binary, because its MIME type is not valid",
 })
 
+_RECOVERY = _all(Effect.FAILS, {
+    "missing-from-store": "Fedora points to a file that the store lacks. Run `recover`",
+    "replica-ahead": "A replica has a version or a purge that the store lacks. Run `recover`",
+    "store-restored": "The store is a copy that has not been compared with Fedora. Run `recover`",
+    "fedora-behind": "Fedora has less than the store last saw there. Run `recover`",
+    "lost-write": "Fedora lost a write before the bags had it. `recover --accept-loss` goes on",
+    "not-reconciled": "A write through the gateway has not reached the bags. Is the gateway up?",
+    "stale-description": "The bag lacks the RDF that Fedora has now. Run `run --with-metadata`",
+}) | _all(Effect.NOTE, {
+    "lost": "A link's file is in no copy, and that was accepted. The link answers 410",
+    "recovered": "`recover` changed this object. Have the application index it again",
+    "changed-in-both": "Each half, or each copy, had changes of its own. Both histories are kept",
+    "closed": "Its rights may be out of date, so it was put into Fedora closed to the public",
+})
+
 _MIGRATION = _all(Effect.ENDS_RUN, {
     "host-down": "REPOSITORY_FILESTORE_HOST does not serve this store. Start `filestore serve`",
 }) | _all(Effect.FAILS, {
@@ -115,7 +133,6 @@ _MIGRATION = _all(Effect.ENDS_RUN, {
     "id-in-use": "Two containers or sources have this id. Give each a store of its own",
     "store-damaged": "Our copy does not read back as it should. Run `filestore audit --repair`",
     "other-object": "A binary was moved or copied past the gateway. The message has the way back",
-    "missing-from-store": "Fedora points to a file that the store lacks. Is it the right store?",
     "lost-link": "Setting a MIME type straight in Fedora erased the link. `run` links it again",
     "half-relinked": "A run or a rollback was cut off. `run` finishes it",
     "not-attempted": "The run stopped before it came to this object, or with `*` to all",
@@ -125,7 +142,7 @@ _MIGRATION = _all(Effect.ENDS_RUN, {
     "label-order": "Fedora has the snapshots in another order than before",
     "changed-in-fedora": "Fedora has another current file, name, type or role. `run` follows that",
     "deleted-in-fedora": "Fedora has a tombstone for it. `run --withdraw-deleted` follows that",
-    "missing-in-fedora": "Fedora lacks it, and nothing proves a deletion. Check FEDORA_URL",
+    "missing-in-fedora": "Fedora lacks it, and has no tombstone. Check FEDORA_URL, or `recover`",
     "damaged-record": "An offline source's record is malformed. Mend it from another copy",
     "missing-content": "An offline source, or the store in a rebuild, lacks a file. Find it",
     "not-set": "A rebuilt Fedora would not take the triples named. They stay in the bag",
@@ -154,6 +171,7 @@ SECTIONS = {
     "Import and export": _EXCHANGE,
     "Talking to Fedora": _FEDORA,
     "Migrating": _MIGRATION,
+    "Recovering": _RECOVERY,
 }
 CODES = {code: declared for section in SECTIONS.values() for code, declared in section.items()}
 

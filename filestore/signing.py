@@ -20,10 +20,11 @@ def sign(settings: Settings, url: str, seconds: float) -> str:
         raise InputError(f"A URL cannot expire in {seconds} seconds. Give a positive number.")
     if not settings.secrets:
         return url
-    location = unquote(url.removeprefix(f"{settings.host}/"))
+    plain, _, query = url.partition("?")
+    location = unquote(plain.removeprefix(f"{settings.host}/"))
     expires = str(int(time.time() + seconds) + 1)
     signature = _signature(settings.secrets[0], location, expires).decode()
-    return f"{url}?expires={expires}&signature={signature}"
+    return f"{url}{'&' if query else '?'}expires={expires}&signature={signature}"
 
 
 def is_signed(keys: Sequence[str], location: str, expires: str, signature: str) -> bool:

@@ -2,6 +2,8 @@
 
 import re
 import time
+from collections.abc import Iterable
+from contextlib import suppress
 from datetime import datetime, timezone
 
 _BILLION = 10**9
@@ -27,3 +29,21 @@ def to_nanoseconds(text: str) -> int:
     moment = datetime.fromisoformat(f"{day}T{clock}{zone.strip('Zz')}")
     seconds = int(moment.replace(tzinfo=moment.tzinfo or timezone.utc).timestamp())
     return seconds * _BILLION + int(fraction[:9].ljust(9, "0"))
+
+
+def latest(texts: Iterable[str | None]) -> int:
+    """Return the latest of these times in nanoseconds, or 0 if none of them is a time."""
+    found = 0
+    for text in texts:
+        with suppress(ValueError):
+            found = max(found, to_nanoseconds(text or ""))
+    return found
+
+
+def from_http_date(header: str | None) -> int | None:
+    """Return the seconds since 1970 that an HTTP header gives. Fedora 4 may repeat the value."""
+    from email.utils import parsedate_to_datetime
+
+    with suppress(ValueError):
+        return int(parsedate_to_datetime((header or "").partition("GMT")[0] + "GMT").timestamp())
+    return None

@@ -31,7 +31,7 @@ GUIDED_BY = {
     "foxml": _FOXML,
     "backup": _BACKUP,
     "boar": ["migrate.sources.boar"],
-    "n-triples": ["migrate.metadata.ntriples"],
+    "n-triples": ["filestore.reconcile.metadata.ntriples"],
     "gateway-graphs": ["filestore.gateway.graphs"],
     "gateway-paths": ["filestore.gateway.targets", "filestore.fedora.paths"],
     "gateway-updates": ["filestore.gateway.updates"],

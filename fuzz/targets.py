@@ -19,10 +19,10 @@ from filestore.exchange import archives, conformance, profiles, validation
 from filestore.fedora.paths import FedoraPath
 from filestore.gateway import graphs, targets, updates
 from filestore.idlists import read_ids
-from filestore.linking.links import Link
+from filestore.reconcile.links import FileRef
+from filestore.reconcile.metadata import ntriples
 from filestore.store.objects import StoredObject
 from fuzz import seeds
-from migrate.metadata import ntriples
 from migrate.outcomes import Outcome
 from migrate.sources import backup, boar, foxml
 from migrate.sources.contract import Total
@@ -154,7 +154,7 @@ def gateway_updates(data: bytes, folder: Path) -> object:
         return result
 
     held = graphs.parse(seeds.N_TRIPLES, RdfFormat.N_TRIPLES)
-    link = Link(1, File("a", "data/a", None, "text/plain", 3, "", ""))
+    link = FileRef(1, File("a", "data/a", None, "text/plain", 3, "", ""))
     stand_ins: dict[str, Any] = {"_masked": masked, "as_if_held": lambda *given: held}
     with mock.patch.multiple(updates, **stand_ins), suppress(BadRequest):
         visit: Any = None

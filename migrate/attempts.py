@@ -10,7 +10,8 @@ from filestore.config import Settings
 from filestore.errors import FilestoreError, GoneError, NotFoundError
 from filestore.fedora import layout
 from filestore.fedora.paths import FedoraPath
-from filestore.linking import gateways
+from filestore.reconcile import marks
+from filestore.reconcile.links import origin_key
 from filestore.store.lookup import locate
 from filestore.store.root import Root
 from migrate.job import Job, LiveObject, shared_root
@@ -64,7 +65,7 @@ def _container_then(
 
 def attempt(procedure: Procedure, job: Job, target: Target) -> Outcome:
     outcome = persevere(job, target.id, partial(_reports, procedure, job, target))
-    if target.kind is not Kind.ANY:
+    if target.kind not in (Kind.ANY, Kind.DIRTY):
         outcome.nested = ()
     return outcome
 
@@ -99,13 +100,13 @@ def _reports(procedure: Procedure, job: Job, target: Target) -> Iterator[Report]
         yield from procedure.only_in_store(job, target.id)
         return
     try:
-        owner = resolve(job.fedora, target)
+        owner = resolve(job.fedora, target, _stored_binaries(job, target))
     except NotFoundError as error:
         stored, is_listed = locate(job.root, target.id), not isinstance(target.name, str)
         is_expected = job.withdraw_deleted and stored.newest_number()
-        if procedure.only_in_store and (is_expected or gateways.is_unsettled(job.root, stored)):
+        if procedure.only_in_store and (is_expected or marks.read(job.root, stored.address)):
             yield from procedure.only_in_store(job, target.id)
-        elif is_listed and isinstance(error, GoneError):
+        elif target.kind is Kind.DIRTY or (is_listed and isinstance(error, GoneError)):
             # It was deleted after the walk had listed it.
             only_in_store = procedure.only_in_store
             yield from only_in_store(job, target.id) if only_in_store else [Report(EMPTY)]
@@ -115,6 +116,14 @@ def _reports(procedure: Procedure, job: Job, target: Target) -> Iterator[Report]
     object_id = layout.id_of(owner.path)
     yield Report(id=object_id)
     yield from procedure.in_fedora(LiveObject(job, object_id, owner, locate(job.root, object_id)))
+
+
+def _stored_binaries(job: Job, target: Target) -> Iterator[FedoraPath]:
+    """Yield the binaries that the store has of a target. It is only read if they are asked for."""
+    stored = locate(job.root, target.id)
+    head = None if stored.is_purged() else stored.head()
+    for key in filter(None, map(origin_key, head.version.files if head else ())):
+        yield job.fedora.base.root / key
 
 
 def _is_silent(job: Job) -> bool:

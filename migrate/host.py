@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from filestore.config import Settings
 from filestore.errors import ConfigurationError, FilestoreError
 from filestore.fedora.http import Http
-from filestore.linking.links import Link
-from filestore.linking.plans import Task
+from filestore.reconcile.links import FileRef
+from filestore.reconcile.relinking.plans import Task
 from filestore.signing import sign
 from filestore.store.objects import StoredObject
 from filestore.store.root import MARKER
@@ -73,7 +73,7 @@ class Host:
         for link in {(link.version, link.file.path): link for link in links}.values():
             self.require_file(stored, link)
 
-    def require_file(self, stored: StoredObject, link: Link, may_repeat: bool = True) -> None:
+    def require_file(self, stored: StoredObject, link: FileRef, may_repeat: bool = True) -> None:
         url = link.url(self._settings.host, stored)
         try:
             reply = self._http.request("HEAD", self._path(url), allow=range(400, 600))
@@ -106,4 +106,4 @@ class Host:
 
 def _unsigned(error: Exception) -> str:
     """A signed URL is a credential, and errors go into logs."""
-    return re.sub(r"\?expires=\d+&signature=[0-9a-f]+", "", str(error))
+    return re.sub(r"[?&]expires=\d+&signature=[0-9a-f]+", "", str(error))

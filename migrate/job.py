@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 from filestore.config import Settings
 from filestore.fedora.connect import connect
+from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import Fedora
 from filestore.fedora.states import Resource
+from filestore.reconcile.linked_object import Halves, LinkedObject
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root
 from migrate.host import Host
@@ -25,6 +27,9 @@ class Job:
     withdraw_deleted: bool = False
     #: Whether our host gives files to anyone, so that restricted ones have to be named.
     is_host_open: bool = False
+    is_dry_run: bool = False
+    #: Whether Fedora is not empty, and is written by the plans that the objects' holds have.
+    is_recovery: bool = False
     #: Those that this Fedora is proved to have had, besides FEDORA_URL's.
     other_addresses: frozenset[str | None] = frozenset()
 
@@ -40,12 +45,24 @@ class Job:
     def root(self) -> Root:
         return shared_root(self.settings)
 
+    def linked(self, owner: FedoraPath, stored: StoredObject) -> LinkedObject:
+        """Return an object as the reconciler takes it."""
+        return LinkedObject(self.halves, owner, stored)
+
+    @property
+    def halves(self) -> Halves:
+        return Halves(self.fedora, self.root, self.settings.host)
+
 
 class LiveObject(NamedTuple):
     job: Job
     id: str
     owner: Resource
     stored: StoredObject
+
+    @property
+    def linked(self) -> LinkedObject:
+        return self.job.linked(self.owner.path, self.stored)
 
 
 @lru_cache(4)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from filestore.linking.links import fedora_lock
+from filestore.reconcile.links import fedora_lock
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root
 from migrate.job import LiveObject

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from filestore import codes
+from filestore.codes import Note as Note
 from filestore.errors import FilestoreError, storage_error
 from filestore.fedora.paths import FedoraPath
 
@@ -20,6 +21,7 @@ STEPS = (
     "verify",
     "describe",
     "rebuild",
+    "recover",
 )
 
 MIGRATED = "migrated"
@@ -27,6 +29,7 @@ COPIED = "copied"
 UNCHANGED = "unchanged"
 ROLLED_BACK = "rolled back"
 REBUILT = "rebuilt"
+RECOVERED = "recovered"
 WITHDRAWN = "withdrawn"
 VERIFIED = "verified"
 PENDING = "to do"
@@ -35,8 +38,6 @@ FAILED = "failed"
 EMPTY = "empty"
 #: Something in a source that belongs to no object.
 STRAY = "stray"
-#: An oddity: a code and a sentence.
-Note = tuple[str, str]
 
 
 class Effort(NamedTuple):

@@ -7,7 +7,8 @@ from contextlib import contextmanager, suppress
 
 from filestore.errors import ConfigurationError, FedoraError, FilestoreError, NotFoundError
 from filestore.fedora import rdf
-from filestore.linking import gateways
+from filestore.reconcile import flags
+from filestore.store import witness
 from migrate.job import Job
 from migrate.walk import Target, resolve
 
@@ -21,6 +22,7 @@ def before_relinking(job: Job) -> None:
         )
     before_reading(job)
     job.root.open_for_writing()
+    witness.begin_watching(job.root)
     job.host.require_serving(job.root.identify())
 
 
@@ -31,6 +33,12 @@ def before_rebuilding(job: Job) -> None:
     with _reaching_fedora():
         job.fedora.find_at(job.fedora.base)
     job.host.require_serving(store_id)
+
+
+def before_recovering(job: Job) -> None:
+    """Raise unless Fedora answers. It may be empty, and the file server may still be down."""
+    with _reaching_fedora():
+        job.fedora.find_at(job.fedora.base)
 
 
 def before_reading(job: Job) -> None:
@@ -57,7 +65,7 @@ def _reaching_fedora() -> Iterator[None]:
 
 def needs_a_gateway(job: Job, sample: Iterable[Target]) -> bool:
     """Whether these are a Samvera application's, and no gateway has ever served this store."""
-    for target in () if gateways.has_served(job.root) else sample:
+    for target in () if flags.has_served(job.root) else sample:
         with suppress(FilestoreError):  # its own turn will say so
             owner = resolve(job.fedora, target)
             triples = () if owner.is_binary else rdf.triples(job.fedora.description(owner.path))

@@ -6,7 +6,7 @@ A procedure yields what its steps found as it goes, so that a failure loses none
 from collections.abc import Callable, Generator, Iterator
 
 from filestore.errors import ConflictError
-from filestore.linking.links import fedora_lock
+from filestore.reconcile.links import fedora_lock
 from filestore.store.lookup import locate
 from filestore.store.root import Root
 from migrate.job import LiveObject
@@ -15,9 +15,9 @@ from migrate.outcomes import EMPTY, MIGRATED, ROLLED_BACK, Report
 from migrate.sources.contract import SourceObject
 from migrate.steps.copy import copy_from_fedora, inbox_for
 from migrate.steps.describe import prove_description
-from migrate.steps.follow import follow_fedora
 from migrate.steps.foresee import foresee_copy, foresee_downloads, foresee_relink
 from migrate.steps.prove import Proof, links_since, prove
+from migrate.steps.reconcile import reconcile_files, wait_until_clean
 from migrate.steps.relink import plan, refuse_if_unsafe, relink
 from migrate.steps.survey import Found, survey, survey_for_rollback
 from migrate.steps.verify import compare, look_at_fedora
@@ -32,7 +32,7 @@ def migrate(item: LiveObject) -> Iterator[Report]:
     with one_run_at_a_time(item.job.root, item.stored), FedoraLock(item) as lock:
         found = yield from _copy_and_prove(item, lock, survey, host)
         yield relink(item, found, host, MIGRATED)
-        yield follow_fedora(item, found)
+        yield reconcile_files(item, found)
 
 
 def roll_back(item: LiveObject) -> Iterator[Report]:
@@ -92,7 +92,7 @@ def _rounds(item: LiveObject, lock: FedoraLock) -> Iterator[int]:
 def dry_run(item: LiveObject, and_relink: bool = True) -> Iterator[Report]:
     with FedoraLock(item, shared=True):
         found = survey(item)
-        to_follow = follow_fedora(item, found, dry_run=True) if and_relink else Report()
+        to_follow = reconcile_files(item, found, dry_run=True) if and_relink else Report()
     yield from (found.report, found.oddities, to_follow)
     foresee_downloads(found)
     yield foresee_copy(item.stored, found.versions)
@@ -109,6 +109,7 @@ def dry_roll_back(item: LiveObject) -> Iterator[Report]:
 
 
 def verify(item: LiveObject) -> Iterator[Report]:
+    wait_until_clean(item.linked)
     with FedoraLock(item, shared=True):
         found = survey(item, is_strict=False)
         seen = look_at_fedora(found)

@@ -50,6 +50,9 @@ class Run:
     forecast: Forecast | None = None
     #: Why the store does not have this run's latest state.
     unsaved: str | None = None
+    #: Further fields for the summary, and the lines that say the same in words.
+    findings: dict[str, object] = field(default_factory=dict)
+    closing_lines: list[str] = field(default_factory=list)
     _next_save: float = 0.0
 
     def each(
@@ -63,7 +66,7 @@ class Run:
             try:
                 while not self.stopped and (item := next(remaining, None)) is not None:
                     if isinstance(item, Outcome):
-                        ready.append(self._count(item))
+                        ready.append(self.count(item))
                     elif not self.stopped:
                         yield item
             except FilestoreError as error:
@@ -72,12 +75,13 @@ class Run:
                 self.stopped = str(error)
 
         for outcome in self.workers.map(work, feed()):
-            yield self._count(outcome)
+            yield self.count(outcome)
             while ready:
                 yield ready.pop(0)
         yield from ready
 
-    def _count(self, outcome: Outcome) -> Outcome:
+    def count(self, outcome: Outcome) -> Outcome:
+        """Add an outcome to the run's figures and its logs."""
         outcome = self.forecast.add(outcome) if self.forecast else outcome
         self.counts[outcome.result] += 1
         self.notes.update({code for code, _ in outcome.notes})

@@ -14,6 +14,12 @@ class Table:
         self._database.execute("INSERT OR IGNORE INTO pairs VALUES (?, ?)", (_raw(key), value))
         return self._get(key) or ""
 
+    def replace(self, key: str, value: str) -> str | None:
+        """Set a key's value, and return the one that it had."""
+        before = self._get(key)
+        self._database.execute("INSERT OR REPLACE INTO pairs VALUES (?, ?)", (_raw(key), value))
+        return before
+
     def __contains__(self, key: str) -> bool:
         return self._get(key) is not None
 

@@ -6,14 +6,13 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
-from itertools import chain, islice
+from itertools import islice
 from typing import IO
 
 from filestore.address import address_of
 from filestore.errors import FilestoreError, InputError
 from filestore.fedora.paths import FedoraPath
-from filestore.linking import gateways
-from filestore.linking.journal import unfinished
+from filestore.reconcile import marks
 from filestore.store.lookup import at
 from migrate.attempts import Procedure, attempt
 from migrate.job import Job
@@ -31,7 +30,7 @@ Preview = Callable[[list[Target]], None]
 def through_fedora(
     run: Run, job: Job, procedure: Procedure, ids: Iterable[str] | None, preview: Preview | None
 ) -> Iterator[Outcome]:
-    """The given objects; or those left half done, then all others, then those only in the store.
+    """The given objects; or those that are dirty, then all others, then those only in the store.
 
     `run.total` is known before this returns.
     """
@@ -71,10 +70,8 @@ def _visit_all(
     is_whole: bool,
 ) -> Iterator[Outcome]:
     fedora, servers, was_moved = job.fedora, set[str | None](), False
-    left = (
-        chain(unfinished(run.root), gateways.unsettled(run.root)) if run.logs and is_whole else ()
-    )
-    first = {path for path in left if path.is_inside(fedora.base)}
+    dirty = (mark.owner for _, mark in marks.dirty(run.root)) if run.logs and is_whole else ()
+    first = {path for path in dirty if path and path.is_inside(fedora.base)}
 
     def is_wanted(each: Target | Outcome) -> bool:
         if isinstance(each, Outcome):
@@ -83,7 +80,9 @@ def _visit_all(
         return bool(procedure.plain_container) if is_plain else each.name not in first
 
     with stack, temporary_table() as seen:
-        rounds: list[Targets] = [[Target(path) for path in sorted(first)]] if first else []
+        rounds: list[Targets] = (
+            [[Target(path, Kind.DIRTY) for path in sorted(first)]] if first else []
+        )
         rounds.append(filter(is_wanted, targets))
         for each_round in rounds:
             nested = _spool(stack)

@@ -1,7 +1,9 @@
 """Finding the objects of a live Fedora: all of them, or the one that a user means."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from enum import Enum, auto
+from itertools import chain
 from typing import NamedTuple
 
 from filestore import codes
@@ -10,6 +12,7 @@ from filestore.fedora import layout
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import Fedora
 from filestore.fedora.states import Resource
+from filestore.reconcile.relinking.survey import find_owner
 from migrate.outcomes import Outcome
 
 
@@ -20,6 +23,8 @@ class Kind(Enum):
     #: A container that is no object, and matters only for its snapshots.
     PLAIN_CONTAINER = auto()
     ONLY_IN_STORE = auto()
+    #: An object with a dirty mark, which Fedora may not have.
+    DIRTY = auto()
 
 
 class Target(NamedTuple):
@@ -27,6 +32,8 @@ class Target(NamedTuple):
 
     name: FedoraPath | str
     kind: Kind = Kind.ANY
+    #: The binary by which the walk came to this owner.
+    binary: FedoraPath | None = None
 
     @property
     def id(self) -> str:
@@ -55,7 +62,7 @@ def visit(fedora: Fedora, path: FedoraPath) -> Iterator[Target | Outcome]:
     try:
         fedora.require_addressable(path)
         if fedora.look(path).is_binary:
-            yield Target(layout.owner_of(path), Kind.OWNER_OF_A_BINARY)
+            yield Target(layout.owner_of(path), Kind.OWNER_OF_A_BINARY, path)
         else:
             yield from walk(fedora, path, fedora.children(path, patience=20))
     except GoneError:
@@ -66,12 +73,12 @@ def visit(fedora: Fedora, path: FedoraPath) -> Iterator[Target | Outcome]:
         yield Outcome(layout.id_of(path), step="walk").fail(error)
 
 
-def resolve(fedora: Fedora, target: Target) -> Resource:
-    """The FileSet, or lone binary, that a target means."""
+def resolve(fedora: Fedora, target: Target, known: Iterable[FedoraPath] = ()) -> Resource:
+    """Return the FileSet, or lone binary, that a target means. `known` are its stored binaries."""
     name = target.name
     if isinstance(name, FedoraPath):
         fedora.require_addressable(name)
-        resource = fedora.look(name)
+        resource = find_owner(fedora, name, chain(known, filter(None, [target.binary])))
     elif name.lower().startswith(("http://", "https://")):
         # Only the path is taken: credentials never go to a host that a list names.
         path = fedora.base.root / FedoraPath.listed(name).resource.key
@@ -79,17 +86,23 @@ def resolve(fedora: Fedora, target: Target) -> Resource:
             raise InputError(f"{name} is not inside FEDORA_URL. Check both.")
         resource = fedora.look(fedora.requested(str(path)))
     else:
-        resource = _by_id(fedora, name)
+        resource = _by_id(fedora, name, known)
     owner = layout.owner_of(resource.path) if resource.is_binary else resource.path
-    return resource if owner == resource.path else fedora.look(owner)
+    return (
+        resource
+        if owner == resource.path
+        else find_owner(fedora, owner, chain([resource.path], known))
+    )
 
 
-def _by_id(fedora: Fedora, name: str) -> Resource:
+def _by_id(fedora: Fedora, name: str, known: Iterable[FedoraPath]) -> Resource:
     try:
         return fedora.find(name)
     except NotFoundError as error:
         if isinstance(error, GoneError) or not (fedora.base / name).is_inside(fedora.base):
             raise
+        with suppress(NotFoundError):
+            return find_owner(fedora, layout.home_of(fedora.base, name), known)
         try:
             return fedora.look(fedora.requested(str(fedora.base / name)))
         except NotFoundError as other:

@@ -1,11 +1,14 @@
-"""`python -m tests.crash N WORDS...` is `filestore`, killed before its Nth change to the disk."""
+"""`python -m tests.crash N WORDS...` is `filestore`, killed before its Nth change to the disk.
+
+With CRASHING=migrate it is `filestore-migrate`.
+"""
 
 import os
 import signal
 import sys
+from importlib import import_module
 from itertools import count
 
-from filestore.cli import main
 from filestore.store import disk
 
 CHANGES = ("write", "mkdir", "link", "rename", "unlink", "rmdir", "fsync")
@@ -30,4 +33,4 @@ def interfere(step, strike, patch=setattr):
 if __name__ == "__main__":
     disk._little_is_unwritten = lambda: False  # so that the steps are the same each time
     interfere(int(sys.argv.pop(1)), lambda: os.kill(os.getpid(), signal.SIGKILL))
-    main()
+    import_module(f"{os.environ.get('CRASHING', 'filestore')}.cli").main()

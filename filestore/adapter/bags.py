@@ -1,6 +1,6 @@
 """External files on, and no Fedora: a deposit writes a bag."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import BinaryIO
 
 from filestore.adapter import files
@@ -17,6 +17,8 @@ from filestore.store.staging import staging_in
 from filestore.store.store import Store
 
 Entry = tuple[Version, File]
+#: Stores an upload under an id, if the object is at the expected version.
+Commit = Callable[[str, Upload, int | None], Version]
 
 
 def changes(stored: StoredObject, newest: Version, role: str) -> Iterator[Entry]:
@@ -43,16 +45,16 @@ class BagAdapter(Adapter):
         self._store = Store(self._root.path, store_id=settings.store_id)
 
     def _deposit(self, object_id: str, upload: Upload) -> Stored:
-        return self._stored(*self._write_bag(object_id, upload))
+        return self._stored(*self._write_bag(object_id, upload, self._commit))
 
-    def _write_bag(self, object_id: str, upload: Upload) -> Entry:
+    def _write_bag(self, object_id: str, upload: Upload, commit: Commit) -> Entry:
         stored, expected = locate(self._root, object_id), None
         if upload.expected_version is not None:
             self._root.open_for_writing()
             head = stored.head()
             expected = head.version.number if head else 0
             check_expected(object_id, self._newest(object_id, upload.role), upload.expected_version)
-        return next(changes(stored, self._commit(object_id, upload, expected), upload.role))
+        return next(changes(stored, commit(object_id, upload, expected), upload.role))
 
     def _commit(self, object_id: str, upload: Upload, expected: int | None) -> Version:
         return self._store.deposit(

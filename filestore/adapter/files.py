@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from filestore.bag.record import File, Version, with_role
 from filestore.errors import ConflictError, NotFoundError
 from filestore.fedora.layout import variants
-from filestore.linking.links import origin_key, was_migrated
 from filestore.names import ORIGINAL
+from filestore.reconcile.links import origin_key, was_migrated
 from filestore.store.commit import commit
 from filestore.store.edits import Edit, depositing
 from filestore.store.objects import StoredObject, refuse_if_withdrawn

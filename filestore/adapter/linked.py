@@ -8,6 +8,7 @@ the gateway has written to the object.
 import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import islice, takewhile
 from typing import BinaryIO
 
@@ -18,18 +19,32 @@ from filestore.bag.record import File, Version
 from filestore.config import Settings
 from filestore.errors import FedoraError, FilestoreError
 from filestore.fedora.four import STUB_DIGESTS
+from filestore.fedora.layout import home_of
 from filestore.fedora.names import name_for_fedora, true_name
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.states import Resource, Snapshot, State
-from filestore.linking.current import GATEWAY
-from filestore.linking.journal import has_journal
-from filestore.linking.links import Link, fedora_lock, follow, known_roles, label_of, was_migrated
-from filestore.linking.relink import finish_relinking
 from filestore.names import ORIGINAL, check_mime_type, check_role
-from filestore.store import sidecars
+from filestore.reconcile import flags, marks
+from filestore.reconcile.holding import refuse_link_to_nothing
+from filestore.reconcile.linked_object import Halves, LinkedObject
+from filestore.reconcile.links import (
+    FileRef,
+    fedora_lock,
+    follows_fedora,
+    is_into,
+    known_roles,
+    label_of,
+    resolve_link,
+    was_migrated,
+)
+from filestore.reconcile.reconciler import reconcile
+from filestore.reconcile.relinking.journal import has_journal
+from filestore.reconcile.relinking.relink import finish_relinking
+from filestore.reconcile.writes import check_before_deposit, left_to_the_background
+from filestore.store import holds, sidecars, witness
 from filestore.store.change import opened
 from filestore.store.commit import commit
-from filestore.store.edits import Edit
+from filestore.store.edits import depositing
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject, refuse_if_withdrawn
 from filestore.store.staging import staging_in
@@ -44,22 +59,64 @@ class LinkedAdapter(BagAdapter):
         self._binaries = Binaries(settings, self._root)
 
     def _deposit(self, object_id: str, upload: Upload) -> Stored:
-        version, file = entry = self._write_bag(object_id, upload)
         stored = locate(self._root, object_id)
-        try:
-            with self._root.lock(fedora_lock(stored)):
+        self._root.open_for_writing()
+        self._check_halves(stored, object_id)
+        with ExitStack() as locked:
+            commit_and_lock = partial(self._commit_and_lock, locked)
+            version, file = entry = self._write_bag(object_id, upload, commit_and_lock)
+            try:
                 self._finish_relinking(stored, object_id)
-                number = self._register(stored, entry)
-        except FilestoreError as error:
-            raise FedoraError(
-                f"Version {version.number} of {object_id} is safe on disk, but Fedora does not"
-                f" know of it yet; repeat the deposit to finish. {error}",
-                error.code,
-            ) from error
+                with self._keeping_rdf(stored, object_id):
+                    number = self._register(stored, entry)
+            except FilestoreError as error:
+                raise FedoraError(
+                    f"Version {version.number} of {object_id} is safe on disk, but Fedora does not"
+                    f" know of it yet; repeat the deposit to finish. {error}",
+                    error.code,
+                ) from error
         return self._stored(version, file, number)
 
-    def _commit(self, object_id: str, upload: Upload, expected: int | None) -> Version:
-        """With the digest that Fedora would show, so that the gateway need not read the file."""
+    def _linked(self, stored: StoredObject, object_id: str) -> LinkedObject:
+        fedora = self._binaries.fedora
+        halves = Halves(fedora, self._root, self._settings.host)
+        return halves.of(stored) or LinkedObject(halves, home_of(fedora.base, object_id), stored)
+
+    def _check_halves(self, stored: StoredObject, object_id: str) -> None:
+        """Raise if either half has gone back in time. A deposit does not wait for Fedora."""
+        witness.begin_watching(self._root)
+        try:
+            check_before_deposit(self._linked(stored, object_id))
+        except FedoraError as error:
+            if hold := holds.read(self._root, stored.address):
+                raise hold.error from error
+            if witness.may_have_gone_back(self._root):
+                raise FedoraError(
+                    "The store was restored, so it takes no deposit that it cannot check with"
+                    f" Fedora. Start Fedora, then run `filestore-migrate recover`. {error}",
+                    error.code,
+                ) from error
+
+    @contextmanager
+    def _keeping_rdf(self, stored: StoredObject, object_id: str) -> Iterator[None]:
+        """Reconcile the object after the block's writes, in a store that keeps metadata."""
+        if not flags.keeps_metadata(self._root):
+            yield
+            return
+        linked = self._linked(stored, object_id)
+        linked.mark_dirty(marks.Write(marks.CHANGE, linked.owner.key))
+        yield
+        with left_to_the_background(linked):
+            reconcile(linked)
+
+    def _commit_and_lock(
+        self, locked: ExitStack, object_id: str, upload: Upload, expected: int | None
+    ) -> Version:
+        """Receive an upload, take the object's lock into `locked`, and commit.
+
+        So no one sees a deposit that Fedora is about to hear of, and takes Fedora to be behind.
+        The file gets the digest that Fedora would show, so that the gateway need not read it.
+        """
         role, algorithms = check_role(upload.role), self._binaries.digest_algorithms
         mime_type = check_mime_type(upload.mime_type) if upload.mime_type else ""
         promised = {"sha256": upload.sha256} if upload.sha256 else None
@@ -69,8 +126,12 @@ class LinkedAdapter(BagAdapter):
             name = own_name if upload.filename is None else upload.filename
             digests = {each: content.digests[each] for each in algorithms}
             file = File(name, "", role, mime_type, content.size, content.sha256, modified, digests)
-            edit = Edit([file], author=upload.author, message=upload.message)
-            return commit(staging, locate(self._root, object_id), object_id, [edit], expected)
+            edit = depositing(
+                file, upload.author, upload.message, even_if_unchanged=upload.even_if_unchanged
+            )
+            stored = locate(self._root, object_id)
+            locked.enter_context(self._root.lock(fedora_lock(stored)))
+            return commit(staging, stored, object_id, [edit], expected)
 
     def _finish_relinking(self, stored: StoredObject, object_id: str) -> None:
         """A run that was killed may have left an older state current."""
@@ -87,7 +148,9 @@ class LinkedAdapter(BagAdapter):
         registered = 0
         for number, snapshot in sorted(numbered.items(), reverse=True) if current else ():
             assert current
-            link = follow(stored, binaries.fedora.describe(current.path, snapshot).external_url)
+            link = resolve_link(
+                stored, binaries.fedora.describe(current.path, snapshot).external_url
+            )
             if link and link.version == version.number:
                 binaries.mark_role(current.path, role, current)
                 return number
@@ -97,12 +160,12 @@ class LinkedAdapter(BagAdapter):
             if link and link.version < version.number:
                 registered = link.version
                 break
-        if current and file.origin and _holds(stored, current, Link(version.number, file)):
+        if current and file.origin and _holds(stored, current, FileRef(version.number, file)):
             return version.number
 
         since = takewhile(lambda each: each[0].number > registered, changes(stored, version, role))
         missing = [each for each in since if each == entry or not each[1].origin]
-        if current and not follow(stored, current.external_url):
+        if current and not resolve_link(stored, current.external_url):
             binaries.fedora.protect(current)
             numbered = self._numbered(stored, current.path)  # a memento is a version like any other
         path = current.path if current else binaries.new_path(version.id, role)
@@ -113,7 +176,7 @@ class LinkedAdapter(BagAdapter):
                 event = sidecars.event(_RENUMBERED, version=each.number, label=f"version{number}")
                 with staging_in(self._root) as staging:
                     sidecars.write_note(staging, stored, *event)
-            url = Link(each.number, its_file).url(self._settings.host, stored)
+            url = FileRef(each.number, its_file).url(self._settings.host, stored)
             name = name_for_fedora(its_file.name)
             etag = binaries.fedora.put_external(path, url, name, its_file.mime_type, etag)
             binaries.mark_role(path, role, current)
@@ -128,7 +191,7 @@ class LinkedAdapter(BagAdapter):
 
     def _numbered(self, stored: StoredObject, path: FedoraPath) -> dict[int, Snapshot]:
         def claim(url: str) -> int | None:
-            link = follow(stored, url)
+            link = resolve_link(stored, url)
             if link and was_migrated(link.file):
                 return None
             return _wished_number(stored, link.version) if link else 0
@@ -179,14 +242,17 @@ class LinkedAdapter(BagAdapter):
                 return stored.open(stored.bag(link.version).version, link.file)
             return super().open(object_id, version, role=role)
 
-    def _link(self, stored: StoredObject, state: State) -> Link | None:
+    def _link(self, stored: StoredObject, state: State) -> FileRef | None:
         if state.digests == STUB_DIGESTS and not state.external_url:
             raise FedoraError(
                 f"{state.path} has lost its link, since its MIME type was set in Fedora."
                 " `filestore-migrate run` links it again.",
                 "lost-link",
             )
-        return follow(stored, state.external_url)
+        link = resolve_link(stored, state.external_url)
+        if state.external_url and not link and is_into(stored, state.external_url):
+            refuse_link_to_nothing(self._linked(stored, stored.id), state.external_url)
+        return link
 
     def versions(self, object_id: str, *, role: str = ORIGINAL) -> list[Stored]:
         with self._in_fedora(object_id, role, True) as (stored, current):
@@ -198,7 +264,7 @@ class LinkedAdapter(BagAdapter):
         found, labelled = {}, []
         for number, snapshot in self._numbered(stored, current.path).items():
             state = self._binaries.fedora.describe(current.path, snapshot)
-            if link := follow(stored, state.external_url):
+            if link := resolve_link(stored, state.external_url):
                 found[number] = self._stored(stored.bag(link.version).version, link.file, number)
                 labelled.append(link.file)
             else:
@@ -231,6 +297,20 @@ class LinkedAdapter(BagAdapter):
         with self._root.lock(fedora_lock(locate(self._root, object_id))):
             return self._binaries.delete(object_id)
 
+    def delete_file(
+        self, object_id: str, role: str, *, author: str | None = None, message: str | None = None
+    ) -> None:
+        check_role(role)
+        self._root.open_for_writing()
+        stored = locate(self._root, object_id)
+        with self._root.lock(fedora_lock(stored)):
+            # Earlier versions count too: a call that was cut off has taken it out of the newest.
+            known: dict[str, str] = {}
+            for version in stored.history():
+                known |= known_roles(version)
+            super().delete_file(object_id, role, author=author, message=message)
+            self._binaries.delete_file(object_id, role, known)
+
 
 def _wished_number(stored: StoredObject, number: int) -> int:
     """A deposit takes its version's number, unless the gateway's many versions would leave a gap.
@@ -238,20 +318,27 @@ def _wished_number(stored: StoredObject, number: int) -> int:
     ActiveFedora makes its next label by counting the snapshots, so after a gap it would clash.
     """
     earlier = islice(stored.history(), number)
-    return 0 if any(version.source == GATEWAY for version in earlier) else number
+    return 0 if any(map(_is_reconcilers, earlier)) else number
+
+
+def _is_reconcilers(version: Version) -> bool:
+    """Whether a version follows a write to Fedora, and so has no label of its own there."""
+    return follows_fedora(version) or (
+        "roles" in version.source and "migrated" not in version.source
+    )
 
 
 def _is_renumbered(stored: StoredObject) -> bool:
     """Whether only Fedora knows which version has which number."""
     return any(_RENUMBERED in name for name in stored.event_names()) or any(
-        version.source == GATEWAY for version in stored.history()
+        map(_is_reconcilers, stored.history())
     )
 
 
-def _holds(stored: StoredObject, current: State, link: Link) -> bool:
+def _holds(stored: StoredObject, current: State, link: FileRef) -> bool:
     """Whether Fedora's current state is this migrated file, as bytes or as a link."""
     if current.external_url:
-        return follow(stored, current.external_url) == link
+        return resolve_link(stored, current.external_url) == link
     digests = link.file.digests
     return link.file.name in (current.filename, true_name(current.filename)) and any(
         digests.get(name) == digest for name, digest in current.digests.items()

@@ -50,7 +50,7 @@ class Fedora4(Fedora):
         "md5": "md5",
     }
     _inbound = f"{FEDORA}InboundReferences"
-    keeps_link_in_type = keeps_labels = can_lose_links = True
+    keeps_labels = can_lose_links = True
 
     @staticmethod
     def recognises(headers: Mapping[str, str]) -> bool:

@@ -55,8 +55,6 @@ class Fedora(ABC):
     needs_single_writer = False
     #: hashlib's name for each algorithm that it takes in a Digest header.
     digest_names: ClassVar[Mapping[str, str]]
-    #: Whether a link is the binary's MIME type, which then cannot hold the true one.
-    keeps_link_in_type = False
     #: Whether snapshots have labels of our choosing, and can be deleted and made again.
     keeps_labels = False
     #: Whether a resource may have access rules of its own, at `fcr:acl`.

@@ -11,7 +11,7 @@ from filestore import errors
 from filestore.config import Settings
 from filestore.fedora.connect import GATEWAY_HEADER
 from filestore.fedora.paths import FedoraPath
-from filestore.gateway import containers, snapshots, transactions, uploads, without_store
+from filestore.gateway import containers, snapshots, tracking, transactions, uploads, without_store
 from filestore.gateway.context import Caller, RequestContext, is_refusal
 from filestore.gateway.descriptions import describe
 from filestore.gateway.downloads import download
@@ -23,7 +23,7 @@ from filestore.gateway.targets import Part
 from filestore.gateway.updates import update
 from filestore.http.connection import loggable_path
 from filestore.http.messages import Request, Response, plain_text
-from filestore.linking import gateways
+from filestore.reconcile import flags
 from filestore.store.lookup import root_of
 from filestore.text import printable
 
@@ -83,16 +83,18 @@ class GatewayApp:
         root = root_of(settings)
         root.open_for_writing()
         with errors.storage_errors("write to the store"):
-            gateways.note_serving(root)
+            flags.note_serving(root)
         self._store_id = root.identify()
         self.gateway = Gateway(replace(settings, store_id=self._store_id), Metrics())
         self._containers = KnownContainers()
 
     def start_worker(self) -> None:
         """Called in each worker process, before its first request."""
+        self.gateway.reconciler.start()
 
     def stop_worker(self) -> None:
         """Called in each worker process, after its last request."""
+        self.gateway.reconciler.stop()
 
     def answer(self, request: Request) -> Response:
         """Answer one request, and count it. A failure becomes a plain-text answer."""
@@ -145,7 +147,7 @@ class GatewayApp:
             return _HANDLERS[key](context)
         if uploads.carries_bytes(request) and not target.path.names:
             uploads.note_upload_to_fedora(self.gateway, request, "ambiguous-path")
-        return context.pass_on()
+        return tracking.pass_on(context)
 
 
 def _kind(request: Request, context: RequestContext | None, response: Response) -> str:

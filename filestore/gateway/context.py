@@ -1,6 +1,5 @@
 """One request: where it goes, which object it concerns, and the lock on that object."""
 
-import logging
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -10,7 +9,7 @@ from urllib.parse import quote
 
 from requests.utils import parse_header_links
 
-from filestore.errors import ConflictError, DamageError, FedoraError, FilestoreError
+from filestore.errors import ConflictError, FedoraError
 from filestore.fedora import layout
 from filestore.fedora.four import external_url_in
 from filestore.fedora.http import Body, WriteLock, link_in
@@ -21,15 +20,14 @@ from filestore.gateway.shared import Gateway
 from filestore.gateway.targets import Part, Target, target_of
 from filestore.gateway.upstream import Reply
 from filestore.http.messages import READ_METHODS, Changes, Request, Response
-from filestore.linking import gateways
-from filestore.linking.current import Follower
-from filestore.linking.journal import has_journal
-from filestore.linking.links import Link, came_from, fedora_lock, follow, is_into
-from filestore.linking.relink import finish_relinking
+from filestore.reconcile import flags
+from filestore.reconcile.holding import refuse_link_to_nothing
+from filestore.reconcile.linked_object import Halves, LinkedObject
+from filestore.reconcile.links import FileRef, fedora_lock, is_into, resolve_link
+from filestore.reconcile.relinking.journal import has_journal
+from filestore.reconcile.relinking.relink import finish_relinking
 from filestore.store.objects import StoredObject, refuse_if_withdrawn
-from filestore.text import printable
 
-log = logging.getLogger("filestore")
 #: Takes the client's conditions off a call.
 UNCONDITIONAL: Changes = dict.fromkeys(CONDITIONS)
 _PLAIN_READ: Changes = {
@@ -175,7 +173,7 @@ class RequestContext:
     def path_in_store(self) -> FedoraPath:
         """The target's path, or its old one if its container was rebuilt under a new name."""
         path, base = self.target.path, self.fedora.base
-        old = gateways.rebuilt_from(self.gateway.root, base) if path.is_inside(base) else None
+        old = flags.rebuilt_from(self.gateway.root, base) if path.is_inside(base) else None
         return FedoraPath(old.names + path.names[len(base.names) :]) if old else path
 
     @cached_property
@@ -187,7 +185,7 @@ class RequestContext:
     def stored(self) -> StoredObject | None:
         """The object that this path belongs to, which need not exist yet."""
         stored = self.gateway.locate(self.owner)
-        if not stored or not self._owns(stored):
+        if not stored or not self.halves.owns(self.owner, stored):
             return None
         if self.path_in_store != self.target.path and not self.request.is_read:
             raise ConflictError(
@@ -196,16 +194,23 @@ class RequestContext:
             )
         return stored
 
-    def _owns(self, stored: StoredObject) -> bool:
-        """Whether the object is this resource's, and not a namesake's in another container."""
-        if (key := came_from(stored)) is not None:
-            return layout.owner_of(self.owner.root / key) == self.owner
-        if not self.owner.is_inside(self.fedora.base):
-            return False
-        object_id = layout.id_of(self.owner)
-        is_home = self.owner == layout.home_of(self.fedora.base, object_id)
-        is_new = stored.is_purged() or not stored.newest_number()
-        return is_new or is_home or object_id == self.owner.key
+    @cached_property
+    def halves(self) -> Halves:
+        """Fedora and the store. With no FEDORA_USER, Fedora is read as the client."""
+        gateway = self.gateway
+        is_borrowed = not gateway.settings.fedora_auth
+        return Halves(self.fedora, gateway.root, gateway.settings.host, is_borrowed)
+
+    @property
+    def linked(self) -> LinkedObject | None:
+        """This path's object, as the reconciler takes it."""
+        return LinkedObject(self.halves, self.owner, self.stored) if self.stored else None
+
+    @property
+    def author(self) -> str | None:
+        """The user name that the client gave."""
+        credentials = self.request.credentials
+        return credentials[0].encode(errors="replace").decode() if credentials else None
 
     @property
     def is_stored(self) -> bool:
@@ -213,19 +218,15 @@ class RequestContext:
         stored = self.stored
         return bool(stored and not stored.is_purged() and stored.newest_number())
 
-    def link(self, url: str | None) -> Link | None:
+    def link(self, url: str | None) -> FileRef | None:
         """The file of this path's own object that `url` names. Raises if it may not be served."""
         if not url or not self.stored or not is_into(self.stored, url):
             return None
         if head := self.stored.head():
             refuse_if_withdrawn(head.version)
-        link = follow(self.stored, url)
+        link = resolve_link(self.stored, url)
         if not link and url.startswith(f"{self.gateway.settings.host}/"):
-            raise DamageError(
-                f"Fedora points to {url}, which the store lacks. Is this the right store? If so,"
-                " restore the object from a replica.",
-                "missing-from-store",
-            )
+            refuse_link_to_nothing(LinkedObject(self.halves, self.owner, self.stored), url)
         return link
 
     @contextmanager
@@ -250,66 +251,6 @@ class RequestContext:
             finish_relinking(self.fedora, root, self.stored, self.owner, host)
             yield
 
-    @property
-    def follower(self) -> Follower:
-        """What brings this request's object into line with Fedora."""
-        assert self.stored
-        author = credentials[0] if (credentials := self.request.credentials) else None
-        author = author and author.encode(errors="replace").decode()
-        root, host = self.gateway.root, self.gateway.settings.host
-        return Follower(self.fedora, root, self.stored, self.owner, host, author)
-
-    @contextmanager
-    def marked_dirty(self) -> Iterator[None]:
-        """Mark the object as dirty around a write. If we die, the next write or run catches up."""
-        assert self.stored
-        root = self.gateway.root
-        was_dirty = gateways.is_unsettled(root, self.stored)
-        gateways.mark_unsettled(root, self.stored, self.owner)
-        yield
-        with self.after_write():
-            if was_dirty:
-                self.follower.follow_all()
-            gateways.mark_settled(root, self.stored)
-
-    @contextmanager
-    def after_write(self) -> Iterator[None]:
-        """Log, and do not raise, a failure of bookkeeping: Fedora's answer is already the truth."""
-        try:
-            yield
-        except (FilestoreError, OSError) as error:
-            assert self.stored
-            log.error("The store is behind for %s: %s", self.owner, printable(str(error)))
-            try:
-                gateways.mark_unsettled(self.gateway.root, self.stored, self.owner)
-            except (FilestoreError, OSError):
-                log.error("Run `filestore-migrate run` to bring %s up to date.", self.owner)
-
-    def note_transaction(self) -> None:
-        """Remember that the request's transaction, if it has one, writes to this object."""
-        if self.stored and self.transaction:
-            gateways.note_transaction(self.gateway.root, self.stored, self.owner, self.transaction)
-
-    def write_and_follow(
-        self, write: Callable[[], Reply], follow_it: Callable[[], object]
-    ) -> Reply:
-        """Write to Fedora, and have the store follow: now, or when the transaction has ended."""
-        self.note_transaction()
-        if self.transaction or not self.is_stored:
-            return write()
-        assert self.stored
-        root = self.gateway.root
-        was_dirty = gateways.is_unsettled(root, self.stored)
-        gateways.mark_unsettled(root, self.stored, self.owner)
-        reply = write()
-        with self.after_write():
-            if reply.status < 300:
-                follow_it()
-            if was_dirty:
-                self.follower.follow_all()
-            gateways.mark_settled(root, self.stored)
-        return reply
-
     def send(
         self, changes: Changes | None = None, body: Body = None, method: str | None = None
     ) -> Reply:
@@ -330,19 +271,16 @@ class RequestContext:
         """Read something else in the client's name."""
         return self.caller.ask(method, str(path), changes)
 
-    def pass_on(self) -> Response:
-        """Pass the request on unchanged. A migration is kept out meanwhile, but no reader."""
-        if self.request.is_read:
-            with self.lock_object(shared=True):
-                return self.send().relayed()
-        self.note_transaction()
-        return self.pass_write_on(self.gateway.root.staging, lambda: self.lock_object(shared=True))
-
-    def pass_write_on(self, spool_folder: str | None, lock: WriteLock) -> Response:
+    def pass_write_on(
+        self,
+        spool_folder: str | None,
+        lock: WriteLock,
+        after: Callable[[Reply], None] | None = None,
+    ) -> Response:
         """Receive a write's whole body, and only then send it to Fedora, under `lock`.
 
         Fedora locks a path from the first byte of a body to its last, so a slow client would
-        otherwise keep others waiting.
+        otherwise keep others waiting. `after` is shown Fedora's reply before the client is.
         """
 
         def is_welcome() -> bool:
@@ -351,4 +289,7 @@ class RequestContext:
         limit = self.gateway.settings.max_upload
         spooling = spooled(self.request, spool_folder, limit, is_welcome)
         with spooling as (body, is_whole), lock() if is_whole else nullcontext():
-            return self.send(body=body).relayed()
+            reply = self.send(body=body)
+            if after:
+                after(reply)
+            return reply.relayed()

@@ -18,8 +18,8 @@ from filestore.gateway.editing import edit_in_place
 from filestore.gateway.graphs import DIGEST, MIME_TYPE, SIZE, A, text_of
 from filestore.gateway.upstream import Reply
 from filestore.http.messages import Changes, Request, Response
-from filestore.linking import snapshots
-from filestore.linking.links import Link, type_in
+from filestore.reconcile import snapshots
+from filestore.reconcile.links import FileRef, type_in
 from filestore.store.objects import StoredObject
 
 # A container with its children embedded may list a whole repository. Past this, it goes as it is.
@@ -130,7 +130,7 @@ def _ask_for_link(context: RequestContext, subject: NamedNode) -> str | None:
     return linked_url(context.ask("HEAD", target.content if path == target.path else path))
 
 
-def true_type(in_fedora: str, link: Link, changed: str | None) -> str:
+def true_type(in_fedora: str, link: FileRef, changed: str | None) -> str:
     """A linked file's MIME type, as Fedora would spell it. Empty if a client has removed it."""
     recorded = re.sub(r"\s*;\s*", ";", link.file.mime_type)
     if external_url_in(in_fedora):
@@ -140,7 +140,7 @@ def true_type(in_fedora: str, link: Link, changed: str | None) -> str:
 
 
 def as_if_held(
-    context: RequestContext, triples: list[Triple], subject: NamedNode, link: Link, url: str
+    context: RequestContext, triples: list[Triple], subject: NamedNode, link: FileRef, url: str
 ) -> list[Triple]:
     """The triples, with the linked file's true type, size and checksums for `subject`."""
     assert context.stored
@@ -161,7 +161,7 @@ def as_if_held(
     return true
 
 
-def _checksums(context: RequestContext, link: Link) -> list[NamedNode]:
+def _checksums(context: RequestContext, link: FileRef) -> list[NamedNode]:
     listed = (link.file.origin or {}).get("checksums", ())
     return [
         NamedNode(context.fedora.checksum_urn(name, recorded_digest(context, link, name)))
@@ -169,7 +169,7 @@ def _checksums(context: RequestContext, link: Link) -> list[NamedNode]:
     ]
 
 
-def recorded_digest(context: RequestContext, link: Link, algorithm: str) -> str:
+def recorded_digest(context: RequestContext, link: FileRef, algorithm: str) -> str:
     """A file's checksum. One that the store did not record is computed from the file."""
     assert context.stored
     known = {**link.file.digests, "sha256": link.file.sha256}
@@ -190,7 +190,7 @@ def _computed(directory: str, address: str, number: int, path: str, algorithm: s
 
 
 def own_triples(
-    context: RequestContext, label: str, subject: NamedNode, link: Link
+    context: RequestContext, label: str, subject: NamedNode, link: FileRef
 ) -> list[Triple] | None:
     """What a snapshot's description was before it was made again, if the store has that."""
     assert context.stored
@@ -201,7 +201,7 @@ def own_triples(
 
 
 def _with_own_triples(
-    context: RequestContext, triples: list[Triple], subject: NamedNode, link: Link
+    context: RequestContext, triples: list[Triple], subject: NamedNode, link: FileRef
 ) -> list[Triple]:
     label = context.target.label
     is_remade = label and context.target.is_own_snapshot and context.fedora.keeps_labels

@@ -15,8 +15,8 @@ from filestore.gateway.context import RequestContext, described_binary, linked_u
 from filestore.gateway.upstream import Reply
 from filestore.http.messages import Request, Response
 from filestore.http.streaming import pieces_of
-from filestore.linking.links import Link, type_in
 from filestore.names import UNKNOWN_TYPE, is_mime_type
+from filestore.reconcile.links import FileRef, type_in
 
 # Jetty spells these its own way.
 _RESPELLED = re.compile(
@@ -68,14 +68,14 @@ def _past_the_links_type(context: RequestContext, refusal: Reply) -> Reply:
     return refusal
 
 
-def _served_type(reply: Reply, link: Link, url: str | None) -> str:
+def _served_type(reply: Reply, link: FileRef, url: str | None) -> str:
     mime_type = descriptions.true_type(reply.headers.get("Content-Type", ""), link, type_in(url))
     if not is_mime_type(mime_type):
         return UNKNOWN_TYPE
     return mime_type.lower() if _RESPELLED.fullmatch(mime_type) else mime_type
 
 
-def _answer(context: RequestContext, reply: Reply, link: Link, mime_type: str) -> Response:
+def _answer(context: RequestContext, reply: Reply, link: FileRef, mime_type: str) -> Response:
     assert context.stored
     request, stored, size = context.request, context.stored, link.file.size
     is_get = request.method == "GET"

@@ -13,7 +13,7 @@ from filestore.gateway.context import RequestContext, linked_url
 from filestore.gateway.descriptions import read_graph, rewritten_type
 from filestore.gateway.graphs import DIGEST, SIZE, A
 from filestore.http.messages import Response
-from filestore.linking.links import Link
+from filestore.reconcile.links import FileRef
 from filestore.store.objects import REPAIR_HINT
 from filestore.text import printable
 
@@ -53,7 +53,7 @@ def _frame(template: list[Triple]) -> list[Triple]:
     return [Triple(binary, _HAS_FIXITY, finding), *(Triple(finding, A, kind) for kind in kinds)]
 
 
-def _findings(context: RequestContext, link: Link, finding: NamedNode) -> list[Triple]:
+def _findings(context: RequestContext, link: FileRef, finding: NamedNode) -> list[Triple]:
     fedora, file = context.fedora, link.file
     algorithms = fedora.fixity_algorithms((file.origin or {}).get("checksums", ()))
     content = _measure(context, link, algorithms)
@@ -71,7 +71,7 @@ def _findings(context: RequestContext, link: Link, finding: NamedNode) -> list[T
     ]
 
 
-def _measure(context: RequestContext, link: Link, algorithms: list[str]) -> Content:
+def _measure(context: RequestContext, link: FileRef, algorithms: list[str]) -> Content:
     assert context.stored
     try:
         return measure_on_disk(link.on_disk(context.stored), algorithms)

@@ -17,6 +17,7 @@ from filestore.fedora.server import Fedora
 from filestore.fedora.write_lock import WRITE_LOCK
 from filestore.gateway.metrics import Metrics
 from filestore.gateway.upstream import OwnCalls, Upstream
+from filestore.reconcile.background import BackgroundReconciler
 from filestore.store.lookup import locate, root_of
 from filestore.store.objects import StoredObject
 from filestore.store.root import MARKER
@@ -35,6 +36,7 @@ class Gateway:
         self._client_as = lru_cache(64)(self._make_client)
         self._dialect: type[Fedora] | None = None
         self._checked_marker: tuple[int, ...] | None = None
+        self.reconciler = BackgroundReconciler(self.root, settings.host, self.fedora)
         self._spare_lock = threading.Lock()
         self._spare_lock_file = tempfile.TemporaryFile()  # noqa: SIM115
 

@@ -1,19 +1,19 @@
 """Fedora 4's snapshots: their true dates, and making, restoring and deleting one."""
 
-from functools import partial
-
 from pyoxigraph import Literal, NamedNode, RdfFormat, Triple
 
 from filestore.errors import FedoraError
-from filestore.fedora.paths import FedoraPath
 from filestore.fedora.rdf import FEDORA, N_TRIPLES
-from filestore.gateway import containers, graphs
+from filestore.fedora.states import state_path
+from filestore.gateway import containers, graphs, tracking
 from filestore.gateway.bodies import whole_body
 from filestore.gateway.context import UNCONDITIONAL, RequestContext, described_binary, linked_url
 from filestore.gateway.descriptions import answer_with, own_triples, read_graph
 from filestore.gateway.graphs import SIZE, XSD, A, text_of
 from filestore.http.messages import Response
-from filestore.linking import snapshots
+from filestore.reconcile import snapshots
+from filestore.reconcile.marks import CHANGE, DELETE, RESTORE
+from filestore.reconcile.writes import left_to_the_background, reconcile_binary
 
 _CREATED, _LABEL = NamedNode(f"{FEDORA}created"), NamedNode(f"{FEDORA}hasVersionLabel")
 
@@ -45,39 +45,32 @@ def list_snapshots(context: RequestContext) -> Response:
 
 def make_or_delete(context: RequestContext) -> Response:
     """Make or delete a snapshot. It holds the link, so the store only notes that it is there."""
-    body = whole_body(context.request)
+    body, path, label = whole_body(context.request), context.target.path, context.target.label
+    if not described_binary(context.ask("HEAD", context.target.content.resource)):
+        return context.send(body=body).relayed()  # a container's snapshots are not kept
+    kind, written = (DELETE, state_path(path, label)) if label else (CHANGE, path)
+    tracked = tracking.begin(context, kind, concerns_files=True, at=written)
     with context.lock_object():
         reply = context.send(body=body)
-        if reply.status < 300 and context.is_stored and not context.transaction:
-            made = FedoraPath.listed(reply.headers.get("Location", "")).service[1:2]
-            with context.after_write():
-                _record(context, made)
+        if tracking.note_reply(context, tracked, reply) and not context.transaction:
+            reconcile_binary(context.linked, path)
         return reply.relayed()
-
-
-def _record(context: RequestContext, new: tuple[str, ...] = ()) -> None:
-    assert context.stored
-    if context.fedora.look(context.target.path).is_binary:
-        snapshots.follow_snapshots(
-            context.fedora, context.gateway.root, context.stored, context.target.path, new
-        )
 
 
 def restore(context: RequestContext) -> Response:
     """Answer a PATCH of a snapshot, which makes it the current state."""
-    path = context.target.path
     if not described_binary(context.ask("HEAD", context.target.content.resource)):
         return containers.change_all_inside(context)
-
-    write = partial(context.send, body=whole_body(context.request))
-
-    def follow_it() -> None:
-        _bring_back_description(context)
-        _record(context)
-        context.follower.follow_binary(path, context.fedora.describe(path))
-
+    body, linked = whole_body(context.request), context.linked
+    tracked = tracking.begin(context, RESTORE, concerns_files=True)
     with context.lock_object():
-        return context.write_and_follow(write, follow_it).relayed()
+        reply = context.send(body=body)
+        is_done = tracking.note_reply(context, tracked, reply) and not context.transaction
+        if is_done and linked and context.is_stored:
+            with left_to_the_background(linked):
+                _bring_back_description(context)
+            reconcile_binary(linked, context.target.path)
+        return reply.relayed()
 
 
 def _bring_back_description(context: RequestContext) -> None:

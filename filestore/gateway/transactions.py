@@ -1,10 +1,9 @@
 """The end of a transaction. Until then the store follows none of its writes."""
 
 from filestore.gateway.bodies import whole_body
-from filestore.gateway.containers import catch_up
 from filestore.gateway.context import RequestContext
 from filestore.http.messages import Response
-from filestore.linking import gateways
+from filestore.reconcile.writes import end_transaction
 
 
 def ended_transaction(context: RequestContext) -> str | None:
@@ -21,15 +20,8 @@ def ended_transaction(context: RequestContext) -> str | None:
 
 
 def end(context: RequestContext, name: str) -> Response:
-    """Commit or roll back a transaction, and have each object that it wrote to follow."""
-    root, body = context.gateway.root, whole_body(context.request)
-    written = [context.at(owner) for owner in gateways.written_in(root, name)]
-    for changed in written:
-        if changed.stored and changed.is_stored:
-            gateways.mark_unsettled(root, changed.stored, changed.owner)
-    reply = context.send(body=body)
+    """Commit or roll back a transaction, and reconcile each object that it wrote to."""
+    reply = context.send(body=whole_body(context.request))
     if reply.status not in (401, 403):
-        gateways.forget_transaction(root, name)
-    for changed in written:
-        catch_up(changed)
+        end_transaction(context.halves, name)
     return reply.relayed()

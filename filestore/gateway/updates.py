@@ -6,14 +6,13 @@ rides in the link's fragment, in the same write, until the store has it.
 
 import re
 from contextlib import suppress
-from functools import partial
 
 import pyoxigraph
 from pyoxigraph import Literal, NamedNode, RdfFormat, Triple
 from werkzeug.exceptions import BadRequest
 
 from filestore.fedora.rdf import N_TRIPLES
-from filestore.gateway import graphs
+from filestore.gateway import graphs, tracking
 from filestore.gateway.bodies import whole_body
 from filestore.gateway.context import RequestContext
 from filestore.gateway.descriptions import as_if_held, read_graph
@@ -21,7 +20,9 @@ from filestore.gateway.editing import edit_in_place
 from filestore.gateway.graphs import DIGEST, MIME_TYPE, SIZE, text_of
 from filestore.gateway.upstream import Reply
 from filestore.http.messages import Response
-from filestore.linking.links import Link, with_type
+from filestore.reconcile.links import FileRef, with_type
+from filestore.reconcile.marks import CHANGE
+from filestore.reconcile.writes import reconcile_description
 
 # pyoxigraph fetches what LOAD and SERVICE name. It is never shown those words, in any place.
 _FETCHING = re.compile("(?<=lo)(?=ad)|(?<=ser)(?=vice)", re.IGNORECASE)
@@ -35,20 +36,20 @@ _ILL_FORMED = re.compile(r"[\[\]{}|^`]|%(?![0-9A-Fa-f]{2})|#(?=.*#)")
 def update(context: RequestContext) -> Response:
     """Answer a PATCH or PUT of a binary's description."""
     if context.target.label:
-        return context.pass_on()
+        return tracking.pass_on(context)
     body = whole_body(context.request)
-    path, before = context.target.path, b""
-
-    def follow_it() -> None:
-        context.follower.follow_binary(path, context.fedora.describe(path), earlier=before)
-
+    tracked = tracking.begin(context, CHANGE, concerns_files=True)
     with context.lock_object():
-        write = partial(context.send, body=body)
+        before = b""
         if context.is_stored:
             described = context.ask("GET", context.target.content / "fcr:metadata", N_TRIPLES)
             before = described.data if described.status == 200 else b""
-            write = partial(_write, context, body, described)
-        return context.write_and_follow(write, follow_it).relayed()
+            reply = _write(context, body, described)
+        else:
+            reply = context.send(body=body)
+        if tracking.note_reply(context, tracked, reply) and not context.transaction:
+            reconcile_description(context.linked, context.target.path, before)
+        return reply.relayed()
 
 
 def _write(context: RequestContext, body: bytes, before: Reply) -> Reply:
@@ -76,7 +77,12 @@ class _Linked:
     """A binary's description as Fedora holds it, and as the application was shown it."""
 
     def __init__(
-        self, context: RequestContext, held: list[Triple], subject: NamedNode, link: Link, url: str
+        self,
+        context: RequestContext,
+        held: list[Triple],
+        subject: NamedNode,
+        link: FileRef,
+        url: str,
     ) -> None:
         self._context, self._fedora_triples, self._subject, self._link = (
             context,

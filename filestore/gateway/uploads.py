@@ -5,6 +5,7 @@ import re
 import time
 import uuid
 from dataclasses import dataclass
+from functools import partial
 
 from werkzeug.exceptions import Conflict
 
@@ -12,20 +13,17 @@ from filestore import times
 from filestore.bag.record import File
 from filestore.digests import Content, check_promise
 from filestore.errors import DamageError, FedoraError
-from filestore.fedora import layout
 from filestore.fedora.server import CONDITIONS
-from filestore.gateway import descriptions, graphs, permission
-from filestore.gateway.context import UNCONDITIONAL, RequestContext, described_binary, is_refusal
+from filestore.gateway import descriptions, graphs, permission, tracking
+from filestore.gateway.context import UNCONDITIONAL, RequestContext, described_binary
 from filestore.gateway.metrics import REASONS
 from filestore.gateway.shared import Gateway
 from filestore.gateway.upstream import Reply
 from filestore.http.connection import loggable_path
 from filestore.http.messages import Changes, Request, Response
-from filestore.linking.current import GATEWAY, file_of, from_header
-from filestore.linking.links import Link
-from filestore.names import ORIGINAL, is_mime_type
-from filestore.store.commit import commit
-from filestore.store.edits import Edit
+from filestore.names import is_mime_type
+from filestore.reconcile.files import FilePlan, from_header
+from filestore.reconcile.writes import finish_upload, refuse_takedown, store_upload
 from filestore.store.staging import Staging, staging_in
 
 log = logging.getLogger("filestore")
@@ -49,7 +47,7 @@ def upload(context: RequestContext) -> Response:
     """Answer a PUT or POST. A file goes into the store, and anything else is passed on."""
     request = context.request
     if not _makes_a_binary(context):
-        return context.pass_on()
+        return tracking.pass_on(context)
     places = [context] if request.method == "PUT" else _new_places(context)
     if reason := _reason_against(context) or _reason_against_places(places):
         return _pass_to_fedora(context, reason)
@@ -61,6 +59,8 @@ def upload(context: RequestContext) -> Response:
         return _pass_to_fedora(context, "not-asked")
     if refusal := refusal or _failed_condition(context):
         return refusal.relayed()
+    if linked := places[-1].linked:
+        refuse_takedown(linked)  # spare the client a needless upload
     asked = time.monotonic()
     with staging_in(context.gateway.root) as staging:
         received = _receive(context, staging)
@@ -100,7 +100,7 @@ def note_upload_to_fedora(gateway: Gateway, request: Request, reason: str) -> No
 
 
 def _pass_to_fedora(context: RequestContext, reason: str) -> Response:
-    response = context.pass_on()
+    response = tracking.pass_on(context)
     if response.status < 300:
         note_upload_to_fedora(context.gateway, context.request, reason)
     return response
@@ -211,62 +211,34 @@ def _receive(context: RequestContext, staging: Staging) -> _Upload:
 
 def _store_and_link(context: RequestContext, upload: _Upload) -> Reply:
     """Commit the file, and then give Fedora its link. If Fedora refuses, the store goes back."""
-    assert context.stored
-    with context.marked_dirty():
-        link = _store(context, upload)
-        url = link.url(context.gateway.settings.host, context.stored)
-        reply = context.send(_link_headers(context, url, link.file.mime_type), b"", "PUT")
-        if reply.status >= 300:
-            context.follower.follow_all()
+    linked, path = context.linked, context.target.path
+    assert linked
+    describe = partial(_as_file, context, upload)
+    link = store_upload(linked, upload.staging, path, describe, context.author)
+    url = link.url(linked.halves.host, linked.stored)
+    reply = context.send(_link_headers(context, url, link.file.mime_type), b"", "PUT")
+    finish_upload(linked, path, is_accepted=reply.status < 300)
+    context.gateway.reconciler.lend(linked)
     if reply.status < 300:
         context.gateway.metrics.count_stored(upload.content.size)
     context.fedora.check_link_was_taken(url, reply)
     return reply
 
 
-def _store(context: RequestContext, upload: _Upload) -> Link:
-    assert context.stored
-    follower, path, content = context.follower, context.target.path, upload.content
-    headers = context.request.headers
-    digests = {name: digest for name, digest in content.digests.items() if name != "sha256"}
-    file = File(
+def _as_file(context: RequestContext, upload: _Upload, plan: FilePlan) -> File:
+    """Return the upload's record, but for its role and its path in the bag."""
+    content, headers = upload.content, context.request.headers
+    return File(
         name=from_header(context.fedora.filename_in(headers.text("Content-Disposition"))),
         path="",
-        role=_role(context),
+        role=None,
         mime_type=headers["Content-Type"],
         size=content.size,
         sha256=content.sha256,
         modified=times.now(),
-        digests=digests,
-        origin=follower.origin(path, content.digests, upload.checksums),
+        digests={name: digest for name, digest in content.digests.items() if name != "sha256"},
+        origin=plan.origin(context.target.path, content.digests, upload.checksums),
     )
-    head = context.stored.head()
-    current_file = file_of(head.version, path, None) if head else None
-    if current_file and _facts(current_file) == _facts(file):
-        file = current_file  # so that it adds no version
-    edit = Edit([file], author=follower.author, message="Uploaded", source=GATEWAY)
-    version = commit(upload.staging, context.stored, layout.id_of(context.owner), [edit])
-    return Link(version.number, version.file(role=file.role))
-
-
-def _role(context: RequestContext) -> str:
-    """The role to store the file under. It goes by the path alone if we may not read Fedora."""
-    assert context.stored
-    path = context.target.path
-    try:
-        return context.follower.role_for_upload(path)
-    except FedoraError as error:
-        if not is_refusal(error):
-            raise
-    head = context.stored.head()
-    taken = {file.role for file in head.version.files} if head else set()
-    by_name = layout.role_from_name(path) if ORIGINAL in taken else ORIGINAL
-    wish = layout.natural_role(context.owner, path, ()) or by_name
-    return next(role for role in layout.variants(wish) if role not in taken)
-
-
-def _facts(file: File) -> tuple[object, ...]:
-    return file.sha256, file.name, file.mime_type, (file.origin or {}).get("checksums")
 
 
 def _link_headers(context: RequestContext, url: str, mime_type: str) -> Changes:

@@ -8,7 +8,7 @@ from filestore.gateway import descriptions, uploads
 from filestore.gateway.context import RequestContext, linked_url
 from filestore.gateway.targets import Part
 from filestore.http.messages import Response
-from filestore.linking.links import is_into
+from filestore.reconcile.links import is_into
 
 
 def answer(context: RequestContext, store_error: FilestoreError) -> Response:

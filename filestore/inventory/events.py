@@ -103,6 +103,12 @@ def _note_events(name: str, stored: StoredObject, note: str) -> Iterator[Event]:
     elif kind in ("repair", "reinstatement"):
         detail = "; ".join(record.get("actions", ["Brought back after a purge."]))
         yield Event(identifier, "recovery", when, detail)
+    elif kind == "loss":
+        detail = f"No copy has this, and the loss was accepted: {record.get('detail')}"
+        yield Event(identifier, "recovery", when, detail, "fail", record.get("author"))
+    elif kind == "joining-of-histories":
+        moved = ", ".join(f"{old} became {new}" for old, new in record["numbers"].items())
+        yield Event(identifier, "recovery", when, f"Two histories were joined. Version {moved}.")
     elif kind == "snapshot":
         detail = f"Version {record.get('version')} was labelled {record.get('label')}."
         yield Event(identifier, kind, when, detail)

@@ -16,6 +16,7 @@ from filestore.parallel import Workers
 from filestore.replicas import roster
 from filestore.replicas.contract import Copy, Place
 from filestore.replicas.directory import DirectoryPlace
+from filestore.replicas.leads import leads_of
 from filestore.replicas.purge import tombstone_of, was_reinstated
 from filestore.replicas.spot_check import lost_among
 from filestore.replicas.transfer import (
@@ -25,8 +26,9 @@ from filestore.replicas.transfer import (
     move,
     move_new,
 )
-from filestore.store import change_log
+from filestore.store import change_log, witness
 from filestore.store.objects import TOMBSTONE
+from filestore.store.root import Root
 
 _BOOKMARK = ".filestore/bookmark.json"
 # With more failures than this, the next run looks at every object.
@@ -87,15 +89,11 @@ class Replication:
         replica.prepare(store_id)
         with suppress(StorageError):  # a store that we may only read is known by its index
             roster.enter(root, replica.name)
-        self._bookmark = self._read_bookmark()
-
-    def _read_bookmark(self) -> Bookmark:
-        with (
-            storage_errors(f"read {self.replica.name}"),
-            suppress(FileNotFoundError, ArchivedError, ValueError, TypeError),
-        ):
-            return Bookmark(**json.loads(self.replica.read_file(_BOOKMARK)))
-        return Bookmark()
+        self._bookmark = _read_bookmark(replica)
+        # The new bookmark will hide this, so it must be noted now.
+        if _has_lost_its_place(self._bookmark, root) and any(leads_of(replica, self._store)):
+            with suppress(StorageError):
+                witness.doubt(root)
 
     def everything(self) -> Iterator[Transferred]:
         cursor = change_log.now(self._store.root)
@@ -197,6 +195,29 @@ class Replication:
             self._bookmark = bookmark
 
 
+def _read_bookmark(replica: Place) -> Bookmark:
+    with (
+        storage_errors(f"read {replica.name}"),
+        suppress(FileNotFoundError, ArchivedError, ValueError, TypeError),
+    ):
+        return Bookmark(**json.loads(replica.read_file(_BOOKMARK)))
+    return Bookmark()
+
+
+def _has_lost_its_place(bookmark: Bookmark, root: Root) -> bool:
+    try:
+        if bookmark.cursor:
+            change_log.read(root, bookmark.cursor, 1)
+    except change_log.LostPlaceError:
+        return True
+    return False
+
+
+def may_be_ahead(replica: Place, root: Root) -> bool:
+    """Whether a replica has followed the change log further than the store now has it."""
+    return _has_lost_its_place(_read_bookmark(replica), root)
+
+
 def _refuse_if_vanished(replica: Place, store_id: str) -> None:
     try:
         replica.identify(store_id)
@@ -227,7 +248,7 @@ def replicate_object(
             theirs = max(target.numbers(), default=0)
             move(source, target, result)
             if theirs > report.newest > 0:
-                message = f"is in {replica.name} only; run `filestore audit --repair`"
+                message = f"is in {replica.name} only; run `filestore-migrate recover`"
                 report.add(findings.MISSING_NEWEST_VERSION, theirs, None, message)
                 report.newest = theirs
     return result

@@ -19,7 +19,7 @@ from filestore.replicas.contract import READ_FAILURES, Place
 from filestore.replicas.directory import DirectoryPlace
 from filestore.replicas.purge import REINSTATEMENT, tombstone_of
 from filestore.replicas.transfer import Transferred, copy_records, costing_one_object, move
-from filestore.store import sidecars
+from filestore.store import sidecars, witness
 from filestore.store.objects import TOMBSTONE
 
 
@@ -36,6 +36,8 @@ def prepare(replica: Place, store: DirectoryPlace, ids: Sequence[str], afresh: b
             )
     store.prepare(store_id)
     roster.enter(store.root, replica.name)
+    if is_new:
+        witness.doubt(store.root)  # the replica may have lacked the last writes
     return is_new
 
 
@@ -118,7 +120,7 @@ def _mend(replica: Place, store: Place, known: Known) -> Report:
         report = audit_object(store, [replica], [replica], known)
         rivals = rivals and _differing(replica, store, known.address)
     if rivals:
-        message = f"has another history in {replica.name}; see `filestore restore --help`"
+        message = f"has another history in {replica.name}; run `filestore-migrate recover`"
         report.add(findings.DIVERGED, rivals[0].number, None, message)
         store.mark(report)
     return report

@@ -80,7 +80,7 @@ def transfer(source: Copy, target: Copy, report: Report) -> int:
         if not target.has_tag_manifest(number, source.read(number, tags.TAG_MANIFEST)):
             message = (
                 f"differs between {source.place} and {target.place}; audit both, and if neither"
-                ' is damaged, see "Two histories" in the manual'
+                " is damaged, run `filestore-migrate recover`"
             )
             report.add(findings.DIVERGED, number, tags.TAG_MANIFEST, message)
             return 0

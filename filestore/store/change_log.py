@@ -9,7 +9,7 @@ import os
 import time
 import zlib
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import BinaryIO, NamedTuple
 
 from filestore.errors import FilestoreError, storage_errors
@@ -19,6 +19,7 @@ from filestore.store.root import Root
 # Held while appending, since O_APPEND alone lets two NFS clients overwrite each other.
 _END = 2**62
 _FINGERPRINT_BYTES = 64
+_TAIL_BYTES = 2**18
 
 
 class LostPlaceError(FilestoreError):
@@ -83,6 +84,19 @@ def read(root: Root, cursor: str | None, most: int = 5000) -> Changes:
             offset += len(line)
         passed = {start for start in pending if start < offset}
         return Changes(list(found), _cursor(log, offset, passed), offset < size)
+
+
+def latest(root: Root, most: int) -> list[str]:
+    """Return the objects that changed last, newest first."""
+    found: dict[str, None] = {}
+    with _opened(root) as (log, size, _):
+        start = log.seek(max(0, size - _TAIL_BYTES))
+        for line in reversed(log.read(size - start).splitlines(keepends=True)):
+            with suppress(LostPlaceError):  # the first line is cut, and any other may be torn
+                found |= _addresses_in(line)
+            if len(found) >= most:
+                break
+    return list(found)[:most]
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from filestore.bag.deletions import DELETED, Deletions
 from filestore.bag.record import Version
 from filestore.bag.tags import Bag
 from filestore.errors import ConflictError, DamageError, storage_errors
-from filestore.store import disk, sharing, top_level
+from filestore.store import disk, holds, sharing, top_level
 from filestore.store.edits import Edit, adds_nothing, apply
 from filestore.store.objects import REPAIR_HINT, StoredObject, read_deletions
 from filestore.store.root import Root
@@ -131,7 +131,11 @@ class Draft:
 
     def build(self, object_id: str, edits: Sequence[Edit]) -> Version:
         head, directory = self._head, ""
-        self._stored.refuse_if_known_missing(head.version.number if head else 0)
+        number = head.version.number if head else 0
+        self._stored.refuse_if_known_missing(number)
+        # A withdrawal has no files, so no link can come to mean other bytes by it.
+        if not all(edit.withdraw or holds.is_recovery(edit.source) for edit in edits):
+            holds.refuse_lost_number(self._staging.root, self._stored.address, number + 1)
         if head:
             directory = self._stored.bag_directory(head.version.number)
             wanted = {file.sha256 for edit in edits for file in edit.put}

@@ -1,11 +1,16 @@
 """From an id to an object or version, with the errors that a reader should get."""
 
+from contextlib import suppress
+
 from filestore.address import address_of
-from filestore.bag.record import Version
+from filestore.bag.record import File, Version, with_path
 from filestore.config import Settings
 from filestore.errors import NotFoundError
 from filestore.store.objects import StoredObject, refuse_if_withdrawn
 from filestore.store.root import Root
+
+#: How many hex digits of a file's SHA-256 a link carries.
+LINK_CHECKSUM_LENGTH = 16
 
 
 def root_of(settings: Settings) -> Root:
@@ -38,3 +43,24 @@ def find_version(root: Root, object_id: str, number: int | None) -> tuple[Stored
     stored, head = find(root, object_id)
     refuse_if_withdrawn(head)
     return stored, head if number in (None, head.number) else stored.bag(number or 0).version
+
+
+def find_linked(
+    stored: StoredObject, number: int, path: str, checksum: str
+) -> tuple[Version, File] | None:
+    """Return the file that a link names, if it has the checksum that the link begins.
+
+    When a recovery joins two histories, one of them gets new numbers. Its links then find their
+    bytes by the checksum.
+    """
+    with suppress(NotFoundError):
+        version = stored.bag(number).version
+        file = with_path(version, path)
+        if file and file.sha256.startswith(checksum):
+            return version, file
+    if len(checksum) >= LINK_CHECKSUM_LENGTH and not stored.is_purged():
+        for version in stored.history():
+            file = with_path(version, path)
+            if file and file.sha256.startswith(checksum):
+                return version, file
+    return None

@@ -39,7 +39,10 @@ def download(service: Service, location: str) -> Response:
         raise NotFound("Only the files of objects are served here.")
     address, number, path = place
     stored = at(service.root, address)
-    version, file = service.file(stored, number, path)
+    if number and (checksum := request.args.get("sha256")):
+        version, file = service.linked_file(stored, number, path, checksum)
+    else:
+        version, file = service.file(stored, number, path)
     stored.refuse_if_known_damaged(version, file)
     environ = request.environ
     modified, described = _described(

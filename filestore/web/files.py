@@ -11,8 +11,8 @@ from filestore.address import url_of
 from filestore.bag.record import Version
 from filestore.errors import GoneError, NotFoundError
 from filestore.fedora.paths import FedoraPath
-from filestore.linking.snapshots import recorded
 from filestore.names import ORIGINAL, check_role
+from filestore.reconcile.snapshots import recorded
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject
 from filestore.web.redirects import find_old_link

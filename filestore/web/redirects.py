@@ -10,8 +10,8 @@ from filestore.bag.record import File, Version, with_role
 from filestore.errors import GoneError, NotFoundError
 from filestore.fedora import layout
 from filestore.fedora.paths import FedoraPath
-from filestore.linking.links import known_roles, origin_key
-from filestore.linking.snapshots import recorded
+from filestore.reconcile.links import known_roles, origin_key
+from filestore.reconcile.snapshots import recorded
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject, is_number
 from filestore.web.service import Service

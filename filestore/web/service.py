@@ -14,15 +14,17 @@ from filestore.adapter import Adapter, adapter_for
 from filestore.bag import tags
 from filestore.bag.record import File, Version
 from filestore.config import Settings
-from filestore.errors import DamageError, FilestoreError, NotFoundError
+from filestore.errors import DamageError, FilestoreError, GoneError, NotFoundError
 from filestore.inventory import health
 from filestore.inventory.overview import MIGRATION_PROGRESS, Overview, overview
 from filestore.inventory.reachability import ReplicaWatch
 from filestore.inventory.retirement import without_retired_fedora
 from filestore.inventory.tables import Database
 from filestore.inventory.updating import Inventory, View
+from filestore.reconcile.links import LinkParts
+from filestore.reconcile.losses import was_lost
 from filestore.store import damage_marks, disk
-from filestore.store.lookup import root_of
+from filestore.store.lookup import find_linked, root_of
 from filestore.store.objects import StoredObject, refuse_if_withdrawn
 from filestore.text import printable
 
@@ -93,6 +95,24 @@ class Service:
             raise NotFoundError("That version has no such file.")
         stored.refuse_if_deleted(version, files[path], head[0])
         return version, files[path]
+
+    def linked_file(
+        self, stored: StoredObject, number: int, path: str, checksum: str
+    ) -> tuple[Version, File]:
+        """The file that a link from Fedora means. Other bytes at its place are never served."""
+        with suppress(NotFoundError):
+            version, file = self.file(stored, number, path)
+            if file.sha256.startswith(checksum):
+                return version, file
+        if found := find_linked(stored, number, path, checksum):
+            return self.file(stored, found[0].number, path)
+        if stored.newest_number():
+            self._head(stored)  # a withdrawal or a purge is the answer, if there was one
+        stored.refuse_if_purged()
+        self.root.identify()
+        if was_lost(stored, LinkParts(number, path, checksum)):
+            raise GoneError("This link's file was lost, and that loss was accepted.", "lost")
+        raise NotFoundError("The store has no file with this link's checksum.")
 
     def _version_below(self, stored: StoredObject, head: Indexed, number: int | None) -> Indexed:
         return head if number in (None, head[0].number) else self._record(stored, number or 0)

@@ -3,9 +3,17 @@
 import click
 
 from filestore.cli.console import group_options, run_program
-from migrate.cli.commands import from_source, rebuild, retry, rollback, run, status, verify
+from migrate.cli.commands import from_source, rebuild, recover, retry, rollback, run, status, verify
 
-_COMMANDS = [run.run, rollback.rollback, verify.verify, retry.retry, status.status, rebuild.rebuild]
+_COMMANDS = [
+    run.run,
+    rollback.rollback,
+    verify.verify,
+    retry.retry,
+    status.status,
+    rebuild.rebuild,
+    recover.recover,
+]
 
 
 @click.group("filestore-migrate", commands=[*_COMMANDS, *from_source.COMMANDS])

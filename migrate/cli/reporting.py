@@ -28,6 +28,8 @@ _VERSION_OVERHEAD = 52 * 1024
 _CLOSE_IT = "Set REPOSITORY_FILESTORE_SECRET, here and for `filestore serve`, to close it."
 _NOTES = {
     "broken-order": "With a broken list_source, kept as it is: {}.",
+    "closed": "Closed to the public, since their rights may be out of date: {}.",
+    "changed-in-both": "Changed on both sides, with both histories kept: {}.",
     "undescribed": "With files that are newer than the store's metadata: {}.",
     "bytes-remain": "With mementos whose bytes remain in Fedora, which cannot change them: {}.",
     "external": "Pointing to another server, and left alone: {}.",
@@ -112,12 +114,13 @@ def _sum_up(console: Console, run: Run, fedora: Fedora | None) -> bool:
     free, needed = _free_space(run.root.path), run.size + run.versions * _VERSION_OVERHEAD
     record: dict[str, object] = {"objects": sum(run.counted.values()), **run.counted}
     record |= {"versions": run.versions, "bytes": run.size, "free_bytes": free}
-    record |= {"notes": run.notes, "stopped": run.stopped}
+    record |= {"notes": run.notes, "stopped": run.stopped, **run.findings}
     lines = [
         text.format(quantity(run.notes[code], "object"))
         for code, text in _NOTES.items()
         if run.notes[code]
     ]
+    lines += run.closing_lines
     if run.unkept is not None:
         record["only_in_fedora"] = run.unkept
     if run.unkept:

@@ -1,24 +1,32 @@
 """Every resource that the store has a record of, in a table on disk, in the order to make them."""
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import groupby
 
-from filestore.bag.record import Version
+from filestore import times
+from filestore.bag.record import File, Version
 from filestore.errors import ConfigurationError, FilestoreError
 from filestore.fedora import layout
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.rdf import LDP, TYPE
 from filestore.fedora.server import Fedora
-from filestore.linking.links import origin_key, origin_server
+from filestore.reconcile import marks
+from filestore.reconcile.links import origin_key, origin_server
+from filestore.reconcile.metadata import records
+from filestore.reconcile.metadata.ntriples import Triple
+from filestore.reconcile.metadata.resources import Resource, root_of
 from filestore.store.lookup import at
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root
-from migrate.metadata import records
-from migrate.metadata.ntriples import Triple
-from migrate.metadata.resources import Resource, root_of
-from migrate.outcomes import Outcome
+from migrate.outcomes import EMPTY, Outcome
+from migrate.rebuild.closing import (
+    public_grants,
+    targets_of_grants,
+    why_behind,
+    without_public_grants,
+)
 
 # Where two objects keep one resource, the lowest rank counts, and then the newest record.
 _ITS_OWN, _ANOTHERS, _UNDESCRIBED = 0, 1, 2
@@ -36,6 +44,8 @@ class Entry:
     is_described: bool
     #: On an object's first entry: whether this run has made any of its resources.
     is_new: bool
+    #: Why its object is closed to the public, if it is.
+    why_closed: str | None = None
 
 
 class Catalogue:
@@ -47,41 +57,92 @@ class Catalogue:
         database.execute(
             "CREATE TABLE resources (key TEXT PRIMARY KEY, depth INTEGER, id TEXT, rank INTEGER,"
             " date TEXT, role TEXT, text TEXT, has_failed INTEGER DEFAULT 0,"
-            " is_new INTEGER DEFAULT 0)"
+            " is_new INTEGER DEFAULT 0, why_closed TEXT)"
         )
+        database.execute("CREATE TABLE grants (key TEXT, target TEXT)")
+        #: When the newest RDF in the catalogue was read from Fedora.
+        self.newest_metadata: str | None = None
 
     def fill(self, root: Root) -> Iterator[Outcome]:
-        """Yields a failure for each object that cannot be read."""
+        """Add every object. Yields a failure for each that cannot be read."""
         for address in root.addresses():
             stored = at(root, address)
             try:
-                head = None if stored.is_purged() else stored.head()
-                if head and not head.version.withdrawn:
-                    self._add_object(stored, head.version)
+                self.add_object(stored, why_behind(root, stored))
             except (FilestoreError, OSError) as error:
                 yield Outcome(stored.id).fail(error)
+        for address, mark in marks.dirty(root):
+            if mark.owner and mark.has_changes and not at(root, address).numbers():
+                yield from self._name_if_lost(mark.owner)
         self._choose_base()
+        self.finish()
+
+    def _name_if_lost(self, written: FedoraPath) -> Iterator[Outcome]:
+        """Name a resource that was written and never reached a bag."""
+        if not self._database.execute(
+            "SELECT 1 FROM resources WHERE key = ?", (written.key,)
+        ).fetchone():
+            note = ("lost-write", f"{written} was written, and had not reached the store")
+            yield Outcome(layout.id_of(written), EMPTY, notes=[note])
+
+    def finish(self) -> None:
+        """Close what is to be closed, once every object has been added."""
+        # In Sufia 6 a permission is an object of its own, and points to what it opens.
+        closed = "SELECT key FROM resources WHERE why_closed IS NOT NULL"
+        query = f"SELECT DISTINCT key FROM grants WHERE target IN ({closed}) OR key IN ({closed})"
+        for (key,) in self._database.execute(query).fetchall():
+            row = self._database.execute("SELECT text FROM resources WHERE key = ?", (key,))
+            (resource,) = records.read(row.fetchone()[0])
+            if remainder := without_public_grants(resource):
+                text = records.write([remainder]).decode()
+                self._database.execute("UPDATE resources SET text = ? WHERE key = ?", (text, key))
+            else:
+                self._database.execute("DELETE FROM resources WHERE key = ?", (key,))
         self._database.execute("CREATE INDEX by_depth ON resources (depth, key)")
         self._database.execute("CREATE INDEX by_id ON resources (id, key)")
 
-    def _add_object(self, stored: StoredObject, head: Version) -> None:
-        record = records.newest_record(stored)
-        is_from_fedora = record and "base" in record.version.source
-        for resource in record.resources if record and is_from_fedora else ():
-            assert record
-            source, path = record.version.source, resource.path
+    def add_object(
+        self,
+        stored: StoredObject,
+        why_closed: str | None,
+        files: Mapping[FedoraPath, File] | None = None,
+        without: Collection[str] = (),
+    ) -> None:
+        """Add an object's resources, but for those at or below the keys in `without`.
+
+        `files` are its binaries' files, if the caller knows more of them than their origins say.
+        """
+        bag = None if stored.is_purged() else stored.head()
+        if not bag or bag.version.withdrawn:
+            return
+        head, record = bag.version, records.newest_record(stored)
+        found: list[tuple[Resource, int, str, str | None]] = []
+        if record and "base" in record.version.source:
+            source, date = record.version.source, record.version.created
             self._bases.add(source["base"])
-            is_inside = path.key.startswith(f"{FedoraPath.listed(source['uri']).key}/")
-            rank = _ITS_OWN if resource.uri == source["uri"] or is_inside else _ANOTHERS
-            self._add(head, resource, rank, record.version.created, source["roles"].get(path.key))
+            self.newest_metadata = max(self.newest_metadata or date, date, key=times.to_nanoseconds)
+            for resource in record.resources:
+                key = resource.path.key
+                is_inside = key.startswith(f"{FedoraPath.listed(source['uri']).key}/")
+                rank = _ITS_OWN if resource.uri == source["uri"] or is_inside else _ANOTHERS
+                found.append((resource, rank, date, source["roles"].get(key)))
         # What was uploaded since the last record was kept.
-        for file in (
+        from_fedora = (
             each for each in head.files if origin_key(each) and origin_server(each) is not None
-        ):
-            uri = (file.origin or {})["uri"]
+        )
+        uris = {(file.origin or {})["uri"]: file for file in from_fedora}
+        uris |= {self._fedora.url(path): file for path, file in (files or {}).items()}
+        for uri, file in uris.items():
             types = [f"{LDP}NonRDFSource", *filter(None, [layout.ROLE_TYPES.get(file.role or "")])]
             triples = frozenset(Triple(f"<{uri}>", f"<{TYPE}>", f"<{each}>") for each in types)
-            self._add(head, Resource(uri, triples), _UNDESCRIBED, head.created, file.role)
+            found.append((Resource(uri, triples), _UNDESCRIBED, head.created, file.role))
+        for resource, rank, date, role in found:
+            key = resource.path.key
+            if not any(key == each or key.startswith(f"{each}/") for each in without):
+                self._add(head, resource, rank, date, role)
+            if why_closed:
+                query = "UPDATE resources SET why_closed = ? WHERE key = ?"
+                self._database.execute(query, (why_closed, key))
 
     def _add(
         self, head: Version, resource: Resource, rank: int, date: str, role: str | None
@@ -94,6 +155,10 @@ class Catalogue:
             " WHERE excluded.rank < rank OR (excluded.rank = rank AND excluded.date > date)",
             (path.key, len(path.key.split("/")), head.id, rank, date, role, text),
         )
+        if public_grants(resource):
+            targets = [each.key for each in targets_of_grants(resource)] or [path.key]
+            rows = [(path.key, target) for target in targets]
+            self._database.executemany("INSERT INTO grants VALUES (?, ?)", rows)
 
     def _choose_base(self) -> None:
         """The container of FEDORA_URL's name, or else the only one that the store has."""
@@ -120,13 +185,14 @@ class Catalogue:
     def _entries(self, rest: str, *values: object) -> Iterator[Entry]:
         fedora = self._fedora
         new_root, old = fedora.url(fedora.base.root), FedoraPath() / self.old_base
-        for object_id, rank, role, text, is_new in self._select(
-            rest, *values, columns="id, rank, role, text, is_new"
+        for object_id, rank, role, text, is_new, why_closed in self._select(
+            rest, *values, columns="id, rank, role, text, is_new, why_closed"
         ):
             (kept,) = records.read(text)
             root = root_of(kept.uri)
             moved = kept.moved((f"{root}{old}", fedora.url(fedora.base)), (root, new_root))
-            yield Entry(object_id, moved, kept.path, role, int(rank) != _UNDESCRIBED, bool(is_new))
+            is_described = int(rank) != _UNDESCRIBED
+            yield Entry(object_id, moved, kept.path, role, is_described, bool(is_new), why_closed)
 
     def count_objects(self) -> int:
         return int(next(self._select("", columns="count(DISTINCT id)"))[0])
@@ -152,6 +218,10 @@ class Catalogue:
 
     def give_up(self, object_id: str) -> None:
         self._database.execute("UPDATE resources SET has_failed = 1 WHERE id = ?", (object_id,))
+
+    def has_given_up(self, object_id: str) -> bool:
+        query = "SELECT 1 FROM resources WHERE id = ? AND has_failed"
+        return bool(self._database.execute(query, (object_id,)).fetchone())
 
     def _old_key(self, path: FedoraPath) -> str:
         below = path.names[len(self._fedora.base.names) :]

@@ -5,11 +5,12 @@ from typing import NamedTuple
 from filestore.bag.record import File, Version, with_role
 from filestore.errors import FilestoreError
 from filestore.fedora.names import name_for_fedora, true_name
-from filestore.linking import snapshots
-from filestore.linking.links import Link, origin_key
+from filestore.reconcile import snapshots
+from filestore.reconcile.links import FileRef, origin_key
+from filestore.reconcile.losses import is_accepted_loss
+from filestore.reconcile.metadata import ntriples
+from filestore.reconcile.metadata.resources import FILENAME
 from filestore.store.objects import StoredObject
-from migrate.metadata import ntriples
-from migrate.metadata.resources import FILENAME
 from migrate.rebuild.catalogue import Entry
 
 
@@ -17,27 +18,32 @@ class Stage(NamedTuple):
     """The last has no label: it is the current state."""
 
     label: str | None
-    link: Link
+    link: FileRef
     filename: str
 
 
 def history_of(stored: StoredObject, entry: Entry) -> list[Stage]:
     """Empty if the binary was deleted after its description had been kept."""
-    changes: list[Link] = []
-    head = None
+    changes: list[FileRef] = []
+    head, was_deleted = None, False
     for head in stored.history():
         file = _file_in(head, entry)
-        if file and not (changes and _state(changes[-1].file) == _state(file)):
-            changes.append(Link(head.number, file))
-    if not changes:
+        if file and stored.is_deleted(head, file):
+            was_deleted = True
+        elif file and not (changes and _state(changes[-1].file) == _state(file)):
+            changes.append(FileRef(head.number, file))
+    if not changes and not was_deleted:
         raise FilestoreError(
             f"The store has the description of {entry.old_path}, but not its bytes. Migrate that"
             " object from the old Fedora or its backup, then run this again.",
             "missing-content",
         )
-    if not (head and (current := _file_in(head, entry))):
-        return []
     recorded = list(snapshots.recorded(stored, entry.old_path).values())
+    current = _file_in(head, entry) if head else None
+    if not current and changes and is_accepted_loss(stored, entry.resource.external_url):
+        current = changes[-1].file  # its snapshots must come back, and a binary needs a state
+    if not current:
+        return []
     # Fedora 6 calls its mementos by their dates, and the store is not told of later ones.
     if any(not each.label.isdigit() for each in recorded) or _came_with_labels(changes, recorded):
         earlier = [
@@ -57,7 +63,7 @@ def history_of(stored: StoredObject, entry: Entry) -> list[Stage]:
     return [*earlier, Stage(None, link, _spelled(current, entry.resource.values(FILENAME)))]
 
 
-def _came_with_labels(changes: list[Link], recorded: list[snapshots.Recorded]) -> bool:
+def _came_with_labels(changes: list[FileRef], recorded: list[snapshots.Recorded]) -> bool:
     """A binary of Fedora 4 with no snapshot gets none. The adapter made one for each deposit."""
     origins = [each.file.origin or {} for each in changes]
     return not recorded and all("sha1" in (each.get("digest") or "") for each in origins)

@@ -1,9 +1,11 @@
 """A whole rebuild: every resource is made, and then each object's are filled."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from functools import partial
 
-from filestore.linking import gateways
+from filestore.errors import FedoraError
+from filestore.reconcile import flags
 from migrate.attempts import persevere
 from migrate.job import Job
 from migrate.outcomes import Outcome
@@ -15,11 +17,22 @@ from migrate.run import Run
 def rebuild_all(
     run: Run, job: Job, catalogue: Catalogue, unreadable: Iterable[Outcome]
 ) -> Iterator[Outcome]:
-    fedora = job.fedora
-    gateways.note_rebuilt(job.root, fedora.base, catalogue.old_base)
-    if not fedora.has(fedora.base) and not catalogue.entry_at(fedora.base):
-        fedora.make_container(fedora.base, [])
+    """Fill an empty Fedora. Until that is over, nothing takes what Fedora has for the truth."""
+    flags.note_rebuilt(job.root, job.fedora.base, catalogue.old_base)
+    flags.keep_metadata(job.root)
+    flags.begin_rebuild(job.root, job.fedora)
     yield from run.each(partial(_create, job), unreadable)
+    yield from write_into_fedora(run, job, catalogue)
+    if not run.stopped:
+        flags.end_rebuild(job.root, job.fedora)
+
+
+def write_into_fedora(run: Run, job: Job, catalogue: Catalogue) -> Iterator[Outcome]:
+    """Make each resource of the catalogue that Fedora lacks, and then fill each object's."""
+    fedora = job.fedora
+    if not fedora.has(fedora.base) and not catalogue.entry_at(fedora.base):
+        with suppress(FedoraError):  # Fedora 6 will not make what is a step in other paths
+            fedora.make_container(fedora.base, [])
     for level in catalogue.levels():
         for outcome in run.each(partial(_create, job), level):
             if outcome.failure:

@@ -8,15 +8,18 @@ from filestore.fedora import layout
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.rdf import TYPE
 from filestore.fedora.server import Fedora
-from filestore.linking.links import follow
+from filestore.fedora.states import state_path
+from filestore.reconcile.links import is_into, plain_url, resolve_link, type_in
+from filestore.reconcile.metadata.records import KINDS
+from filestore.reconcile.metadata.repository import LiveRepository
+from filestore.reconcile.metadata.resources import FILENAME, MIME_TYPE
 from filestore.store.lookup import locate
+from filestore.store.objects import StoredObject
 from migrate.job import Job
-from migrate.metadata.records import KINDS
-from migrate.metadata.repository import LiveRepository
-from migrate.metadata.resources import FILENAME, MIME_TYPE
 from migrate.outcomes import EMPTY, REBUILT, Note, Report, step
 from migrate.rebuild.catalogue import Catalogue, Entry
 from migrate.rebuild.histories import Stage, history_of
+from migrate.rebuild.replay_plan import ReplayPlan
 from migrate.rebuild.triples import read_back, set_triples, strange_triples
 
 _TURTLE = {"Content-Type": "text/turtle"}
@@ -36,7 +39,8 @@ def refuse_anything_else(job: Job, catalogue: Catalogue, container: FedoraPath) 
         if cause:
             raise ConfigurationError(
                 f"{fedora.url(fedora.base)} holds something else: {path} {cause}. Nothing was"
-                " changed. Give FEDORA_URL an empty container."
+                " changed. Give FEDORA_URL an empty container; or if this Fedora was restored"
+                " from a backup, run `filestore-migrate recover`."
             )
         if not is_binary:
             refuse_anything_else(job, catalogue, path)
@@ -49,7 +53,7 @@ def _difference(job: Job, entry: Entry) -> str | None:
         return None
     if held.is_binary != wanted.is_binary:
         return "is another kind of resource"
-    is_ours = follow(locate(job.root, entry.object_id), held.external_url)
+    is_ours = resolve_link(locate(job.root, entry.object_id), held.external_url)
     if (
         held.is_binary
         and not is_ours
@@ -66,16 +70,25 @@ def create(job: Job, entry: Entry) -> Iterator[Report]:
     fedora, wanted = job.fedora, entry.resource
     path = wanted.path
     yield Report(EMPTY)
-    if path.name == "fcr:acl" or fedora.http.request("HEAD", path, allow=(404,)).status != 404:
+    if path.name == "fcr:acl" or not wanted.triples:
+        return  # an empty resource stands for a parent that Fedora 6 never made
+    is_replay = bool(_replay_plan(job, entry))
+    status = fedora.http.request(
+        "HEAD", path, allow=(404, 410, 500) if is_replay else (404,)
+    ).status
+    if status == 410:
+        fedora.delete(path / "fcr:tombstone")  # it is older than what the store has at this path
+    elif status != 404:
         return
-    if not fedora.keeps_link_in_type and re.search("%[0-9A-Fa-f]{2}", path.key):
+    if not fedora.keeps_labels and re.search("%[0-9A-Fa-f]{2}", path.key):
         raise FilestoreError(
             f"{fedora.name} would decode the % in {path} and take it for another path. Its file"
             " stays in the bag.",
             "bad-path",
         )
     yield Report(owner=path)
-    if wanted.external_url:
+    if _is_foreign(job, entry):
+        assert wanted.external_url
         name, mime_type = (next(iter(wanted.values(each)), "") for each in (FILENAME, MIME_TYPE))
         fedora.put_external(path, wanted.external_url, name, mime_type, None)
     elif not wanted.is_binary:
@@ -86,21 +99,41 @@ def create(job: Job, entry: Entry) -> Iterator[Report]:
         _put(job, entry, stages[0], None)
 
 
+def _replay_plan(job: Job, entry: Entry) -> ReplayPlan | None:
+    return ReplayPlan.of(job.root, locate(job.root, entry.object_id)) if job.is_recovery else None
+
+
+def _is_foreign(job: Job, entry: Entry) -> bool:
+    """Whether a binary links to another server. A link to a lost file of ours does not count."""
+    url = entry.resource.external_url
+    return bool(url) and not is_into(locate(job.root, entry.object_id), url)
+
+
 def fill(job: Job, entries: list[Entry]) -> Iterator[Report]:
-    """One object's triples and histories. A snapshot takes the triples in, so they come first."""
+    """Give one object's resources their triples and histories.
+
+    A snapshot takes the triples in, so they come first. A recovery also removes triples.
+    """
     refused: list[str] = []
+    plan = _replay_plan(job, entries[0])
     for entry in entries:
         with step("rebuild"):
             wanted, stages = entry.resource, []
-            if wanted.is_binary and not wanted.external_url:
+            is_ours_to_set = not plan or entry.old_path.key not in plan.changed_in_fedora
+            if not wanted.triples:
+                continue
+            if wanted.is_binary and not _is_foreign(job, entry):
                 if not (stages := history_of(locate(job.root, entry.object_id), entry)):
                     continue
             elif wanted.path.name == "fcr:acl" and not _make_acl(job.fedora, entry):
                 refused += map(str, sorted(wanted.users_triples))
                 continue
-            has_changed, its_refused = set_triples(job.fedora, wanted)
-            refused += its_refused
-            has_changed |= bool(stages) and _go_through(job, entry, stages)
+            has_changed = False
+            if is_ours_to_set:
+                replaces = bool(plan) and entry.is_described
+                has_changed, its_refused = set_triples(job.fedora, wanted, replaces=replaces)
+                refused += its_refused
+            has_changed |= bool(stages) and _go_through(job, entry, stages, is_replay=bool(plan))
         yield Report(REBUILT if has_changed or entry.is_new else None, notes=_remarks(entry))
     if refused:
         with step("confirm"):
@@ -112,8 +145,15 @@ def fill(job: Job, entries: list[Entry]) -> Iterator[Report]:
 
 
 def _remarks(entry: Entry) -> list[Note]:
-    message = f"{entry.resource.path} is newer than the store's metadata, and has only its file"
-    return [] if entry.is_described else [("undescribed", message)]
+    notes = []
+    if not entry.is_described:
+        message = f"{entry.resource.path} is newer than the store's metadata, and has only its file"
+        notes.append(("undescribed", message))
+    if entry.why_closed:
+        notes.append(
+            ("closed", f"{entry.why_closed}. It is closed to the public: check its rights")
+        )
+    return notes
 
 
 def _make_acl(fedora: Fedora, entry: Entry) -> bool:
@@ -124,19 +164,38 @@ def _make_acl(fedora: Fedora, entry: Entry) -> bool:
     return fedora.keeps_acls
 
 
-def _go_through(job: Job, entry: Entry, stages: list[Stage]) -> bool:
-    """From wherever an earlier run stopped. True if there was anything left to do."""
+def _go_through(job: Job, entry: Entry, stages: list[Stage], *, is_replay: bool) -> bool:
+    """Give a binary the states that it lacks. True if there was anything left to do."""
     fedora, path = job.fedora, entry.resource.path
     stored = locate(job.root, entry.object_id)
     urls = [each.link.url(job.settings.host, stored) for each in stages]
     state, made = fedora.describe(path), [each.label for each in fedora.snapshots(path)]
-    held = (state.external_url, state.filename)
+    # A link of an earlier release, or to an earlier host, is spelled otherwise and as good.
+    linked = resolve_link(stored, state.external_url)
+    is_pending = type_in(state.external_url) is not None
+    held = (
+        linked.url(job.settings.host, stored) if linked and not is_pending else None,
+        state.filename,
+    )
     if fedora.keeps_labels:
-        first = next(n for n, each in enumerate(stages) if each.label not in made)
+        first = max((n + 1 for n, each in enumerate(stages) if each.label in made), default=0)
     else:
-        first = max((n for n, url in enumerate(urls) if url == held[0]), default=0)
+        same = (
+            n
+            for n, each in enumerate(stages)
+            if linked and each.link.file.sha256 == linked.file.sha256
+        )
+        first = max(
+            (n for n, url in enumerate(urls) if url == held[0]), default=max(same, default=0)
+        )
+    lost_url = entry.resource.external_url if fedora.keeps_labels else None
     has_changed = False
     for stage, url in zip(stages[first:], urls[first:], strict=True):
+        if lost_url and not stage.label:
+            # The current file is lost, and an older one must not pass for it.
+            if state.external_url != lost_url or has_changed:
+                fedora.put_external(path, lost_url, state.filename, stage.link.file.mime_type, None)
+            return True
         if held != (url, stage.filename):
             _put(job, entry, stage, fedora.look(path).etag)
             held, has_changed = (url, stage.filename), True
@@ -144,8 +203,22 @@ def _go_through(job: Job, entry: Entry, stages: list[Stage]) -> bool:
             fedora.snapshot(path, stage.label)
             has_changed = True
     with step("confirm"):
-        _confirm(fedora, path, stages, urls)
+        if is_replay:
+            _confirm_newest(fedora, stored, path, stages[first:])
+        else:
+            _confirm(fedora, path, stages, urls)
     return has_changed
+
+
+def _confirm_newest(
+    fedora: Fedora, stored: StoredObject, path: FedoraPath, stages: list[Stage]
+) -> None:
+    """Check the states that a recovery has added to those that Fedora still had."""
+    for stage in stages if fedora.keeps_labels else stages[-1:]:
+        linked = resolve_link(stored, fedora.look(state_path(path, stage.label)).redirect)
+        if not linked or linked.file.sha256 != stage.link.file.sha256:
+            message = f"{path} does not have the history that it was given. Retry."
+            raise ConflictError(message, "changed")
 
 
 def _put(job: Job, entry: Entry, stage: Stage, etag: str | None) -> None:
@@ -158,11 +231,11 @@ def _put(job: Job, entry: Entry, stage: Stage, etag: str | None) -> None:
 def _confirm(fedora: Fedora, path: FedoraPath, stages: list[Stage], urls: list[str]) -> None:
     states = [fedora.describe(path, each) for each in (*fedora.snapshots(path), None)]
     if fedora.keeps_labels:
-        wanted = [(each.label, url) for each, url in zip(stages, urls, strict=True)]
-        is_whole = [(each.label, each.external_url) for each in states] == wanted
+        wanted = [(each.label, plain_url(url)) for each, url in zip(stages, urls, strict=True)]
+        is_whole = [(each.label, plain_url(each.external_url)) for each in states] == wanted
     else:
-        held = [each.external_url for each in states]
-        is_whole = set(held) == set(urls) and held[-1] == urls[-1]
+        held = [plain_url(each.external_url) for each in states]
+        is_whole = set(held) == set(map(plain_url, urls)) and held[-1] == plain_url(urls[-1])
     if not is_whole:
         raise ConflictError(
             f"{path} does not have the history that it was given. Repeat.", "changed"

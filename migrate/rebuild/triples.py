@@ -3,11 +3,12 @@
 from collections.abc import Iterable
 
 from filestore.errors import FedoraError, NotFoundError
+from filestore.fedora.paths import FedoraPath
 from filestore.fedora.rdf import LDP
 from filestore.fedora.server import Fedora
-from migrate.metadata.ntriples import Triple, canonical, unskolemised
-from migrate.metadata.repository import LiveRepository
-from migrate.metadata.resources import Resource
+from filestore.reconcile.metadata.ntriples import Triple, canonical, unskolemised
+from filestore.reconcile.metadata.repository import LiveRepository
+from filestore.reconcile.metadata.resources import Resource
 
 _SPARQL = {"Content-Type": "application/sparql-update"}
 
@@ -34,15 +35,45 @@ def strange_triples(wanted: Resource, held: Resource) -> list[Triple]:
     )
 
 
-def set_triples(fedora: Fedora, wanted: Resource) -> tuple[bool, list[str]]:
-    """Adds those that it lacks. Gives whether there were any, and those that Fedora refused."""
+def set_triples(
+    fedora: Fedora, wanted: Resource, *, replaces: bool = False
+) -> tuple[bool, list[str]]:
+    """Add the triples that a resource lacks; and if it `replaces` them, remove all others.
+
+    Returns whether there was anything to do, and the triples that Fedora refused.
+    """
     held = _require(fedora, wanted)
+    has_removed = replaces and _remove_others(fedora, wanted, held)
+    if has_removed:
+        held = _require(fedora, wanted)
     groups, replaced = _lacking(wanted, held), _replaced_defaults(wanted, held)
     if not groups:
-        return False, []
+        return has_removed, []
     _insert(fedora, wanted, groups, replaced)
     still_lacking = _lacking(wanted, _require(fedora, wanted), is_strict=True)
     return True, [str(each) for group in still_lacking for each in group]
+
+
+def _remove_others(fedora: Fedora, wanted: Resource, held: Resource) -> bool:
+    """Remove the triples that `wanted` lacks. Blank nodes go all together, or stay."""
+    ours, theirs = ([t for t in _users(each) if t.has_blank_node] for each in (wanted, held))
+    doomed = [each for each in strange_triples(wanted, held) if not each.has_blank_node]
+    if canonical(ours) != canonical(theirs):
+        # Fedora has given each blank node a name, by which alone it can be deleted.
+        doomed += [
+            each
+            for each in held.users_triples
+            if any(t.has_blank_node for t in unskolemised([each]))
+        ]
+    named = [each for each in doomed if not each.has_blank_node]
+    if named:
+        body = f"DELETE DATA {{ {_lines(named)} }}".encode()
+        fedora.http.request("PATCH", _description_of(wanted), _SPARQL, body, patience=20)
+    return bool(named)
+
+
+def _description_of(resource: Resource) -> FedoraPath:
+    return resource.path / "fcr:metadata" if resource.is_binary else resource.path
 
 
 def _require(fedora: Fedora, wanted: Resource) -> Resource:
@@ -73,10 +104,9 @@ def _insert(
     triples = [each for group in groups for each in group]
     gone = [each for each in replaced if each.predicate in {t.predicate for t in triples}]
     sparql = f"DELETE DATA {{ {_lines(gone)} }} ; " if gone else ""
-    place = resource.path / "fcr:metadata" if resource.is_binary else resource.path
     body = f"{sparql}INSERT DATA {{ {_lines(triples)} }}".encode()
     try:
-        fedora.http.request("PATCH", place, _SPARQL, body, patience=20)
+        fedora.http.request("PATCH", _description_of(resource), _SPARQL, body, patience=20)
     except FedoraError as error:
         if error.code not in ("fedora-refused", "forbidden"):
             raise

@@ -18,10 +18,10 @@ from filestore.fedora import layout
 from filestore.fedora.four import Fedora4, external_url_in
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.states import Snapshot, State, parse_state, state_path
-from filestore.linking.matching import match
-from filestore.linking.survey import Binary
+from filestore.reconcile.metadata.versions import Gathered, gathered_at
+from filestore.reconcile.relinking.matching import match
+from filestore.reconcile.relinking.survey import Binary
 from filestore.store.objects import StoredObject
-from migrate.metadata.versions import Gathered, gathered_at
 from migrate.outcomes import Outcome, Report
 from migrate.sources import recognise
 from migrate.sources.backup_rdf import BackupRepository, is_resource
@@ -48,13 +48,16 @@ class BackedUpObject:
         return layout.id_of(self.owner)
 
     def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], Report]:
-        described, notes = self.gathered.plan(stored) if self.gathered else ([], [])
+        edit, notes = self.gathered.plan(stored) if self.gathered else (None, [])
+        described = [PlannedVersion(edit)] if edit else []
         if not self.binaries:
             return described, Report(notes=notes)
         binaries = match(stored, self.owner, self.binaries).binaries
         refuse_if_unsure(stored, binaries)
         versions = plan_versions(stored, binaries, self.server, Fedora4.name, self._open)
-        return versions + described, Report(notes=[*remarks(binaries), *notes], owner=self.owner)
+        return versions + described, Report(
+            notes=[*remarks(stored, binaries), *notes], owner=self.owner
+        )
 
     def _open(self, state: State) -> BinaryIO:
         data = self.data[state.path]

@@ -10,8 +10,8 @@ from filestore.errors import FilestoreError
 from filestore.fedora import rdf
 from filestore.fedora.four import Fedora4, external_url_in
 from filestore.fedora.paths import FedoraPath
-from migrate.metadata import ntriples
-from migrate.metadata.resources import MIME_TYPE, Resource
+from filestore.reconcile.metadata import ntriples
+from filestore.reconcile.metadata.resources import MIME_TYPE, Resource
 from migrate.sources.modeshape import JCR, Documents, Node, jcr
 
 _TYPED = "\x18^^\x18"

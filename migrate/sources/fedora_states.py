@@ -13,11 +13,13 @@ from filestore.bag.record import File
 from filestore.errors import DamageError, FilestoreError
 from filestore.fedora.names import true_name
 from filestore.fedora.states import State
-from filestore.linking.links import is_into, label_of, was_migrated
-from filestore.linking.matching import stored_type
-from filestore.linking.survey import Binary
 from filestore.names import ORIGINAL
+from filestore.reconcile.links import is_into, label_of, was_migrated
+from filestore.reconcile.losses import is_accepted_loss
+from filestore.reconcile.relinking.matching import stored_type
+from filestore.reconcile.relinking.survey import Binary
 from filestore.store.edits import Edit
+from filestore.store.holds import RECOVER_HINT
 from filestore.store.objects import StoredObject
 from migrate.outcomes import Note
 from migrate.sources.contract import Piece, PlannedVersion
@@ -60,21 +62,25 @@ def refuse_if_unsure(stored: StoredObject, binaries: Sequence[Binary]) -> None:
     """Raise if going on would pass over a file that Fedora has already let go of."""
     for binary in binaries:
         for state in binary.foreign:
-            if is_into(stored, state.external_url):
+            if is_into(stored, state.external_url) and not is_accepted_loss(
+                stored, state.external_url
+            ):
                 raise DamageError(
                     f"{state.path} points to {state.external_url}, which the store lacks."
-                    " Is this the right store? If so, restore the object from a replica.",
+                    f" Is this the right store? If so, it is older than Fedora. {RECOVER_HINT}",
                     "missing-from-store",
                 )
         if binary.is_suspect:
             raise FilestoreError(f"{binary.path} {SUSPECT}.", "lost-link")
 
 
-def remarks(binaries: Sequence[Binary]) -> list[Note]:
+def remarks(stored: StoredObject, binaries: Sequence[Binary]) -> list[Note]:
     notes = []
     for binary in binaries:
         for state in binary.states:
-            if state in binary.foreign:
+            if state in binary.foreign and is_accepted_loss(stored, state.external_url):
+                notes.append(("lost", f"{state.path} points to a file whose loss was accepted"))
+            elif state in binary.foreign:
                 points = f"{state.path} points to {state.external_url}"
                 notes.append(("external", f"{points}, so its binary was left alone"))
             elif state.label in binary.lost:

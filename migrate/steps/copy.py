@@ -9,7 +9,7 @@ from filestore import times
 from filestore.bag.record import File
 from filestore.digests import Content
 from filestore.errors import DamageError, GoneError
-from filestore.linking.current import GATEWAY
+from filestore.reconcile.links import is_takedown
 from filestore.store.commit import commit
 from filestore.store.edits import Edit
 from filestore.store.objects import StoredObject
@@ -53,7 +53,10 @@ class Inbox:
         if not versions:
             return Report()
         refuse_if_withdrawn(self._stored)
-        commit(self._staging, self._stored, self._name, list(map(self._edit, versions)), expected)
+        edits, head = list(map(self._edit, versions)), self._stored.head()
+        # The id is used again, and what it stood for before must stay deleted.
+        edits[0].delete_earlier |= bool(head and head.version.withdrawn)
+        commit(self._staging, self._stored, self._name, edits, expected)
         contents = (self._received[piece.content_key] for piece in distinct(versions))
         size = sum({content.sha256: content.size for content in contents}.values())
         return Report(COPIED, len(versions), size, unproved(versions))
@@ -95,7 +98,7 @@ def copy_from_fedora(found: Found, inbox: Inbox, lock: FedoraLock) -> Report | N
 def refuse_if_withdrawn(stored: StoredObject) -> None:
     """Unless that only followed a deletion in Fedora, which now has the object again."""
     head = stored.head()
-    if head and head.version.withdrawn and head.version.source != GATEWAY:
+    if head and is_takedown(head.version):
         raise GoneError(
             f"{stored.id} is withdrawn in the store. `filestore revert` it, then retry.",
             "withdrawn",

@@ -1,72 +1,105 @@
 """Describe: keep one resource's RDF in its object, or count it as having no copy."""
 
-import os
 from functools import lru_cache
 
-from filestore.errors import ConflictError
+from filestore.errors import ConflictError, FilestoreError
 from filestore.fedora import layout
 from filestore.fedora.paths import FedoraPath
-from filestore.linking.journal import has_journal
-from filestore.linking.links import fedora_lock
+from filestore.reconcile import flags
+from filestore.reconcile.comparison import compare
+from filestore.reconcile.holding import hold_for
+from filestore.reconcile.linked_object import LinkedObject
+from filestore.reconcile.links import is_takedown
+from filestore.reconcile.metadata import records
+from filestore.reconcile.metadata.belonging import keeper_of
+from filestore.reconcile.metadata.repository import LiveRepository
+from filestore.reconcile.observation import Observation, keeps_rdf_of, with_rdf
+from filestore.reconcile.reconciler import Policy, reconcile
+from filestore.reconcile.relinking.journal import has_journal
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root
 from migrate.job import Job
 from migrate.locks import one_run_at_a_time
-from migrate.metadata import records
-from migrate.metadata.belonging import keeper_of
-from migrate.metadata.repository import LiveRepository
-from migrate.metadata.versions import Gathered, gathered_at
-from migrate.outcomes import PENDING, UNCHANGED, Report, step
+from migrate.outcomes import COPIED, PENDING, UNCHANGED, Report, step
 from migrate.sources.contract import PlannedVersion
-from migrate.steps.copy import inbox_for
+from migrate.steps.copy import refuse_if_withdrawn
+from migrate.steps.reconcile import wait_until_clean
 
 
 @step("describe")
 def describe(job: Job, path: FedoraPath, has_binaries: bool, dry_run: bool) -> Report:
-    """No result, if the resource is kept with another."""
+    """Bring one resource's RDF up to date in its object. No result, if it is kept with another."""
     if not path.key:
         return Report()
-    object_id = layout.id_of(path)
-    stored = locate(job.root, object_id)
+    linked = job.linked(path, locate(job.root, layout.id_of(path)))
     if dry_run:
-        with job.root.keep_writers_out(fedora_lock(stored)):
-            gathered = _gather(job, stored, path, has_binaries)
-        versions, notes = gathered.plan(stored) if gathered else ([], [])
-        result = PENDING if versions else UNCHANGED if gathered else None
-        return Report(result, len(versions), notes=notes)
-    with one_run_at_a_time(job.root, stored), job.root.lock(fedora_lock(stored), shared=True):
-        if not (gathered := _gather(job, stored, path, has_binaries)):
+        with linked.lock(shared=True):
+            observation = _observe(linked, has_binaries)
+            _refuse_setbacks(linked, observation)
+        edit, notes = observation.rdf.plan(linked.stored) if observation.rdf else (None, [])
+        result = PENDING if edit else UNCHANGED if observation.rdf else None
+        return Report(result, int(bool(edit)), notes=notes)
+    with one_run_at_a_time(job.root, linked.stored), linked.lock(shared=True):
+        observation = _observe(linked, has_binaries)
+        if observation.rdf:
+            refuse_if_withdrawn(linked.stored)
+            observation.rdf.refuse_anothers_id(linked.stored)
+        elif not (linked.mark() and linked.halves.owns(path, linked.stored)):
             return Report()
-        _note_metadata_is_kept(job.root)
-        newest = stored.newest_number()
-        versions, notes = gathered.plan(stored)
-        if not versions:
-            return Report(UNCHANGED, notes=notes)
-        with inbox_for(job.root, stored, object_id) as inbox:
-            inbox.receive(versions)
-            report = inbox.commit(versions, newest)
-    prove_description(job.root, stored, versions)
-    return report._replace(notes=notes)
+        done = reconcile(linked, observation, Policy(is_run=True))
+    if not done.version:
+        return Report(UNCHANGED if observation.rdf else None, notes=done.notes)
+    with step("prove"):
+        records.prove_record(linked.stored)
+    return Report(COPIED, 1, notes=done.notes)
 
 
-def _gather(
-    job: Job, stored: StoredObject, path: FedoraPath, has_binaries: bool
-) -> Gathered | None:
-    if has_journal(stored):
-        raise ConflictError(f"{path} is half relinked. `run` finishes that.", "half-relinked")
-    return gathered_at(LiveRepository(job.fedora), path, has_binaries)
+def _observe(linked: LinkedObject, has_binaries: bool) -> Observation:
+    """Read the RDF alone. The binaries have had their turn."""
+    if has_journal(linked.stored):
+        message = f"{linked.owner} is half relinked. `run` finishes that."
+        raise ConflictError(message, "half-relinked")
+    has_files = has_binaries or bool(linked.files_by_binary(linked.head()))
+    observation = Observation(True, {}, linked.mark(), has_all_binaries=not has_files)
+    return with_rdf(linked, observation, has_binaries=has_binaries)
+
+
+def _refuse_setbacks(linked: LinkedObject, observation: Observation) -> None:
+    is_own = linked.halves.owns(linked.owner, linked.stored)
+    if is_own and (setbacks := compare(linked, observation).blocking):
+        raise hold_for(linked, setbacks).error
+
+
+@step("verify")
+def verify_description(job: Job, path: FedoraPath, has_binaries: bool) -> Report:
+    """Raise if the bags keep RDF, and lack what Fedora has of this resource now."""
+    report = count_unkept(job, path, has_binaries)
+    linked = job.linked(path, locate(job.root, layout.id_of(path))) if path.key else None
+    head = linked.head() if linked else None
+    if not linked or not keeps_rdf_of(linked) or (head and is_takedown(head)):
+        return report
+    for is_last_look in (False, True):
+        wait_until_clean(linked)
+        with linked.lock(shared=True):
+            observation = _observe(linked, has_binaries)
+            _refuse_setbacks(linked, observation)
+            if not (observation.rdf and observation.rdf.plan(linked.stored)[0]):
+                return report
+        if not is_last_look and not linked.mark():
+            break  # else it was written through the gateway just now
+    lack = "an older" if records.version_with_record(linked.stored) else "no"
+    raise FilestoreError(
+        f"The store has {lack} description of {path}. Run `filestore-migrate run --with-metadata`.",
+        "stale-description",
+    )
 
 
 @step("prove")
 def prove_description(root: Root, stored: StoredObject, versions: list[PlannedVersion]) -> None:
     if any(records.RECORD in each.edit.tag_files for each in versions):
-        _note_metadata_is_kept(root)
+        flags.keep_metadata(root)
         records.prove_record(stored)
-
-
-def _note_metadata_is_kept(root: Root) -> None:
-    root.create_shared_file(f"{root.private}/with-metadata")
 
 
 @step("describe")
@@ -74,7 +107,7 @@ def count_unkept(job: Job, path: FedoraPath, has_binaries: bool) -> Report:
     """Fedora is only asked where some run has kept metadata."""
     if path == job.fedora.base or not path.key or _is_in_record_of(job.root, path, path):
         return Report(unkept=0)
-    if has_binaries or not os.path.exists(f"{job.root.private}/with-metadata"):
+    if has_binaries or not flags.keeps_metadata(job.root):
         return Report(unkept=1)
     repository = LiveRepository(job.fedora)
     resource = repository.read(path)

@@ -8,9 +8,9 @@ from typing import BinaryIO
 
 from filestore.digests import check_promise, measure_on_disk
 from filestore.errors import DamageError
-from filestore.linking.links import Link
-from filestore.linking.plans import Task
-from filestore.linking.survey import Binary
+from filestore.reconcile.links import FileRef
+from filestore.reconcile.relinking.plans import Task
+from filestore.reconcile.relinking.survey import Binary
 from filestore.replicas.contract import Supply
 from filestore.replicas.directory import DirectoryCopy
 from filestore.store import sidecars
@@ -20,17 +20,17 @@ from migrate.job import LiveObject
 from migrate.outcomes import step
 
 
-def links_since(stored: StoredObject, number: int) -> Iterable[Link]:
+def links_since(stored: StoredObject, number: int) -> Iterable[FileRef]:
     """Each content that the versions after `number` brought, at its first place."""
     seen = {file.sha256 for file in stored.bag(number).version.files} if number else set()
     for later in range(number + 1, stored.newest_number() + 1):
         for file in stored.bag(later).version.files:
             if file.sha256 not in seen:
                 seen.add(file.sha256)
-                yield Link(later, file)
+                yield FileRef(later, file)
 
 
-def read_back(stored: StoredObject, link: Link, promised: Mapping[str, str]) -> dict[str, str]:
+def read_back(stored: StoredObject, link: FileRef, promised: Mapping[str, str]) -> dict[str, str]:
     """The digests of the bytes on the disk, past the page cache. Raises unless as promised."""
     expected = {**link.file.digests, "sha256": link.file.sha256, **promised}
     try:
@@ -51,7 +51,7 @@ class Proof:
     def __init__(self, item: LiveObject) -> None:
         self._item, self._proved = item, set[tuple[int, str]]()
 
-    def lacking(self, newest: int, tasks: Sequence[Task]) -> list[Link]:
+    def lacking(self, newest: int, tasks: Sequence[Task]) -> list[FileRef]:
         """Of what came after version `newest`, and of what Fedora is about to be given."""
         links = list(links_since(self._item.stored, newest))
         for task in tasks:
@@ -60,7 +60,7 @@ class Proof:
         return [link for link in links if (link.version, link.file.path) not in self._proved]
 
     @step("prove")
-    def add(self, links: Sequence[Link], tasks: Sequence[Task]) -> None:
+    def add(self, links: Sequence[FileRef], tasks: Sequence[Task]) -> None:
         job, _, _, stored = self._item
         links = [
             *links,
@@ -81,7 +81,7 @@ class Proof:
         self._proved.update((link.version, link.file.path) for link in links)
 
 
-def _held_by_fedora(binary: Binary) -> dict[str | None, Link]:
+def _held_by_fedora(binary: Binary) -> dict[str | None, FileRef]:
     """The files whose bytes Fedora has too, and is going to let go of."""
     states = (each for each in binary.states if not (each.external_url or each.is_permanent))
     labels = {state.label for state in states} - binary.lost.keys()
@@ -89,11 +89,11 @@ def _held_by_fedora(binary: Binary) -> dict[str | None, Link]:
 
 
 @step("prove")
-def prove(root: Root, stored: StoredObject, links: Iterable[Link]) -> None:
+def prove(root: Root, stored: StoredObject, links: Iterable[FileRef]) -> None:
     _read_each(root, stored, links)
 
 
-def _read_each(root: Root, stored: StoredObject, links: Iterable[Link]) -> None:
+def _read_each(root: Root, stored: StoredObject, links: Iterable[FileRef]) -> None:
     """Each file was matched with its source's digests on the way in, and they are in its record."""
     proved = set()
     for link in links:

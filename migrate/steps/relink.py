@@ -5,11 +5,10 @@ from collections.abc import Sequence
 
 from filestore.errors import ConflictError, FilestoreError
 from filestore.fedora.states import State
-from filestore.linking import gateways
-from filestore.linking import relink as in_fedora
-from filestore.linking.confirm import confirm
-from filestore.linking.journal import close_journal
-from filestore.linking.plans import Task
+from filestore.reconcile.relinking import relink as in_fedora
+from filestore.reconcile.relinking.confirm import confirm
+from filestore.reconcile.relinking.journal import close_journal
+from filestore.reconcile.relinking.plans import Task
 from migrate.job import Job, LiveObject
 from migrate.outcomes import Note, Report, step
 from migrate.steps.survey import Found
@@ -25,7 +24,7 @@ def relink(item: LiveObject, found: Found, host: str | None, result: str) -> Rep
     """The caller has held the FedoraLock since the survey."""
     job, _, owner, stored = item
     if tasks := plan(found, host):
-        if gateways.in_transaction(job.root, stored):
+        if item.linked.mark().open_transactions:
             raise ConflictError(
                 f"An open transaction has written to {owner.path}. Retry.", "changed"
             )

@@ -10,11 +10,15 @@ from typing import BinaryIO
 from filestore.errors import FedoraError, FilestoreError
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.states import State
-from filestore.linking import survey as in_fedora
-from filestore.linking.journal import Journal, read_journal
-from filestore.linking.links import is_anothers, origin_server
-from filestore.linking.matching import match
-from filestore.linking.survey import Binary
+from filestore.reconcile.comparison import STORE_BEHIND, compare
+from filestore.reconcile.holding import hold_for, hold_if_behind
+from filestore.reconcile.links import is_anothers, origin_server
+from filestore.reconcile.observation import Observation
+from filestore.reconcile.relinking import survey as in_fedora
+from filestore.reconcile.relinking.journal import Journal, read_journal
+from filestore.reconcile.relinking.matching import match
+from filestore.reconcile.relinking.survey import Binary
+from filestore.store import holds
 from migrate.job import LiveObject
 from migrate.outcomes import EMPTY, Note, Report
 from migrate.sources.contract import PlannedVersion
@@ -45,7 +49,10 @@ class Found:
             return Report(EMPTY, nested=self.nested)
         files = (link.file for binary in self.binaries for link in binary.links.values())
         servers = {origin_server(file) for file in files if file.origin}
-        notes, owner = [*remarks(self.binaries), *self.exposure], self.item.owner.path
+        notes, owner = (
+            [*remarks(self.item.stored, self.binaries), *self.exposure],
+            self.item.owner.path,
+        )
         return Report(notes=notes, nested=self.nested, owner=owner, servers=servers)
 
     @property
@@ -110,6 +117,8 @@ def survey(item: LiveObject, earlier: Found | None = None, is_strict: bool = Tru
     """The caller holds the object's FedoraLock."""
     known = earlier.binaries if earlier else ()
     binaries, nested = in_fedora.survey(item.job.fedora, item.owner, known)
+    if is_strict:
+        refuse_setbacks(item, binaries, holds_object=not item.job.is_dry_run)
     exposed = earlier.exposure if earlier else exposure(item) if binaries else ()
     found = Found(item, binaries, nested, read_journal(item.stored), exposure=exposed).matched()
     if is_strict:
@@ -119,6 +128,23 @@ def survey(item: LiveObject, earlier: Found | None = None, is_strict: bool = Tru
                 message = f"{state.path} points to {state.external_url}, {ANOTHERS}."
                 raise FilestoreError(message, "other-object")
     return found
+
+
+def refuse_setbacks(item: LiveObject, binaries: Sequence[Binary], *, holds_object: bool) -> None:
+    """Raise if either half has gone back in time, before old bytes are copied over newer ones."""
+    linked = item.linked
+    if not linked.halves.owns(linked.owner, item.stored):
+        return  # matching says so
+    comparison = compare(linked, Observation.surveyed(linked, binaries))
+    if holds_object:
+        hold_if_behind(linked, comparison)
+    elif comparison.blocking:
+        raise hold_for(linked, comparison.blocking).error
+    hold = holds.read(item.job.root, item.stored.address)
+    # A hold outlasts its evidence, which a write past the gateway may have hidden.
+    is_news = any(not each.current.external_url for each in binaries)
+    if hold and is_news and hold.code != STORE_BEHIND:
+        raise hold.error
 
 
 def survey_for_rollback(item: LiveObject, earlier: Found | None = None) -> Found:

@@ -8,15 +8,18 @@ from filestore.errors import FilestoreError
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import Fedora
 from filestore.fedora.states import State
-from filestore.linking.links import Link, is_anothers, is_into, without_type
-from filestore.linking.snapshots import recorded
-from filestore.linking.survey import Binary
+from filestore.reconcile import flags
+from filestore.reconcile.links import FileRef, is_anothers, is_into, plain_url
+from filestore.reconcile.losses import is_accepted_loss
+from filestore.reconcile.relinking.survey import Binary
+from filestore.reconcile.snapshots import recorded
+from filestore.store.holds import RECOVER_HINT
 from filestore.store.objects import StoredObject
 from migrate.job import Job, LiveObject
 from migrate.outcomes import EMPTY, VERIFIED, Note, Report, step
 from migrate.sources.fedora_states import SUSPECT
-from migrate.steps.follow import absent_binaries, behind_fedora
 from migrate.steps.prove import read_back
+from migrate.steps.reconcile import absent_binaries, behind_fedora
 from migrate.steps.survey import ANOTHERS, Found
 from migrate.walk import Target
 
@@ -46,16 +49,20 @@ class Seen(NamedTuple):
     notes: list[Note]
     #: Where Fedora sends a client for each state that is a link.
     redirects: dict[FedoraPath, str | None]
+    #: Whether either half has gone back in time, so that nothing else is judged.
+    is_held: bool = False
 
 
 @step("verify")
 def look_at_fedora(found: Found) -> Seen:
     job, _, owner, stored = found.item
-    notes = [*behind_fedora(found), *(each.note for each in absent_binaries(found))]
+    notes = behind_fedora(found)
+    if any(code != "changed-in-fedora" for code, _ in notes):
+        return Seen(notes, {}, is_held=True)  # any other advice would undo something
+    notes += [each.note for each in absent_binaries(found)]
     for binary in found.binaries:
         notes += [
-            (code, f"{binary.path} {text}")
-            for code, text in _history_problems(job.fedora, stored, binary)
+            (code, f"{binary.path} {text}") for code, text in _history_problems(job, stored, binary)
         ]
     if not owner.is_binary:
         notes += _container_snapshots(job.fedora, owner.path)
@@ -75,7 +82,7 @@ def compare(found: Found, seen: Seen) -> Iterator[Report]:
     with step("verify"):
         rows, notes = [], []
         for binary in found.binaries:
-            for state in binary.states:
+            for state in binary.states if not seen.is_held else binary.foreign:
                 row, message = _judge(found.item, seen, binary, state)
                 rows.append(row._asdict())
                 notes += [] if row.result == _OK else [(row.result, f"{state.path} {message}")]
@@ -122,30 +129,36 @@ def _without_a_file(item: LiveObject, url: str | None) -> Note:
         return "not-migrated", "holds bytes in Fedora that are not in the store"
     if is_anothers(item.job.settings.host, item.stored, url):
         return "other-object", f"points to {url}, {ANOTHERS}"
+    if is_accepted_loss(item.stored, url):
+        return "lost", f"points to {url}, whose loss was accepted"
     if url.startswith(f"{item.job.settings.host}/") or is_into(item.stored, url):
-        return "missing-from-store", f"points to {url}, which the store lacks"
+        return "missing-from-store", f"points to {url}, which the store lacks. {RECOVER_HINT}"
     return "external", f"points to another server: {url}"
 
 
-def _with_a_file(item: LiveObject, seen: Seen, binary: Binary, state: State, link: Link) -> Note:
+def _with_a_file(item: LiveObject, seen: Seen, binary: Binary, state: State, link: FileRef) -> Note:
     job = item.job
     if state.label in binary.lost:
         return "lost-link", "has lost its link, and answers with no bytes; `run` links it again"
     if not state.external_url:
         code = "bytes-remain" if state.is_permanent or binary.foreign else "not-relinked"
         return code, "is copied, and Fedora still holds its bytes"
-    if without_type(seen.redirects[state.path]) != link.url(job.settings.host, item.stored):
+    if plain_url(seen.redirects[state.path]) != plain_url(link.url(job.settings.host, item.stored)):
         return "other-host", f"points to {state.external_url}; `run --rehost` changes that"
     job.host.require_file(item.stored, link)
     return _OK, ""
 
 
-def _history_problems(fedora: Fedora, stored: StoredObject, binary: Binary) -> Iterator[Note]:
+def _history_problems(job: Job, stored: StoredObject, binary: Binary) -> Iterator[Note]:
+    fedora, kept = job.fedora, recorded(stored, binary.path)
     present = [state.label for state in binary.snapshots]
     # An upgrade to Fedora 6 turns labelled snapshots into mementos, which are named by their time.
-    known = [
-        each for each in recorded(stored, binary.path) if fedora.keeps_labels or each.isdigit()
-    ]
+    known = [each for each in kept if fedora.keeps_labels or each.isdigit()]
+    for state in binary.states[:-1] if fedora.keeps_labels else ():
+        if state.label in kept:
+            kept[state.label].description(stored)  # raises if it is missing or damaged
+        elif state.external_url and state.label in binary.links and flags.keeps_metadata(job.root):
+            yield "stale-description", f"has a snapshot {state.label} that `run` has yet to record"
     if binary.is_suspect:
         yield "lost-link", SUSPECT
     if binary.has_placeholder:

@@ -129,3 +129,32 @@ def test_each_concurrent_deposit_opens_under_the_number_it_was_given(adapter):
     with ThreadPoolExecutor(8) as pool:
         stored = list(pool.map(deposit, range(8)))
     assert [int(read(adapter, each.id, each.version)) for each in stored] == list(range(8))
+
+
+def test_a_deposit_can_add_a_version_for_the_same_bytes(adapter, linked, request):
+    path = linked.write("same.txt", b"same")
+    if request.node.callspec.id == "fedora6-false":
+        adapter.deposit(ID, path)
+        with pytest.raises(FilestoreError, match="counts no new version"):
+            adapter.deposit(ID, path, even_if_unchanged=True)
+        return
+    numbers = [adapter.deposit(ID, path, even_if_unchanged=True).version for _ in range(2)]
+    assert numbers == [each.version for each in adapter.versions(ID)] == [1, 2]
+    assert read(adapter, ID, 2) == b"same"
+
+
+def test_one_file_is_deleted_with_its_history_and_its_role_is_free_again(adapter, fedora):
+    adapter.deposit(ID, b"original", "a")
+    urls = [adapter.deposit(ID, body, "t", role="thumbnail").url for body in (b"1", b"2")]
+    for _ in range(2):
+        adapter.delete_file(ID, "thumbnail")
+    with pytest.raises(NotFoundError):
+        adapter.open(ID, role="thumbnail")
+    with pytest.raises(NotFoundError):
+        adapter.versions(ID, role="thumbnail")
+    assert all(
+        requests.get(url, auth=fedora and fedora.auth).status_code in (404, 410) for url in urls
+    )
+    adapter.deposit(ID, b"2", "t", role="thumbnail")
+    assert len(adapter.versions(ID, role="thumbnail")) == 1
+    assert (read(adapter, ID), read(adapter, ID, role="thumbnail")) == (b"original", b"2")

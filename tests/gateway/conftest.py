@@ -2,6 +2,7 @@ import pytest
 import requests
 
 from devtools.processes import free_port, gateway, through
+from tests.sites import wait_until
 
 
 class Front:
@@ -20,6 +21,10 @@ class Front:
 
     def start(self, *options, **settings):
         return self.site.enter_context(self.running(*options, **settings))
+
+    def settle(self):
+        """Wait until the gateway has reconciled every write."""
+        wait_until(lambda: not any((self.site.root / ".filestore/dirty").glob("*")))
 
     @property
     def log(self):

@@ -23,6 +23,7 @@ def test_files_end_under_their_roles_and_true_names_in_any_order(front, site):
     front.put(original, b"picture", "r%C3%A9sum%C3%A9%201+2.png")
     front.patch(original, role("OriginalFile"))
     front.patch(text, role("ExtractedText"))
+    front.settle()
     assert current(site) == {
         "original": ("data/résumé 1+2.png", "image/png"),
         "extracted_text": ("data/extracted_text/words.txt", "text/plain"),

@@ -5,7 +5,7 @@ import requests
 
 from devtools.fill import Filler
 from filestore.fedora.paths import FedoraPath
-from filestore.linking import gateways
+from filestore.reconcile import marks
 from filestore.store.lookup import locate
 from filestore.store.root import Root
 from tests.disks import read
@@ -64,10 +64,11 @@ def test_a_deletion_that_a_killed_gateway_left_is_settled(linked):
     linked.migrate("run")
     (root := Root(linked.root)).open_for_writing()
     owner = FedoraPath.listed(file_set_of(uri))
-    gateways.mark_unsettled(root, locate(root, id_of(linked, uri)), owner)
+    address = locate(root, id_of(linked, uri)).address
+    marks.add(root, address, owner, marks.Write(marks.DELETE, owner.key))
     linked.filler.send("DELETE", file_set_of(uri))
     assert linked.migrate("run", "--json").summary["withdrawn"] == 1
-    assert not list(gateways.unsettled(root))
+    assert not list(marks.dirty(root))
 
 
 def test_verify_says_that_an_object_is_withdrawn_in_the_store_alone(linked):

@@ -5,9 +5,9 @@ import requests
 
 from devtools.fill import Filler
 from devtools.processes import free_port
-from tests.linking.test_lost_links import set_type
 from tests.migrate.test_procedures import id_of
 from tests.proxy import behind_proxy
+from tests.reconcile.test_lost_links import set_type
 from tests.witness import name_of
 
 SPARQL = {"Content-Type": "application/sparql-update"}

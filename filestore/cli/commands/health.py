@@ -11,6 +11,7 @@ from filestore.inventory import health as judging
 from filestore.inventory.copies import GOOD, Copy, Standing
 from filestore.inventory.reachability import SAME_VOLUME
 from filestore.inventory.tables import NEW_VERSIONS
+from filestore.reconcile.checkup import check_halves
 from filestore.text import parse_duration, quantity
 
 
@@ -27,6 +28,7 @@ def health(console: Console, copies: int | None, max_age: str | None, trial: boo
     """Count each object's good copies. Exits 0 only if all is known to be well."""
     age = parse_duration(max_age) if max_age else judging.MAX_AGE
     settings = replace(console.settings, is_trial=True) if trial else console.settings
+    behind = Counter[str]()
     troubles, counts = Counter[tuple[str, str]](), Counter[bool]()
     try:
         with console.inventory(NEW_VERSIONS) as (database, gap):
@@ -56,6 +58,14 @@ def health(console: Console, copies: int | None, max_age: str | None, trial: boo
         for each in replicas.values()
         if each and (each.state != SAME_VOLUME or counts[False])
     ]
+    for problem in check_halves(settings, console.root):
+        is_new_kind = problem.id is None or behind[problem.code] == 0
+        behind[problem.code] += 1
+        if problem.id is not None:
+            record = {"id": problem.id, "code": problem.code, "message": problem.message}
+            console.say(record | {"well": False}, problem.id, problem.code, problem.message)
+        if is_new_kind:
+            steps.append(problem.message)
     steps += [f"There may be more objects. {gap}"] if gap else []
     for (place, state), count in sorted(troubles.items()):
         where = f"{quantity(count, 'object')} {state} in {place or 'the store'}"

@@ -28,8 +28,7 @@ def restore(
 ) -> bool:
     """Bring objects, or a whole store, back from a replica.
 
-    Where an object has another history here, move its directory out of the store, restore it with
-    --afresh, and deposit again what was in that directory.
+    Afterwards, or where an object has another history here, run `filestore-migrate recover`.
     """
     if (purged or afresh) and not ids:
         flag = "--purged" if purged else "--afresh"

@@ -40,6 +40,11 @@ def rebuild(console: Console, workers: int | None, scheduler: str | None, timeou
             )
         if elsewhere := catalogue.count_elsewhere():
             console.warn(f"Left out, as outside FEDORA_URL: {quantity(elsewhere, 'resource')}.")
+        run.findings["newest_metadata"] = catalogue.newest_metadata
+        run.closing_lines.append(
+            f"The newest metadata is from {catalogue.newest_metadata}. Whatever was changed in"
+            " Fedora after that is not here."
+        )
         with run.finishing_on_signal(console.warn), watching(job.fedora):
             succeeded = follow(console, run, rebuild_all(run, job, catalogue, unreadable), True)
     console.warn(_NOT_SET)

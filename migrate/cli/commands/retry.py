@@ -35,7 +35,7 @@ def retry(console: Console, **choices: Any) -> bool:
     assert isinstance(group, click.Group)
     for words in commands:
         name, *arguments = shlex.split(words) or [""]
-        if name not in group.commands or name in ("retry", "status", "verify"):
+        if name not in group.commands or name in ("retry", "status", "verify", "recover"):
             raise InputError(
                 f"{log} asks for `{words}`, which cannot be retried. Remove those lines."
             )

@@ -7,18 +7,19 @@ import click
 
 from filestore.cli.console import Console, command
 from filestore.errors import InputError
+from filestore.reconcile import flags
 from migrate import preflight, procedures
 from migrate.attempts import Procedure, then
 from migrate.cli.options import dry_run_option, metadata_option, selected, selection, timeout_option
 from migrate.cli.reporting import report_on_fedora
 from migrate.job import Job
 from migrate.steps.describe import count_unkept, describe
-from migrate.steps.follow import follow_absent, foresee_absent
+from migrate.steps.reconcile import foresee_absent, reconcile_absent
 from migrate.walk import Target
 
 #: By --dry-run and --copy-only.
 _PROCEDURES = {
-    (False, False): Procedure(procedures.migrate, follow_absent),
+    (False, False): Procedure(procedures.migrate, reconcile_absent),
     (False, True): Procedure(procedures.copy_only),
     (True, False): Procedure(procedures.dry_run, foresee_absent),
     (True, True): Procedure(partial(procedures.dry_run, and_relink=False)),
@@ -63,13 +64,19 @@ def run(
         raise InputError("--copy-only withdraws nothing. Drop it, or --withdraw-deleted.")
     job = Job(console.settings, timeout, rehost, relink_unproved, directory, withdraw_deleted)
     (preflight.before_reading if dry_run or copy_only else preflight.before_relinking)(job)
-    job = replace(job, is_host_open=job.host.is_open())
+    job = replace(job, is_host_open=job.host.is_open(), is_dry_run=dry_run)
+    if with_metadata and not dry_run:
+        flags.keep_metadata(job.root)
     if backup and not dry_run:
         preflight.back_up(job, backup)
         console.warn(f"Fedora wrote a backup to {backup}.")
-    flags = {"--copy-only": copy_only, "--rehost": rehost, "--relink-unproved": relink_unproved}
-    flags |= {"--withdraw-deleted": withdraw_deleted, "--with-metadata": with_metadata}
-    words = ["run", *(flag for flag, given in flags.items() if given)]
+    given_flags = {
+        "--copy-only": copy_only,
+        "--rehost": rehost,
+        "--relink-unproved": relink_unproved,
+    }
+    given_flags |= {"--withdraw-deleted": withdraw_deleted, "--with-metadata": with_metadata}
+    words = ["run", *(flag for flag, given in given_flags.items() if given)]
     for_rdf = partial(describe, dry_run=dry_run) if with_metadata else count_unkept
     procedure = then(_PROCEDURES[dry_run, copy_only], for_rdf)
     preview = None if copy_only else partial(_warn_before_relinking, console, job)

@@ -6,7 +6,7 @@ from filestore.cli.console import Console, command
 from filestore.errors import StorageError
 from filestore.fedora import layout
 from filestore.inventory.overview import MIGRATION_PROGRESS
-from filestore.linking.journal import unfinished
+from filestore.reconcile.relinking.journal import unfinished
 from filestore.store import disk
 from filestore.store.root import Root
 from filestore.text import byte_size, quantity

@@ -12,8 +12,8 @@ from migrate.cli.options import selected, selection, timeout_option
 from migrate.cli.reporting import report_on_fedora
 from migrate.job import Job
 from migrate.outcomes import Outcome
-from migrate.steps.describe import count_unkept
-from migrate.steps.follow import verify_absent
+from migrate.steps.describe import verify_description
+from migrate.steps.reconcile import verify_absent
 from migrate.steps.verify import Row, verify_container
 
 _CSV_HELP = "Write a row for each state, with its digests before and after."
@@ -36,6 +36,6 @@ def verify(console: Console, report: str | None, timeout: float, **choices: Any)
             table.writerows(map(cell, row.values()) for row in outcome.rows)
 
         procedure = then(
-            Procedure(procedures.verify, verify_absent, verify_container), count_unkept
+            Procedure(procedures.verify, verify_absent, verify_container), verify_description
         )
         return report_on_fedora(console, ["verify"], job, procedure, chosen, False, write)

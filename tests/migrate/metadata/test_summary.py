@@ -2,9 +2,9 @@
 
 from textwrap import dedent
 
-from migrate.metadata import ntriples
-from migrate.metadata.resources import Resource
-from migrate.metadata.summary import metadata_of
+from filestore.reconcile.metadata import ntriples
+from filestore.reconcile.metadata.resources import Resource
+from filestore.reconcile.metadata.summary import metadata_of
 
 BASE = "http://fedora.internal:8080/rest/prod"
 WORK, TERMS, FOAF = f"{BASE}/work", "http://purl.org/dc/terms/", "http://xmlns.com/foaf/0.1/"

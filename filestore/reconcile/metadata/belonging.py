@@ -1,0 +1,104 @@
+"""Which object keeps a resource's RDF.
+
+Most resources are objects of their own. Two kinds are kept with another: the parts inside a
+resource, and the permissions, embargo or lease that a resource points to.
+"""
+
+from collections.abc import Iterator
+
+from filestore.address import DEPTH
+from filestore.fedora import layout
+from filestore.fedora.paths import FedoraPath
+from filestore.fedora.rdf import FEDORA, LDP
+from filestore.reconcile.metadata.repository import Repository
+from filestore.reconcile.metadata.resources import ACL, HYDRA_ACL, ORE, Resource
+
+POINTERS = (f"{ACL}accessControl", f"{HYDRA_ACL}hasEmbargo", f"{HYDRA_ACL}hasLease")
+_PART_TYPES = (f"{LDP}DirectContainer", f"{LDP}IndirectContainer", f"{ORE}Proxy")
+
+
+def _may_be_a_part(resource: Resource) -> bool:
+    is_permission = bool(resource.terms(f"{ACL}mode"))
+    is_known_by_name = resource.path.name in ("files", "list_source")
+    is_part = is_permission or is_known_by_name or resource.is_a(*_PART_TYPES)
+    return is_part and not resource.is_binary
+
+
+def _can_have_parts(repository: Repository, resource: Resource) -> bool:
+    """A base container, which says nothing of itself, would otherwise take in a repository."""
+    is_described = resource.users_triples or resource.path.name == "files"
+    is_minted = layout.pairtree_id(resource.path)
+    return resource.path.is_inside(repository.base) and bool(is_described or is_minted)
+
+
+def is_pointed_at_kind(resource: Resource) -> bool:
+    """Whether it is a list of permissions, an embargo or a lease, which a work points to."""
+    return resource.model.rpartition(":")[2] in ("AccessControl", "Embargo", "Lease")
+
+
+def _parent(repository: Repository, path: FedoraPath) -> Resource | None:
+    """Past pair-tree nodes, and the gaps that Fedora 6 leaves in their place."""
+    parent = FedoraPath(path.names[:-DEPTH]) if layout.pairtree_id(path) else path.parent
+    while parent.is_inside(repository.base):
+        resource = repository.read(parent)
+        if resource and not resource.is_a(f"{FEDORA}Pairtree"):
+            return resource
+        parent = parent.parent
+    return None
+
+
+def keeper_of(repository: Repository, resource: Resource) -> Resource:
+    """Return the first of `keepers_of`."""
+    return next(keepers_of(repository, resource))
+
+
+def keepers_of(repository: Repository, resource: Resource) -> Iterator[Resource]:
+    """Yield each resource whose object keeps this one. What nothing points to keeps itself."""
+    if _may_be_a_part(resource):
+        parent = _parent(repository, resource.path)
+        if parent and _can_have_parts(repository, parent):
+            yield from keepers_of(repository, parent)
+            return
+    is_pointed_at = False
+    for path in repository.referrers(resource.path) if is_pointed_at_kind(resource) else ():
+        other = repository.read(path) if path.is_inside(repository.base) else None
+        is_plain = other and not (is_pointed_at_kind(other) or _may_be_a_part(other))
+        if other and is_plain and not other.is_binary and resource.path in _pointed_at(other):
+            is_pointed_at = True
+            yield other
+    if not is_pointed_at:
+        yield resource
+
+
+def _pointed_at(resource: Resource) -> list[FedoraPath]:
+    return [path for pointer in POINTERS for path in resource.linked_paths(pointer)]
+
+
+def gather(repository: Repository, keeper: Resource) -> list[Resource]:
+    """All that one object keeps, the keeper first."""
+    found = {each.path: each for each in _with_parts(repository, keeper, keeper.path)}
+    for path in _pointed_at(keeper):
+        if path not in found and (pointed := repository.read(path)):
+            found |= {each.path: each for each in _with_parts(repository, pointed, keeper.path)}
+    return [keeper, *(found[path] for path in sorted(found) if path != keeper.path)]
+
+
+def _with_parts(
+    repository: Repository, resource: Resource, owner: FedoraPath
+) -> Iterator[Resource]:
+    yield resource
+    if acl := repository.own_acl(resource.path):
+        yield acl
+    if resource.is_binary or resource.path == repository.base:
+        return
+    has_parts = _can_have_parts(repository, resource)
+    for path in repository.children(resource.path):
+        is_owners = layout.owner_of(path) == owner
+        child = repository.read(path) if has_parts or is_owners or path.name == "files" else None
+        if child and (is_owners if child.is_binary else _is_taken(child, has_parts)):
+            yield from _with_parts(repository, child, owner)
+
+
+def _is_taken(child: Resource, has_parts: bool) -> bool:
+    """`files` always is, since its binaries belong to the resource around it."""
+    return child.path.name == "files" or (has_parts and _may_be_a_part(child))

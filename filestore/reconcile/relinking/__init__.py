@@ -1,0 +1,1 @@
+"""Replacing the bytes in Fedora by links to the store, and putting them back."""

@@ -1,0 +1,1 @@
+"""Finding out which half is older, and bringing it forward. `procedure.py` has the order."""

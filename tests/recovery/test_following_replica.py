@@ -1,0 +1,57 @@
+"""With no run at all, a replica that follows has all that was written through the gateway."""
+
+import os
+import signal
+import time
+
+import pytest
+
+from devtools.processes import FILESTORE, free_port, gateway, through
+from devtools.replay import HYRAX, SUFIA, replay
+from tests.migrate.metadata.graphs import users_graph
+from tests.recovery.rig import Rig
+from tests.sites import Site
+
+
+@pytest.mark.parametrize(
+    ("recording", "is_killed"),
+    [
+        (SUFIA, False),
+        (HYRAX, True),
+        pytest.param(SUFIA, True, marks=pytest.mark.long),
+        pytest.param(HYRAX, False, marks=pytest.mark.long),
+    ],
+)
+def test_fedora_is_rebuilt_from_a_replica_after_five_seconds(
+    site, emptied_fedora4, recording, is_killed
+):
+    rig = Rig(site, emptied_fedora4)
+    follower = site.start(FILESTORE, "replicate", "--follow")
+    part = "deposit" if recording == SUFIA else "works"
+    # The recording makes its container, which the run has needed already.
+    assert len(replay(recording, rig.url, part).wrong) <= 3
+    if is_killed:
+        os.killpg(rig.gateway.pid, signal.SIGKILL)
+        rig.stop()
+        assert any((site.root / ".filestore/dirty").iterdir()), "the kill must leave work undone"
+        rig.start()
+    ended = time.monotonic()
+    graph = users_graph(rig.url)
+    time.sleep(max(0, ended + 5 - time.monotonic()))
+    if os.environ.get("PYTEST_XDIST_WORKER"):
+        rig.settle()  # beside other tests, the seconds prove nothing
+        time.sleep(2)
+    follower.kill()
+    rig.stop()
+    rig.fedora.restore(rig.fedora.empty)
+
+    with Site(site.folder / "elsewhere") as new:
+        new.settings |= {"FEDORA_URL": rig.direct, "REPOSITORY_FILESTORE": str(rig.replica)}
+        new.serve()
+        assert "closed" not in new.migrate("rebuild").output
+        with gateway(new.folder, new.settings, port := free_port(), "--workers", 1):
+            front = through(port, rig.direct)
+            assert users_graph(front) == graph
+            if recording == SUFIA:
+                score = replay(SUFIA, front, "read")
+                assert (score.wrong[:3], score.right) == ([], 422)
