@@ -40,6 +40,8 @@ class Settings:
     lifted: tuple[tuple[str, str], ...] = ()
     #: Whether copies that share a volume count as separate ones, as when trying things out.
     is_trial: bool = False
+    #: Whether every file is meant for everyone, so that no secret is needed.
+    is_public: bool = False
 
     def require_root(self) -> str:
         if not self.root:
@@ -87,6 +89,7 @@ def load_settings(
         host=_url("REPOSITORY_FILESTORE_HOST", text("REPOSITORY_FILESTORE_HOST")) or DEFAULT_HOST,
         external_files=_switch("REPOSITORY_EXTERNAL_FILES", text("REPOSITORY_EXTERNAL_FILES")),
         is_trial=_switch("REPOSITORY_FILESTORE_TRIAL", text("REPOSITORY_FILESTORE_TRIAL")),
+        is_public=_switch("REPOSITORY_FILESTORE_PUBLIC", text("REPOSITORY_FILESTORE_PUBLIC")),
         fedora_url=_url("FEDORA_URL", text("FEDORA_URL")),
         fedora_auth=(user, values.get("FEDORA_PASSWORD", "")) if user else None,
         migration_log=text("REPOSITORY_MIGRATION_LOG") or Settings.migration_log,

@@ -44,6 +44,13 @@ class Console:
 
     @functools.cached_property
     def settings(self) -> Settings:
+        if not (self._env_file or os.environ.get("REPOSITORY_FILESTORE")):
+            from filestore.envfiles import read_env_file, usual_settings_file
+
+            if usual := usual_settings_file(os.environ):
+                settings = load_settings(read_env_file(usual) | dict(os.environ))
+                limits.put_in_force(settings.lifted)
+                return settings
         return load_settings(env_file=self._env_file)
 
     @functools.cached_property
@@ -169,11 +176,12 @@ parallelism = options(
 
 
 def command(
-    name: str, *, notify: bool = False
+    name: str, *, notify: bool = False, loads_settings: bool = True
 ) -> Callable[[Callable[..., bool | None]], click.Command]:
     """A command whose function is given a Console first, and returns False after failures.
 
-    With `notify`, failures and errors also go out as a notice.
+    With `notify`, failures and errors also go out as a notice. A function that reports on wrong
+    settings loads them for itself.
     """
 
     def decorate(function: Callable[..., bool | None]) -> click.Command:
@@ -183,7 +191,7 @@ def command(
             console = Console(context.meta.get("env_file"), bool(context.meta.get("json")))
             is_noticed = notify and not arguments.get("dry_run")
             try:
-                if context.meta.get("env_file"):
+                if loads_settings and context.meta.get("env_file"):
                     limits.put_in_force(console.settings.lifted)
                 succeeded = function(console, **arguments)
             except Exception as error:

@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from ipaddress import ip_address
@@ -97,11 +98,19 @@ def _listen(host: str, port: int) -> int:
         ) from error
 
 
-def serve(app: Any, options: ServerOptions) -> None:
-    """Serve a WSGI app, or an `Application`, until SIGTERM or SIGINT. SIGHUP reloads."""
+def serve(
+    app: Any, options: ServerOptions, when_listening: Callable[[str, int], None] | None = None
+) -> None:
+    """Serve a WSGI app, or an `Application`, until SIGTERM or SIGINT. SIGHUP reloads.
+
+    `when_listening` is given each socket's host and port.
+    """
     if reloading.trial_addresses():
         return
     sockets = _inherited_sockets() or [_listen(options.host, options.port)]
+    for descriptor in sockets:
+        if when_listening:
+            when_listening(*_address_of(descriptor))
     for name in ("LISTEN_PID", "LISTEN_FDS", "LISTEN_FDNAMES"):
         os.environ.pop(name, None)
     worker_class = DirectWorker if isinstance(app, Application) else Worker

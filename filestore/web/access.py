@@ -3,6 +3,7 @@
 import base64
 import hmac
 from collections.abc import Sequence
+from contextlib import suppress
 from ipaddress import IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
 
 from werkzeug.datastructures import WWWAuthenticate
@@ -10,20 +11,30 @@ from werkzeug.exceptions import Forbidden, Unauthorized
 from werkzeug.wrappers import Request
 
 from filestore.config import Settings
-from filestore.errors import ConfigurationError
+from filestore.errors import ConfigurationError, StorageError
 from filestore.signing import is_signed
+from filestore.store import had_secret
+from filestore.store.lookup import root_of
 
 Networks = Sequence[IPv4Network | IPv6Network]
 
 
 class Guard:
+    """Judges requests by the settings, and by whether the store has ever had a secret."""
+
+    @classmethod
+    def validate(cls, settings: Settings) -> None:
+        """Raise if the settings of access cannot be used. The store is not looked at."""
+        cls(settings)
+
     def __init__(self, settings: Settings) -> None:
         if not settings.secrets and (settings.read_credentials or settings.trusted_networks):
             raise ConfigurationError(
                 "Read credentials or trusted networks are set, but access control is off, so"
                 " everyone could read. Set REPOSITORY_FILESTORE_SECRET."
             )
-        self._keys = settings.secrets
+        self._settings, self._keys = settings, settings.secrets
+        self._is_secret_noted = False
         self._writers = [each.encode() for each in settings.write_credentials]
         self._readers = self._writers + [each.encode() for each in settings.read_credentials]
         if settings.fedora_auth and settings.fedora_auth[1]:
@@ -32,8 +43,27 @@ class Guard:
         self._networks = _networks("TRUSTED_NETWORKS", settings.trusted_networks)
         self._proxies = _networks("TRUSTED_PROXIES", settings.trusted_proxies)
 
+    def require_no_lost_secret(self) -> None:
+        """Raise if the store has had a secret, and is now to be served without one unasked."""
+        if self._is_secret_noted or not self._settings.root or self._settings.is_public:
+            return
+        if self._keys:
+            # The store may not be there yet. One that cannot be written is served all the same.
+            with suppress(ConfigurationError):
+                with suppress(StorageError, OSError):
+                    had_secret.note(root_of(self._settings))
+                self._is_secret_noted = True
+        elif had_secret.is_noted(self._settings.root):
+            raise ConfigurationError(
+                "This store has had a secret, and REPOSITORY_FILESTORE_SECRET is not set, so every"
+                " file would be served to anyone. Set it; `filestore doctor` finds a line that"
+                " systemd misreads. If every file is meant for everyone, pass --public or set"
+                " REPOSITORY_FILESTORE_PUBLIC=true."
+            )
+
     def check_read(self, request: Request, location: str | None) -> None:
         """`location` is the path below the store's root, on the routes that a signature opens."""
+        self.require_no_lost_secret()
         if (
             not self._keys
             or _is_among(_offered(request), self._readers)

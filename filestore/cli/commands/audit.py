@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import click
 
@@ -13,6 +14,7 @@ from filestore.cli.findings import COLUMNS, bytes_remain_in, say_findings, worke
 from filestore.errors import FilestoreError
 from filestore.fixity import audit as auditing
 from filestore.fixity import findings
+from filestore.inventory import last_runs
 from filestore.inventory.index import STORE, Index
 from filestore.replicas import roster
 from filestore.replicas.contract import Place
@@ -120,6 +122,13 @@ class _Run:
     has_repaired: bool = False
 
     def audit(self, place: Place, key: str, others: list[Place], spares: list[Place]) -> bool:
+        """Audit one place. Unless only some objects were asked for, `doctor` learns the outcome."""
+        check = partial(self._audit, place, key, others, spares)
+        if self.schedule.ids or self.schedule.failed_only:
+            return check()
+        return last_runs.recorded(self.index, last_runs.AUDIT, key, check)
+
+    def _audit(self, place: Place, key: str, others: list[Place], spares: list[Place]) -> bool:
         console, schedule = self.console, self.schedule
         others, spares = ([p for p in each if p.name != place.name] for each in (others, spares))
         count = 1 if len(schedule.ids) == 1 else self.workers

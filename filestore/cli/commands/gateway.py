@@ -1,3 +1,4 @@
+from functools import partial
 from urllib.parse import urlsplit
 
 import click
@@ -39,6 +40,7 @@ def gateway(
     settings = reloadable_settings(console)
     from filestore.gateway.app import GatewayApp
     from filestore.http import reloading, server
+    from filestore.setup import gateways
 
     fedora = urlsplit(settings.require_fedora_url())
     for own_host, own_port in server.addresses(host, port):
@@ -57,7 +59,9 @@ def gateway(
             console.warn(warning)
     # Applications count on a connection staying open for as long as Fedora's own did.
     options = server.ServerOptions(host, port, stop_timeout, workers, access_log, idle_seconds=75)
-    server.serve(GatewayApp(settings), options)
+    app = GatewayApp(settings)
+    register = partial(gateways.register, app.gateway.root, settings)
+    server.serve(app, options, when_listening=register)
 
 
 def _warning_about_fedora(settings: Settings) -> str | None:

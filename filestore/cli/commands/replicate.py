@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import click
@@ -11,7 +12,7 @@ import click
 from filestore.cli.console import Console, command, parallelism
 from filestore.cli.findings import say_transfer, say_transfers, workers_for
 from filestore.errors import ConfigurationError, FilestoreError
-from filestore.inventory import erasure
+from filestore.inventory import erasure, last_runs
 from filestore.inventory.index import STORE, Index
 from filestore.replicas import replicate as replication
 from filestore.replicas import roster
@@ -67,7 +68,8 @@ def replicate(
         for replica, crew in crews:
             results = replication.replicate(store, replica, index, crew, purge, changed and not new)
             try:
-                succeeded &= say_transfers(console, "sent", replica.name, results, total)
+                send = partial(say_transfers, console, "sent", replica.name, results, total)
+                succeeded &= last_runs.recorded(index, last_runs.REPLICATION, replica.name, send)
                 if purge and replica.is_local:
                     erasure.erase_from_replica(replica.name, index.purged_in(replica.name))
             except FilestoreError as error:

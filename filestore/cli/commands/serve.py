@@ -1,3 +1,4 @@
+from dataclasses import replace
 from urllib.parse import urlsplit
 
 import click
@@ -17,7 +18,7 @@ from filestore.errors import ConfigurationError
 @click.option(
     "--workers", type=click.IntRange(1, 256), metavar="N", help="Default: one for each core."
 )
-@click.option("--public", is_flag=True, help="Listen beyond loopback with no access control.")
+@click.option("--public", is_flag=True, help="Serve every file to anyone, with no secret.")
 @click.option("--access-log", is_flag=True, help="Log each request, without its credentials.")
 @click.option(
     "--timeout",
@@ -40,10 +41,13 @@ def serve(
     settings = reloadable_settings(console)
     from filestore.http import server
     from filestore.http.worker import STALL_SECONDS
+    from filestore.web.access import Guard
     from filestore.web.routes import build_app
 
+    settings = replace(settings, is_public=public or settings.is_public)
+    Guard(settings).require_no_lost_secret()
     exposed = [name for name, _ in server.addresses(host, 0) if not server.is_loopback(name)]
-    if exposed and not (settings.secrets or public):
+    if exposed and not (settings.secrets or settings.is_public):
         raise ConfigurationError(
             f"On {exposed[0]}, anyone who can guess an id could read that object. Set"
             " REPOSITORY_FILESTORE_SECRET, or pass --public if every file is meant for everyone."
