@@ -1,26 +1,17 @@
 """Health, identity and Prometheus metrics."""
 
-import errno
-import logging
-import os
 import shutil
-import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from functools import lru_cache
 
 from flask import Response, jsonify
 
-from filestore.errors import FilestoreError, storage_errors
+from filestore.errors import FilestoreError
+from filestore.http.health import store_problem
 from filestore.inventory.overview import Overview, Place
 from filestore.inventory.reachability import SAME_VOLUME, Problem
-from filestore.store import disk
-from filestore.store.root import Root
-from filestore.store.staging import staging_in
-from filestore.text import printable
 from filestore.web.service import Service, UnknownError
 
-log = logging.getLogger("filestore")
 # Each gauge's meaning, its label if it has one, and its value.
 _FIGURES: dict[str, tuple[str, str, Callable[[Overview], object]]] = {
     "objects": ("Objects in the store.", "", lambda found: found.objects),
@@ -73,31 +64,11 @@ def _is_up(replica: Place) -> bool:
 
 def health(service: Service) -> tuple[Response, int]:
     """Open to all, so it names a cause and no path. The log has the rest."""
-    try:
+    with suppress(FilestoreError):  # `store_problem` meets it again, and names it
         service.identify()
-        service.root.check_health()
-        _write_to_disk(service.root, int(time.monotonic()))
-    except FilestoreError as error:
-        log.error("Unhealthy: %s", printable(str(error)))
-        return jsonify(status="unavailable", cause=_cause_of(error)), 503
+    if cause := store_problem(service.root):
+        return jsonify(status="unavailable", cause=cause), 503
     return jsonify(status="ok"), 200
-
-
-@lru_cache(8)
-def _write_to_disk(root: Root, second: int) -> None:
-    """The cache answers reads for a failing disk, so only a sync tells. One a second is enough."""
-    if os.access(root.staging, os.W_OK):
-        with storage_errors("write to the store"), staging_in(root) as staging:
-            disk.sync([staging.write(staging.new_path(), b"?")])
-
-
-def _cause_of(error: FilestoreError) -> str:
-    if not isinstance(error.__cause__, OSError):
-        return "no-store"
-    if error.code == "disk-full":
-        return error.code
-    causes = {errno.EROFS: "read-only", errno.EACCES: "no-permission"}
-    return causes.get(error.__cause__.errno or 0, "disk-failing")
 
 
 def identity(service: Service) -> Response:
