@@ -40,6 +40,13 @@ groups:
           summary: Some bags have been behind Fedora for over five minutes.
           action: The gateway's log names them, and the cause.
 
+      - alert: FilestoreGatewayObjectsHeld
+        expr: filestore_gateway_held_objects > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Fedora or the store has gone back in time, so some objects take no writes.
+          action: Run `filestore-migrate recover --dry-run`.
+
       - alert: FilestoreGatewayErrors
         expr: >-
           sum by (instance) (rate(filestore_gateway_requests_total{status="5xx"}[5m]))

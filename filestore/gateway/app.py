@@ -11,7 +11,15 @@ from filestore import errors
 from filestore.config import Settings
 from filestore.fedora.connect import GATEWAY_HEADER
 from filestore.fedora.paths import FedoraPath
-from filestore.gateway import containers, snapshots, tracking, transactions, uploads, without_store
+from filestore.gateway import (
+    containers,
+    monitoring,
+    snapshots,
+    tracking,
+    transactions,
+    uploads,
+    without_store,
+)
 from filestore.gateway.context import Caller, RequestContext, is_refusal
 from filestore.gateway.descriptions import describe
 from filestore.gateway.downloads import download
@@ -98,6 +106,11 @@ class GatewayApp:
 
     def answer(self, request: Request) -> Response:
         """Answer one request, and count it. A failure becomes a plain-text answer."""
+        if request.path in monitoring.ROUTES:
+            try:
+                return monitoring.ROUTES[request.path](self.gateway, request)
+            except (errors.FilestoreError, HTTPException) as error:
+                return _failure(request, error)
         started, caller, context = time.monotonic(), Caller(self.gateway, request), None
         try:
             response = self._containers.relay(request, caller)

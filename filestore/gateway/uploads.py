@@ -125,7 +125,7 @@ def _makes_a_binary(context: RequestContext) -> bool:
         return True
     if request.method == "PUT":
         existing = context.ask("HEAD", context.target.content)
-        if existing.status != 404:
+        if existing.status not in (404, 410):  # from 6.5, a PUT may overwrite a tombstone
             return bool(described_binary(existing))
     return context.fedora.is_declared_binary(request.headers)
 

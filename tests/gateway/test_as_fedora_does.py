@@ -215,3 +215,26 @@ def test_a_range_is_answered_by_the_releases_own_rule(idle_front, site, last_byt
     ]
     assert [None if reply.status_code == 416 else reply.content for reply in replies] == answers
     assert "filestore-probe" not in idle_front.call("GET", "").text
+
+
+@BOTH
+def test_a_name_that_comes_only_in_its_encoded_form_is_kept(front, site):
+    disposition = "attachment; filename*=UTF-8''r%C3%A9sum%C3%A9.pdf"
+    path = front.file_set()
+    front.call("PUT", path, b"bytes", Content_Type="image/png", Content_Disposition=disposition)
+    site.migrate("verify")
+    site.migrate("run")
+    assert site.store.version(ID).file().name == "résumé.pdf"
+
+
+def test_a_file_has_the_same_role_whether_it_was_uploaded_or_migrated(front, site):
+    for name, base in ((ID, front.url), ("zz12cd34e", front.direct)):
+        home = front.file_set(name).partition("/files")[0]
+        for part in ("poster", "captions"):
+            front.put(f"{home}/{part}", part.encode(), name=part, base=base)
+    site.migrate("run")
+    uploaded, migrated = (
+        {file.name: file.role for file in site.store.version(name).files}
+        for name in (ID, "zz12cd34e")
+    )
+    assert uploaded == migrated

@@ -10,6 +10,8 @@ import pytest
 import requests
 
 from devtools.processes import free_port
+from filestore.inventory.retirement import set_fedora_retired
+from filestore.store.root import Root
 from tests.gateway.conftest import BOTH, setting
 from tests.gateway.graphs import values
 from tests.sites import wait_until
@@ -132,6 +134,14 @@ def test_the_command_refuses_to_stand_in_front_of_itself(site):
     assert "private" in ended.errors
     assert "FEDORA_URL is not set" in site.filestore("gateway", expect=2).errors
     assert not site.root.exists()
+
+
+def test_the_command_refuses_a_store_whose_fedora_was_retired(site):
+    site.filestore("init")
+    (root := Root(str(site.root))).open_for_writing()
+    set_fedora_retired(root, retired=True)
+    ended = site.filestore("gateway", FEDORA_URL=f"http://127.0.0.1:{free_port()}/rest/a", expect=2)
+    assert "was retired" in ended.errors
 
 
 @pytest.mark.long

@@ -40,6 +40,7 @@ def gateway(
     settings = reloadable_settings(console)
     from filestore.gateway.app import GatewayApp
     from filestore.http import reloading, server
+    from filestore.inventory.retirement import is_fedora_retired
     from filestore.setup import gateways
 
     fedora = urlsplit(settings.require_fedora_url())
@@ -52,6 +53,11 @@ def gateway(
             )
     if console.root.is_awaited():
         console.warn(f"{console.root.path} held no store, so one is made. Is the volume mounted?")
+    elif is_fedora_retired(console.root):
+        raise ConfigurationError(
+            "This store's Fedora was retired, so the gateway has nothing to stand in front of."
+            " Run `systemctl disable --now filestore-gateway.socket filestore-gateway.service`."
+        )
     if not reloading.trial_addresses():
         if not settings.external_files:
             console.warn("REPOSITORY_EXTERNAL_FILES is off, so uploads go into Fedora.")
