@@ -130,7 +130,7 @@ _MIGRATION = _all(Effect.ENDS_RUN, {
     "other-host": "Fedora points to an earlier host of ours. `run --rehost` changes that",
     "unproved": "The source has no digest. It is copied, and relinked with `--relink-unproved`",
     "bad-label": "A snapshot's label cannot be asked for, or made again. Fedora is untouched",
-    "id-in-use": "Two containers or sources have this id. Give each a store of its own",
+    "id-in-use": "Two containers or sources have this id. For tenants, FEDORA_URL is the root",
     "store-damaged": "Our copy does not read back as it should. Run `filestore audit --repair`",
     "other-object": "A binary was moved or copied past the gateway. The message has the way back",
     "lost-link": "Setting a MIME type straight in Fedora erased the link. `run` links it again",

@@ -8,10 +8,10 @@ from typing import NamedTuple
 from filestore import codes
 from filestore.config import Settings
 from filestore.errors import FilestoreError, GoneError, NotFoundError
-from filestore.fedora import layout
 from filestore.fedora.paths import FedoraPath
 from filestore.reconcile import marks
 from filestore.reconcile.links import origin_key
+from filestore.reconcile.tenants import tenancy_of
 from filestore.store.lookup import locate
 from filestore.store.root import Root
 from migrate.job import Job, LiveObject, shared_root
@@ -64,10 +64,14 @@ def _container_then(
 
 
 def attempt(procedure: Procedure, job: Job, target: Target) -> Outcome:
-    outcome = persevere(job, target.id, partial(_reports, procedure, job, target))
+    outcome = persevere(job, _id_of(job, target), partial(_reports, procedure, job, target))
     if target.kind not in (Kind.ANY, Kind.DIRTY):
         outcome.nested = ()
     return outcome
+
+
+def _id_of(job: Job, target: Target) -> str:
+    return target.name if isinstance(target.name, str) else job.id_of(target.name)
 
 
 def persevere(job: Job, object_id: str, reports: Callable[[], Iterator[Report]]) -> Outcome:
@@ -93,34 +97,46 @@ def persevere(job: Job, object_id: str, reports: Callable[[], Iterator[Report]])
 
 
 def _reports(procedure: Procedure, job: Job, target: Target) -> Iterator[Report]:
+    if isinstance(target.name, FedoraPath):
+        yield Report(id=job.id_of(target.name, is_writing=True))
+    target_id = _id_of(job, target)
     if target.kind is Kind.PLAIN_CONTAINER and procedure.plain_container:
         yield from procedure.plain_container(job, target)
         return
     if target.kind is Kind.ONLY_IN_STORE and procedure.only_in_store:
-        yield from procedure.only_in_store(job, target.id)
+        yield from procedure.only_in_store(job, target_id)
         return
     try:
-        owner = resolve(job.fedora, target, _stored_binaries(job, target))
+        owner = resolve(job.fedora, _in_its_tenant(job, target), _stored_binaries(job, target))
     except NotFoundError as error:
-        stored, is_listed = locate(job.root, target.id), not isinstance(target.name, str)
+        stored, is_listed = locate(job.root, target_id), not isinstance(target.name, str)
         is_expected = job.withdraw_deleted and stored.newest_number()
         if procedure.only_in_store and (is_expected or marks.read(job.root, stored.address)):
-            yield from procedure.only_in_store(job, target.id)
+            yield from procedure.only_in_store(job, target_id)
         elif target.kind is Kind.DIRTY or (is_listed and isinstance(error, GoneError)):
             # It was deleted after the walk had listed it.
             only_in_store = procedure.only_in_store
-            yield from only_in_store(job, target.id) if only_in_store else [Report(EMPTY)]
+            yield from only_in_store(job, target_id) if only_in_store else [Report(EMPTY)]
         else:
             raise
         return
-    object_id = layout.id_of(owner.path)
+    object_id = job.id_of(owner.path, is_writing=True)
     yield Report(id=object_id)
     yield from procedure.in_fedora(LiveObject(job, object_id, owner, locate(job.root, object_id)))
 
 
+def _in_its_tenant(job: Job, target: Target) -> Target:
+    """Turn an id into its path, in a store that serves several containers."""
+    if isinstance(target.name, str):
+        for path in tenancy_of(job.root.path).places_of(job.fedora.base, target.name):
+            if job.fedora.has(path):
+                return target._replace(name=path)
+    return target
+
+
 def _stored_binaries(job: Job, target: Target) -> Iterator[FedoraPath]:
     """Yield the binaries that the store has of a target. It is only read if they are asked for."""
-    stored = locate(job.root, target.id)
+    stored = locate(job.root, _id_of(job, target))
     head = None if stored.is_purged() else stored.head()
     for key in filter(None, map(origin_key, head.version.files if head else ())):
         yield job.fedora.base.root / key

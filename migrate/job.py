@@ -10,6 +10,7 @@ from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import Fedora
 from filestore.fedora.states import Resource
 from filestore.reconcile.linked_object import Halves, LinkedObject
+from filestore.reconcile.tenants import tenancy_of
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root
 from migrate.host import Host
@@ -44,6 +45,13 @@ class Job:
     @property
     def root(self) -> Root:
         return shared_root(self.settings)
+
+    def id_of(self, owner: FedoraPath, *, is_writing: bool = False) -> str:
+        """Return the id of a resource's object. A writer first settles the store's tenants."""
+        tenancy = tenancy_of(self.root.path)
+        if is_writing:
+            tenancy.begin(self.fedora.base, owner, dry_run=self.is_dry_run)
+        return tenancy.id_of(owner)
 
     def linked(self, owner: FedoraPath, stored: StoredObject) -> LinkedObject:
         """Return an object as the reconciler takes it."""

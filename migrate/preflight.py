@@ -7,7 +7,9 @@ from contextlib import contextmanager, suppress
 
 from filestore.errors import ConfigurationError, FedoraError, FilestoreError, NotFoundError
 from filestore.fedora import rdf
+from filestore.fedora.paths import FedoraPath
 from filestore.reconcile import flags
+from filestore.setup.gateways import registrations
 from filestore.store import witness
 from migrate.job import Job
 from migrate.walk import Target, resolve
@@ -22,8 +24,22 @@ def before_relinking(job: Job) -> None:
         )
     before_reading(job)
     job.root.open_for_writing()
+    if unserved := why_unserved(job):
+        raise ConfigurationError(f"{unserved} Nothing was relinked.")
     witness.begin_watching(job.root)
     job.host.require_serving(job.root.identify())
+
+
+def why_unserved(job: Job) -> str | None:
+    """Say why the store's gateways do not serve FEDORA_URL, if it has some and none does."""
+    known, base = list(registrations(job.root)), job.fedora.base
+    if not known or any(each.covers(base) for each in known):
+        return None
+    served = ", ".join(sorted({str(FedoraPath.listed(each.fedora_url)) for each in known}))
+    return (
+        f"This store's gateway serves {served}, and not all of {base}. Give the gateway Fedora's"
+        " REST root as its FEDORA_URL, and restart it."
+    )
 
 
 def before_rebuilding(job: Job) -> None:

@@ -17,7 +17,7 @@ from filestore.adapter.binaries import Binaries
 from filestore.adapter.interface import Stored, Upload, no_such_version
 from filestore.bag.record import File, Version
 from filestore.config import Settings
-from filestore.errors import FedoraError, FilestoreError
+from filestore.errors import ConfigurationError, FedoraError, FilestoreError
 from filestore.fedora.four import STUB_DIGESTS
 from filestore.fedora.layout import home_of
 from filestore.fedora.names import name_for_fedora, true_name
@@ -40,6 +40,7 @@ from filestore.reconcile.links import (
 from filestore.reconcile.reconciler import reconcile
 from filestore.reconcile.relinking.journal import has_journal
 from filestore.reconcile.relinking.relink import finish_relinking
+from filestore.reconcile.tenants import tenancy_of
 from filestore.reconcile.writes import check_before_deposit, left_to_the_background
 from filestore.store import holds, sidecars, witness
 from filestore.store.change import opened
@@ -84,6 +85,13 @@ class LinkedAdapter(BagAdapter):
 
     def _check_halves(self, stored: StoredObject, object_id: str) -> None:
         """Raise if either half has gone back in time. A deposit does not wait for Fedora."""
+        base = FedoraPath.listed(self._settings.require_fedora_url())
+        first = tenancy_of(self._root.path).first_container()
+        if first is not None and base.key.partition("/")[0] != first:
+            raise ConfigurationError(
+                f"The store serves several containers, and the adapter only /rest/{first}."
+                " Set FEDORA_URL to that, or write through the gateway."
+            )
         witness.begin_watching(self._root)
         try:
             check_before_deposit(self._linked(stored, object_id))

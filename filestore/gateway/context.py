@@ -184,6 +184,8 @@ class RequestContext:
     @cached_property
     def stored(self) -> StoredObject | None:
         """The object that this path belongs to, which need not exist yet."""
+        if not self.request.is_read:
+            self.gateway.tenancy.begin(self.fedora.base, self.owner)
         stored = self.gateway.locate(self.owner)
         if not stored or not self.halves.owns(self.owner, stored):
             return None

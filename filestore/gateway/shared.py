@@ -6,11 +6,10 @@ import tempfile
 import threading
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from functools import lru_cache
+from functools import lru_cache, partial
 
 from filestore.config import Settings
 from filestore.errors import FedoraError, FilestoreError, InputError
-from filestore.fedora import layout
 from filestore.fedora.connect import GATEWAY_HEADER, dialect_of, identify, open_dialect
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import Fedora
@@ -18,6 +17,7 @@ from filestore.fedora.write_lock import WRITE_LOCK
 from filestore.gateway.metrics import Metrics
 from filestore.gateway.upstream import OwnCalls, Upstream
 from filestore.reconcile.background import BackgroundReconciler
+from filestore.reconcile.tenants import tenancy_of
 from filestore.store.lookup import locate, root_of
 from filestore.store.objects import StoredObject
 from filestore.store.root import MARKER
@@ -30,9 +30,9 @@ class Gateway:
         self.settings, self.metrics, self.root = settings, metrics, root_of(settings)
         self.url = settings.require_fedora_url()
         self.base, self.upstream = FedoraPath.listed(self.url), Upstream(self.url)
-        #: The object that a resource stands for. An application makes many calls on one object,
-        #: whose record is then parsed once.
-        self.locate = lru_cache(32)(self._locate)
+        self.tenancy = tenancy_of(self.root.path)
+        # An application makes many calls on one object, whose record is then parsed once.
+        self._with_id = lru_cache(32)(partial(locate, self.root))
         self._client_as = lru_cache(64)(self._make_client)
         self._dialect: type[Fedora] | None = None
         self._checked_marker: tuple[int, ...] | None = None
@@ -40,11 +40,12 @@ class Gateway:
         self._spare_lock = threading.Lock()
         self._spare_lock_file = tempfile.TemporaryFile()  # noqa: SIM115
 
-    def _locate(self, owner: FedoraPath) -> StoredObject | None:
+    def locate(self, owner: FedoraPath) -> StoredObject | None:
+        """Return the object that a resource stands for, which need not exist yet."""
         if not owner.is_inside(self.base.root):
             return None
         try:
-            return locate(self.root, layout.id_of(owner))
+            return self._with_id(self.tenancy.id_of(owner))
         except InputError:
             return None
 
@@ -56,7 +57,7 @@ class Gateway:
         except OSError:
             marker = None
         if marker is None or marker != self._checked_marker:
-            self.locate.cache_clear()
+            self._with_id.cache_clear()
             try:
                 self.root.open_for_writing()
             except FilestoreError as error:

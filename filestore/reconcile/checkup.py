@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 from filestore.config import Settings
 from filestore.errors import FilestoreError
-from filestore.fedora import layout
 from filestore.fedora.connect import connect
 from filestore.inventory.retirement import is_fedora_retired
 from filestore.reconcile import flags, marks
@@ -18,6 +17,7 @@ from filestore.reconcile.comparison import FEDORA_BEHIND, MISSING_IN_FEDORA, com
 from filestore.reconcile.holding import REPLICA_AHEAD, hold_for
 from filestore.reconcile.linked_object import Halves
 from filestore.reconcile.observation import observe
+from filestore.reconcile.tenants import tenancy_of
 from filestore.replicas import roster
 from filestore.replicas.directory import DirectoryPlace
 from filestore.replicas.kinds import replica_at
@@ -101,7 +101,7 @@ def wait_for_marks(root: Root) -> Iterator[Problem]:
                 f"{mark.owner} was written in Fedora, and its bag has not caught up. Start"
                 " `filestore gateway` and see its log, or run `filestore-migrate run`."
             )
-            yield Problem("not-reconciled", message, layout.id_of(mark.owner))
+            yield Problem("not-reconciled", message, tenancy_of(root.path).id_of(mark.owner))
 
 
 def _is_behind(mark: marks.Mark, since: float) -> bool:

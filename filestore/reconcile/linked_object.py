@@ -11,6 +11,7 @@ from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import Fedora
 from filestore.reconcile import marks
 from filestore.reconcile.links import came_from, fedora_lock, origin_key, origin_server
+from filestore.reconcile.tenants import tenancy_of
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root
@@ -26,6 +27,10 @@ class Halves:
     #: Whether `fedora` has a client's credentials for want of our own, and so may be refused.
     is_borrowed: bool = False
 
+    def id_of(self, owner: FedoraPath) -> str:
+        """Return the id that a FileSet, work or lone binary has or would have in the store."""
+        return tenancy_of(self.root.path).id_of(owner)
+
     def at(self, owner: FedoraPath) -> "LinkedObject | None":
         """Return the object that a FileSet, work or lone binary has or would have in the store.
 
@@ -34,7 +39,7 @@ class Halves:
         if not owner.is_inside(self.fedora.base.root):
             return None
         try:
-            stored = locate(self.root, layout.id_of(owner))
+            stored = locate(self.root, self.id_of(owner))
         except InputError:
             return None
         return LinkedObject(self, owner, stored) if self.owns(owner, stored) else None
@@ -95,7 +100,7 @@ class LinkedObject:
 
     @property
     def id(self) -> str:
-        return layout.id_of(self.owner)
+        return self.halves.id_of(self.owner)
 
     def head(self) -> Version | None:
         """Return the newest version, withdrawn or not. None if it is purged, or has none."""

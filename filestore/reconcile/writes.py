@@ -23,6 +23,7 @@ from filestore.reconcile.metadata import records
 from filestore.reconcile.metadata.repository import LiveRepository
 from filestore.reconcile.observation import Observation, observe_files
 from filestore.reconcile.reconciler import Policy, reconcile
+from filestore.reconcile.tenants import holds_objects, tenancy_of
 from filestore.store import holds, witness
 from filestore.store.commit import commit
 from filestore.store.edits import Edit
@@ -230,10 +231,10 @@ class TrackedWrite:
     def _keepers(self) -> list[LinkedObject]:
         """Return the objects that keep the resource; for a new one, those that keep its parent."""
         halves, path = self._halves, self._path
-        if path == halves.fedora.base:
+        if holds_objects(halves.fedora.base, path):
             return []  # or else all its children would be listed for each new work
         found = objects_keeping(halves, path)
-        if found or layout.pairtree_id(path) or path.parent == halves.fedora.base:
+        if found or layout.pairtree_id(path) or holds_objects(halves.fedora.base, path.parent):
             return found
         return objects_keeping(halves, path.parent)
 
@@ -267,6 +268,7 @@ class TrackedWrite:
         write = replace(self._write, key=key, is_accepted=True, modified=modified, time=time.time())
         new = (made or self._path).resource
         if self._keeps_metadata and not self.objects and write.kind == CHANGE:
+            tenancy_of(self._halves.root.path).begin(self._halves.fedora.base, new)
             own = self._halves.at(layout.owner_of(new) if is_binary else new)
             self.objects = [own] if own else []
         for linked in self.objects:

@@ -12,6 +12,7 @@ from filestore.fedora import layout
 from filestore.fedora.paths import FedoraPath
 from filestore.reconcile.links import known_roles, origin_key
 from filestore.reconcile.snapshots import recorded
+from filestore.reconcile.tenants import tenancy_of
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject, is_number
 from filestore.web.service import Service
@@ -69,7 +70,7 @@ def _old_link(service: Service, path: FedoraPath) -> OldLink:
     if rest and (rest[0] != "fcr:versions" or len(rest) != 2):
         raise NotFound("Only a binary and its snapshots are answered here.")
     owner = layout.owner_of(binary)
-    stored = locate(service.root, layout.id_of(owner))
+    stored = locate(service.root, tenancy_of(service.root.path).id_of(owner))
     head, _ = service.version(stored, None)
     if rest and (snapshot := recorded(stored, binary).get(rest[1])):
         version, _ = service.version(stored, snapshot.link.version)

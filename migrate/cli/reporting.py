@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager
 from filestore.cli.console import Console
 from filestore.fedora.server import Fedora
 from filestore.parallel import Workers
+from filestore.reconcile.tenants import is_root
 from filestore.store.root import Root
 from filestore.text import byte_size, quantity
 from migrate.attempts import Procedure
@@ -136,11 +137,11 @@ def _sum_up(console: Console, run: Run, fedora: Fedora | None) -> bool:
         seconds = run.forecast.seconds(run.versions, run.size, run.workers.count, fedora)
         record["estimated_seconds"] = round(seconds, 1)
         lines.append(f"It may take about {_duration(seconds)}: an estimate, from a sample.")
-    if run.forecast and len(run.forecast.bases) > 1:
+    if run.forecast and len(run.forecast.bases) > 1 and not (fedora and is_root(fedora.base)):
         bases = record["base_containers"] = sorted(map(str, run.forecast.bases))
         lines.append(
             f"The objects lie in several base containers, whose ids can clash: {', '.join(bases)}."
-            " Set FEDORA_URL to each in turn, with a store of its own."
+            " Set FEDORA_URL to each in turn, with a store and a gateway of its own."
         )
     if run.counts[FAILED] and run.logs:
         lines.append(

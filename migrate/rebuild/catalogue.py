@@ -17,6 +17,7 @@ from filestore.reconcile.links import origin_key, origin_server
 from filestore.reconcile.metadata import records
 from filestore.reconcile.metadata.ntriples import Triple
 from filestore.reconcile.metadata.resources import Resource, root_of
+from filestore.reconcile.tenants import container_of, tenancy_of
 from filestore.store.lookup import at
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root
@@ -72,18 +73,19 @@ class Catalogue:
             except (FilestoreError, OSError) as error:
                 yield Outcome(stored.id).fail(error)
         for address, mark in marks.dirty(root):
-            if mark.owner and mark.has_changes and not at(root, address).numbers():
-                yield from self._name_if_lost(mark.owner)
+            is_inside = mark.owner and mark.owner.is_inside(self._fedora.base)
+            if mark.owner and is_inside and mark.has_changes and not at(root, address).numbers():
+                yield from self._name_if_lost(tenancy_of(root.path).id_of(mark.owner), mark.owner)
         self._choose_base()
         self.finish()
 
-    def _name_if_lost(self, written: FedoraPath) -> Iterator[Outcome]:
+    def _name_if_lost(self, object_id: str, written: FedoraPath) -> Iterator[Outcome]:
         """Name a resource that was written and never reached a bag."""
         if not self._database.execute(
             "SELECT 1 FROM resources WHERE key = ?", (written.key,)
         ).fetchone():
             note = ("lost-write", f"{written} was written, and had not reached the store")
-            yield Outcome(layout.id_of(written), EMPTY, notes=[note])
+            yield Outcome(object_id, EMPTY, notes=[note])
 
     def finish(self) -> None:
         """Close what is to be closed, once every object has been added."""
@@ -201,6 +203,25 @@ class Catalogue:
         """The resources that lay outside the container."""
         (everything,) = self._database.execute("SELECT count(*) FROM resources").fetchone()
         return int(everything) - int(next(self._select("", columns="count(*)"))[0])
+
+    def containers(self) -> list[FedoraPath]:
+        """Return the children of Fedora's root that hold resources, and have no record."""
+        first_name = "DISTINCT substr(key, 1, instr(key, '/') - 1)"
+        root = self._fedora.base.root
+        names = [name for (name,) in self._select("AND depth > 1", columns=first_name)]
+        is_pair_tree = (len(name) == 2 and self._is_only_a_step(name) for name in names)
+        paths = [root / name for name, skip in zip(names, is_pair_tree, strict=True) if not skip]
+        return [path for path in paths if not self.entry_at(path)]
+
+    def _is_only_a_step(self, name: str) -> bool:
+        """Whether a name begins the pair-tree path of what lies straight in the root."""
+        keys = self._select(
+            "AND key > ? || '/' AND key < ? || '0' ORDER BY depth LIMIT 1",
+            name,
+            name,
+            columns="key",
+        )
+        return not container_of(FedoraPath() / next(keys)[0])[0]
 
     def levels(self) -> Iterator[Iterator[Entry]]:
         """Parents first: Fedora fills a gap in a path with something that cannot be replaced."""

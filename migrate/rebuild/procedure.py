@@ -6,6 +6,7 @@ from functools import partial
 
 from filestore.errors import FedoraError
 from filestore.reconcile import flags
+from filestore.reconcile.tenants import is_root
 from migrate.attempts import persevere
 from migrate.job import Job
 from migrate.outcomes import Outcome
@@ -30,9 +31,10 @@ def rebuild_all(
 def write_into_fedora(run: Run, job: Job, catalogue: Catalogue) -> Iterator[Outcome]:
     """Make each resource of the catalogue that Fedora lacks, and then fill each object's."""
     fedora = job.fedora
-    if not fedora.has(fedora.base) and not catalogue.entry_at(fedora.base):
-        with suppress(FedoraError):  # Fedora 6 will not make what is a step in other paths
-            fedora.make_container(fedora.base, [])
+    for base in catalogue.containers() if is_root(fedora.base) else [fedora.base]:
+        if not fedora.has(base) and not catalogue.entry_at(base):
+            with suppress(FedoraError):  # Fedora 6 will not make what is a step in other paths
+                fedora.make_container(base, [])
     for level in catalogue.levels():
         for outcome in run.each(partial(_create, job), level):
             if outcome.failure:

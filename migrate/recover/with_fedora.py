@@ -32,6 +32,7 @@ from filestore.reconcile.losses import record_loss
 from filestore.reconcile.metadata.repository import LiveRepository
 from filestore.reconcile.reconciler import Policy, reconcile
 from filestore.reconcile.relinking.relink import finish_relinking
+from filestore.reconcile.tenants import is_root
 from filestore.store import holds
 from filestore.store.holds import Hold
 from filestore.store.lookup import at, locate
@@ -74,7 +75,8 @@ def recover_objects(run: Run, job: Job, circumstances: Circumstances) -> Iterato
     """Take those steps. A dry run says what the second would do, and stops there."""
     with closing(sqlite3.connect("")) as database:
         database.execute("CREATE TABLE cases (owner TEXT PRIMARY KEY, binary TEXT)")
-        is_empty = not job.fedora.has(job.fedora.base) and not next(_children_of_base(job), None)
+        may_be_empty = is_root(job.fedora.base) or not job.fedora.has(job.fedora.base)
+        is_empty = may_be_empty and not next(_children_of_base(job), None)
         since = 0 if is_empty or flags.is_rebuilding(job.root, job.fedora) else None
         for outcome in _compare_all(run, job):
             for row in outcome.rows:
@@ -116,7 +118,15 @@ def _compare_all(run: Run, job: Job) -> Iterator[Outcome]:
 
 def _children_of_base(job: Job) -> Iterator[FedoraPath]:
     with suppress(NotFoundError):  # an empty Fedora has no such container yet
-        yield from job.fedora.children(job.fedora.base, patience=20)
+        for child in job.fedora.children(job.fedora.base, patience=20):
+            if (
+                is_root(job.fedora.base)
+                and not job.fedora.look(child).is_binary
+                and not layout.pairtree_id(child)
+            ):
+                yield from job.fedora.children(child, patience=20)  # a tenant, and not one object
+            else:
+                yield child
 
 
 def _row(case: Case, lost_since: int | None = None) -> dict[str, object]:
@@ -157,7 +167,7 @@ def _find_unstored(job: Job, top: FedoraPath) -> Outcome:
             ):
                 yield Report(rows=[_row(Case(owner, path if resource.is_binary else None))])
 
-    return persevere(job, layout.id_of(top), reports)
+    return persevere(job, job.id_of(top), reports)
 
 
 def _keeps_itself(linked: LinkedObject) -> bool:
@@ -169,7 +179,7 @@ def _keeps_itself(linked: LinkedObject) -> bool:
 
 
 def _settle(job: Job, circumstances: Circumstances, case: Case) -> Outcome:
-    return persevere(job, layout.id_of(case.owner), partial(_settling, job, circumstances, case))
+    return persevere(job, job.id_of(case.owner), partial(_settling, job, circumstances, case))
 
 
 @step("recover")
@@ -351,11 +361,11 @@ def _replay_all(run: Run, job: Job, catalogue: Catalogue) -> Iterator[Outcome]:
 
 
 def _finish(job: Job, owner: FedoraPath) -> Outcome:
-    return persevere(job, layout.id_of(owner), partial(_finishing, job, owner))
+    return persevere(job, job.id_of(owner), partial(_finishing, job, owner))
 
 
 def _finishing(job: Job, owner: FedoraPath) -> Iterator[Report]:
-    linked = job.linked(owner, locate(job.root, layout.id_of(owner)))
+    linked = job.linked(owner, locate(job.root, job.id_of(owner)))
     with step("recover"), linked.lock():
         hold, plan = (
             holds.read(job.root, linked.stored.address),

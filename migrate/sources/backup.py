@@ -21,6 +21,7 @@ from filestore.fedora.states import Snapshot, State, parse_state, state_path
 from filestore.reconcile.metadata.versions import Gathered, gathered_at
 from filestore.reconcile.relinking.matching import match
 from filestore.reconcile.relinking.survey import Binary
+from filestore.reconcile.tenants import tenancy_of
 from filestore.store.objects import StoredObject
 from migrate.outcomes import Outcome, Report
 from migrate.sources import recognise
@@ -42,10 +43,12 @@ class BackedUpObject:
     data: dict[FedoraPath, dict[str, Any]] = field(default_factory=dict)
     gathered: Gathered | None = None
     error: FilestoreError | None = None
+    #: The store, whose tenants decide the id.
+    root_path: str = ""
 
     @property
     def id(self) -> str:
-        return layout.id_of(self.owner)
+        return tenancy_of(self.root_path).id_of(self.owner)
 
     def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], Report]:
         edit, notes = self.gathered.plan(stored) if self.gathered else (None, [])
@@ -82,12 +85,15 @@ def read(
     if recognise.kind_at(directory) != recognise.BACKUP:
         raise recognise.wrong_kind(directory, recognise.BACKUP)
     return _objects(
-        os.path.abspath(directory), urlsplit(settings.fedora_url or "/rest"), with_metadata
+        os.path.abspath(directory),
+        urlsplit(settings.fedora_url or "/rest"),
+        settings.require_root(),
+        with_metadata,
     )
 
 
 def _objects(
-    directory: str, url: SplitResult, with_metadata: bool
+    directory: str, url: SplitResult, root_path: str, with_metadata: bool
 ) -> Iterator[BackedUpObject | Outcome | Total]:
     server = f"{url.scheme}://{url.netloc}" if url.netloc else ""
     with closing(sqlite3.connect("")) as table:
@@ -95,7 +101,7 @@ def _objects(
         base = FedoraPath.listed(url.path)
         root = base.root if base.root.names else base.root / "rest"
         repository = BackupRepository(documents, table, server, base if base.names else root)
-        shared = (documents, repository, directory, server, base, with_metadata)
+        shared = (documents, repository, directory, server, base, root_path, with_metadata)
 
         def walk(walker: _Walker) -> Iterator[BackedUpObject | Outcome]:
             return (item for key in documents.roots() for item in walker.visit(key, root))
@@ -126,17 +132,21 @@ class _Walker:
         directory: str,
         server: str,
         base: FedoraPath,
+        root_path: str,
         with_metadata: bool,
         reads_binaries: bool = True,
     ) -> None:
         self._documents, self._directory = documents, directory
         self._server, self._base, self._reads_binaries = server, base, reads_binaries
         self._repository, self._with_metadata = repository, with_metadata
+        self._root_path = os.path.abspath(root_path)
         self._open: dict[FedoraPath, BackedUpObject] = {}
         self.found_base = False
 
     def _object(self, owner: FedoraPath) -> BackedUpObject:
-        return self._open.setdefault(owner, BackedUpObject(self._directory, self._server, owner))
+        return self._open.setdefault(
+            owner, BackedUpObject(self._directory, self._server, owner, root_path=self._root_path)
+        )
 
     def visit(self, key: str, path: FedoraPath) -> Iterator[BackedUpObject | Outcome]:
         """An object is complete, and is given out, when the walk leaves its owner."""

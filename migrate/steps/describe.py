@@ -3,7 +3,6 @@
 from functools import lru_cache
 
 from filestore.errors import ConflictError, FilestoreError
-from filestore.fedora import layout
 from filestore.fedora.paths import FedoraPath
 from filestore.reconcile import flags
 from filestore.reconcile.comparison import compare
@@ -16,6 +15,7 @@ from filestore.reconcile.metadata.repository import LiveRepository
 from filestore.reconcile.observation import Observation, keeps_rdf_of, with_rdf
 from filestore.reconcile.reconciler import Policy, reconcile
 from filestore.reconcile.relinking.journal import has_journal
+from filestore.reconcile.tenants import holds_objects, tenancy_of
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root
@@ -32,7 +32,7 @@ def describe(job: Job, path: FedoraPath, has_binaries: bool, dry_run: bool) -> R
     """Bring one resource's RDF up to date in its object. No result, if it is kept with another."""
     if not path.key:
         return Report()
-    linked = job.linked(path, locate(job.root, layout.id_of(path)))
+    linked = job.linked(path, locate(job.root, job.id_of(path)))
     if dry_run:
         with linked.lock(shared=True):
             observation = _observe(linked, has_binaries)
@@ -75,7 +75,7 @@ def _refuse_setbacks(linked: LinkedObject, observation: Observation) -> None:
 def verify_description(job: Job, path: FedoraPath, has_binaries: bool) -> Report:
     """Raise if the bags keep RDF, and lack what Fedora has of this resource now."""
     report = count_unkept(job, path, has_binaries)
-    linked = job.linked(path, locate(job.root, layout.id_of(path))) if path.key else None
+    linked = job.linked(path, locate(job.root, job.id_of(path))) if path.key else None
     head = linked.head() if linked else None
     if not linked or not keeps_rdf_of(linked) or (head and is_takedown(head)):
         return report
@@ -105,7 +105,11 @@ def prove_description(root: Root, stored: StoredObject, versions: list[PlannedVe
 @step("describe")
 def count_unkept(job: Job, path: FedoraPath, has_binaries: bool) -> Report:
     """Fedora is only asked where some run has kept metadata."""
-    if path == job.fedora.base or not path.key or _is_in_record_of(job.root, path, path):
+    if (
+        (holds_objects(job.fedora.base, path) and not has_binaries)
+        or not path.key
+        or _is_in_record_of(job.root, path, path)
+    ):
         return Report(unkept=0)
     if has_binaries or not flags.keeps_metadata(job.root):
         return Report(unkept=1)
@@ -116,7 +120,7 @@ def count_unkept(job: Job, path: FedoraPath, has_binaries: bool) -> Report:
 
 
 def _is_in_record_of(root: Root, keeper: FedoraPath, path: FedoraPath) -> bool:
-    stored = locate(root, layout.id_of(keeper))
+    stored = locate(root, tenancy_of(root.path).id_of(keeper))
     version = records.version_with_record(stored)
     digest = version.tag_files[records.RECORD] if version else None
     return bool(digest) and path.key in _keys(stored.directory, stored.address, digest)

@@ -1,6 +1,6 @@
 """An object's `metadata` and `members`, from its RDF. The RDF remains the record."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from filestore import times
@@ -11,6 +11,8 @@ from filestore.fedora.rdf import LDP
 from filestore.reconcile.metadata.ntriples import value_of
 from filestore.reconcile.metadata.resources import ACL, HYDRA_ACL, ORE, Resource, root_of
 
+#: Gives the id that a resource's object has in the store.
+IdOf = Callable[[FedoraPath], str]
 #: The keys that a later run sets anew. Any other in an object's metadata is left as it is.
 KEYS = (
     *("title", "creator", "contributor", "description", "subject", "model"),
@@ -38,7 +40,7 @@ _DESCRIPTIVE = {
 _EVERYONE = ("http://projecthydra.org/ns/auth/group#public", "http://xmlns.com/foaf/0.1/Agent")
 
 
-def metadata_of(resources: Sequence[Resource]) -> dict[str, Any]:
+def metadata_of(resources: Sequence[Resource], id_of: IdOf = layout.id_of) -> dict[str, Any]:
     """Summarise an object's RDF as its metadata. The first resource is the object's own."""
     keeper = resources[0]
     embargo = max(_values(resources, f"{HYDRA_ACL}embargoReleaseDate"), default=None)
@@ -49,7 +51,7 @@ def metadata_of(resources: Sequence[Resource]) -> dict[str, Any]:
         "model": keeper.model,
         "embargo_until": embargo,
         "lease_until": lease,
-        "member_of": [layout.id_of(each) for each in _related(resources, f"{_PCDM}memberOf")],
+        "member_of": [id_of(each) for each in _related(resources, f"{_PCDM}memberOf")],
     }
     return {
         "title": next(filter(None, map(keeper.values, _NAMES)), []),
@@ -118,7 +120,9 @@ def _everyone_may_read(resources: Sequence[Resource]) -> bool:
     return False
 
 
-def members_of(resources: Sequence[Resource]) -> tuple[tuple[str, ...], list[Note]]:
+def members_of(
+    resources: Sequence[Resource], id_of: IdOf = layout.id_of
+) -> tuple[tuple[str, ...], list[Note]]:
     """In the order of the `list_source`, and then those that it does not reach."""
     keeper = resources[0]
     source = next((each for each in resources if each.path == keeper.path / "list_source"), None)
@@ -129,7 +133,7 @@ def members_of(resources: Sequence[Resource]) -> tuple[tuple[str, ...], list[Not
     message = (
         f"{keeper.path}/list_source {problem}. It is kept as it is; mend it in the application"
     )
-    return tuple(map(layout.id_of, paths)), [("broken-order", message)] if problem else []
+    return tuple(map(id_of, paths)), [("broken-order", message)] if problem else []
 
 
 def _in_order(source: Resource) -> tuple[list[FedoraPath], list[FedoraPath], str | None]:

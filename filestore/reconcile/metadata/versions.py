@@ -13,6 +13,7 @@ from filestore.reconcile.metadata import records, summary
 from filestore.reconcile.metadata.belonging import gather, keeper_of
 from filestore.reconcile.metadata.repository import Repository
 from filestore.reconcile.metadata.resources import DIGEST, MIME_TYPE, SIZE, Resource
+from filestore.reconcile.tenants import holds_objects, tenancy_of
 from filestore.store.edits import Edit
 from filestore.store.objects import StoredObject
 
@@ -39,7 +40,8 @@ class Gathered:
         keeper, head = self.resources[0], stored.head()
         self.refuse_anothers_id(stored)
         resources = self.as_if_held(stored)
-        members, notes = summary.members_of(resources)
+        id_of = tenancy_of(stored.root_path).id_of
+        members, notes = summary.members_of(resources, id_of)
         kept = records.newest_record(stored)
         is_kept = kept and records.substance(kept.resources) == records.substance(resources)
         if kept and is_kept and not records.is_outdated(stored, kept):
@@ -52,7 +54,7 @@ class Gathered:
         source = {"system": self.system, "uri": keeper.uri, "base": self.base.key, "roles": roles}
         dates = {each.path.key: each.described for each in resources if each.described}
         edit = Edit(
-            metadata=others | summary.metadata_of(resources),
+            metadata=others | summary.metadata_of(resources, id_of),
             members=members,
             message=f"Metadata from {self.system}",
             source=source | ({"described": dates} if dates else {}),
@@ -67,7 +69,7 @@ class Gathered:
         if key is not None and key != path.key and layout.owner_of(path.root / key) != path:
             raise ConflictError(
                 f"The store's object with this id came from {key}, not from {path}."
-                " Migrate each container into a store of its own.",
+                " Set FEDORA_URL to Fedora's REST root, so that one store serves both.",
                 "id-in-use",
             )
 
@@ -82,7 +84,12 @@ def gathered_at(repository: Repository, path: FedoraPath, has_binaries: bool) ->
     if not has_binaries and keeper_of(repository, resource) is not resource:
         return None
     resources = gather(repository, resource)
-    if path == repository.base and len(resources) == 1 and not resource.users_triples:
+    if (
+        holds_objects(repository.base, path)
+        and not has_binaries
+        and len(resources) == 1
+        and not resource.users_triples
+    ):
         return None
     if not has_binaries and any(each.is_binary for each in resources):
         return None  # its binaries lead to it too, and their states come first

@@ -87,7 +87,7 @@ def _refuse_another_owner(keys: Iterable[str], owner: FedoraPath) -> None:
         if layout.owner_of(owner.root / key).key != owner.key:
             raise ConflictError(
                 f"The store's object with this id came from {key}, not from {owner}."
-                " Migrate each container into a store of its own.",
+                " Set FEDORA_URL to Fedora's REST root, so that one store serves both.",
                 "id-in-use",
             )
 

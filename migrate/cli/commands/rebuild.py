@@ -1,7 +1,13 @@
 import sqlite3
 from contextlib import closing
+from dataclasses import replace
+from urllib.parse import urlsplit
+
+import click
 
 from filestore.cli.console import Console, command, parallelism
+from filestore.errors import InputError
+from filestore.fedora.paths import FedoraPath
 from filestore.parallel import Workers
 from filestore.text import quantity
 from migrate import preflight
@@ -21,16 +27,33 @@ _NOT_SET = (
 
 
 @command("rebuild", notify=True)
+@click.option("--container", metavar="PATH", help="Only this container below FEDORA_URL.")
 @parallelism
 @timeout_option
-def rebuild(console: Console, workers: int | None, scheduler: str | None, timeout: float) -> bool:
+def rebuild(
+    console: Console,
+    container: str | None,
+    workers: int | None,
+    scheduler: str | None,
+    timeout: float,
+) -> bool:
     """Fill the empty container at FEDORA_URL from the store alone."""
-    job = Job(console.settings, timeout)
+    settings = console.settings
+    if container:
+        url = urlsplit(settings.require_fedora_url())
+        base, given = FedoraPath.listed(url.path), FedoraPath.listed(container)
+        path = base.root / given.key
+        if not (path == base or path.is_inside(base)):
+            raise InputError(f"--container {container} is not inside FEDORA_URL. Check both.")
+        settings = replace(settings, fedora_url=url._replace(path=str(path)).geturl())
+    job = Job(settings, timeout)
     preflight.before_rebuilding(job)
     run = Run("rebuild", job.root, Workers(workers or 8, scheduler=scheduler))
     with closing(sqlite3.connect("")) as database:
         catalogue = Catalogue(database, job.fedora)
         unreadable = list(catalogue.fill(job.root))
+        if container and catalogue.old_base != job.fedora.base.key:
+            raise InputError(f"The store has nothing from {job.fedora.base}. Check --container.")
         refuse_anything_else(job, catalogue, job.fedora.base)
         run.total = catalogue.count_objects()
         if catalogue.old_base != job.fedora.base.key:

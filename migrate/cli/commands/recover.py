@@ -9,6 +9,7 @@ from filestore.errors import ConfigurationError, InputError
 from filestore.inventory.retirement import is_fedora_retired
 from filestore.parallel import Workers
 from filestore.reconcile.comparison import LOST_WRITE, STORE_BEHIND
+from filestore.reconcile.holding import REPLICA_AHEAD
 from filestore.store import witness
 from migrate.cli.options import timeout_option
 from migrate.cli.reporting import follow
@@ -89,7 +90,7 @@ def _counted_once(
         for outcome in (each for each in outcomes if each.result != EMPTY):
             before = results.replace(outcome.id, outcome.result)
             code = outcome.failure.code if outcome.failure else None
-            if dry_run and before == PENDING and code == STORE_BEHIND:
+            if dry_run and before == PENDING and code in (STORE_BEHIND, REPLICA_AHEAD):
                 continue  # a replica would have given the store what it lacks
             if before == FAILED:
                 results.replace(outcome.id, FAILED)

@@ -4,9 +4,9 @@ from typing import Any
 
 from filestore.cli.console import Console, command
 from filestore.errors import StorageError
-from filestore.fedora import layout
 from filestore.inventory.overview import MIGRATION_PROGRESS
 from filestore.reconcile.relinking.journal import unfinished
+from filestore.reconcile.tenants import tenancy_of
 from filestore.store import disk
 from filestore.store.root import Root
 from filestore.text import byte_size, quantity
@@ -23,7 +23,7 @@ def status(console: Console) -> None:
     last, is_running = _last_run(root)
     counts = Ledger(root).counts()
     codes = Counter(each.code for each in open_failures(console.settings.migration_error_log, root))
-    half_done = sorted(layout.id_of(path) for path in unfinished(root))
+    half_done = sorted(tenancy_of(root.path).id_of(path) for path in unfinished(root))
     objects = sum(1 for _ in root.addresses())
     record = {"objects": objects, "running": is_running, "last_run": last, "migration": counts}
     console.say(record | {"half_relinked": half_done, "failures": codes})

@@ -25,9 +25,10 @@ _CSV_HELP = "Write a row for each state, with its digests before and after."
 @timeout_option
 def verify(console: Console, report: str | None, timeout: float, **choices: Any) -> bool:
     """Check Fedora, the disk and the URLs against each other."""
-    chosen, job = selected(**choices), Job(console.settings, timeout)
+    chosen, job = selected(**choices), Job(console.settings, timeout, is_dry_run=True)
     job.root.identify()
     preflight.before_reading(job)
+    unserved = preflight.why_unserved(job)
     with open(report or os.devnull, "w", encoding="utf-8", newline="") as file:
         table = csv.writer(file)
         table.writerow(Row._fields)
@@ -38,4 +39,7 @@ def verify(console: Console, report: str | None, timeout: float, **choices: Any)
         procedure = then(
             Procedure(procedures.verify, verify_absent, verify_container), verify_description
         )
-        return report_on_fedora(console, ["verify"], job, procedure, chosen, False, write)
+        is_verified = report_on_fedora(console, ["verify"], job, procedure, chosen, False, write)
+    if unserved:
+        console.warn(f"Error: {unserved}")
+    return is_verified and not unserved
