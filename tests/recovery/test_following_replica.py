@@ -35,13 +35,12 @@ def test_fedora_is_rebuilt_from_a_replica_after_five_seconds(
         rig.stop()
         assert any((site.root / ".filestore/dirty").iterdir()), "the kill must leave work undone"
         rig.start()
-    ended = time.monotonic()
-    graph = users_graph(rig.url)
-    time.sleep(max(0, ended + 5 - time.monotonic()))
     if os.environ.get("PYTEST_XDIST_WORKER"):
-        rig.settle()  # beside other tests, the seconds prove nothing
-        time.sleep(2)
+        # Beside other tests the seconds prove nothing, so there they count from the last bag.
+        rig.settle()
+    time.sleep(5)
     follower.kill()
+    graph = users_graph(rig.url)
     rig.stop()
     rig.fedora.restore(rig.fedora.empty)
 
