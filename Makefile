@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-long test-power-cuts test-nfs test-s3 fuzz demo bench lint compiled
+.PHONY: run test test-long test-soak test-power-cuts test-nfs test-s3 test-systemd test-image test-lowest fuzz demo bench lint compiled
 
 # The file server and the example deposit app, on a local store. Needs Python alone.
 run: .venv/installed
@@ -18,6 +18,10 @@ test: compiled
 test-long: compiled
 	$(BIN)/pytest -m long -n 2 --dist loadgroup -rP
 
+# The gateway under a steady load, for SOAK_MINUTES or 30. `test-long` includes it.
+test-soak: compiled
+	$(BIN)/pytest -m long -rP tests/gateway/test_soak.py
+
 # 50 power cuts on each of four filesystems, and proof that the trial can fail. Needs root.
 test-power-cuts: compiled
 	apt-get install -y --no-install-recommends xfsprogs btrfs-progs
@@ -32,6 +36,20 @@ test-nfs: compiled
 # The bucket tests against SeaweedFS, which micromamba installs from conda-forge.
 test-s3: compiled
 	S3_SERVER=seaweedfs $(BIN)/pytest tests/replicas -k bucket
+
+# The units that `filestore setup` writes, under systemd in a virtual machine. Needs root and Debian.
+test-systemd: compiled
+	apt-get install -y --no-install-recommends qemu-system-x86 busybox-static cpio kmod systemd python3
+	$(BIN)/python -m devtools.systemd
+
+# Builds the Containerfile, and has the image serve a deposit. Needs root and Debian.
+test-image: compiled
+	apt-get install -y --no-install-recommends buildah debootstrap
+	$(BIN)/python -m devtools.image
+
+# The tests, with the lowest Python, SQLite and libraries that we claim. Needs micromamba.
+test-lowest: compiled
+	$(BIN)/python -m devtools.lowest -n 2 --dist loadgroup $(ONLY)
 
 # Coverage-guided fuzzing of our parsers, side by side. `make fuzz ONLY=foxml SECONDS=60` runs less.
 fuzz: compiled

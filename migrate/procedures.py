@@ -26,11 +26,15 @@ from migrate.steps.verify import compare, look_at_fedora
 _POLITE_ROUNDS, _ROUNDS = 4, 30
 
 
-def migrate(item: LiveObject) -> Iterator[Report]:
+def migrate(
+    item: LiveObject, before_relinking: Callable[[Found], None] | None = None
+) -> Iterator[Report]:
     """Nothing in Fedora is changed until every byte that it holds was read back from our disk."""
     host = item.job.settings.host
     with one_run_at_a_time(item.job.root, item.stored), FedoraLock(item) as lock:
         found = yield from _copy_and_prove(item, lock, survey, host)
+        if before_relinking:
+            before_relinking(found)
         yield relink(item, found, host, MIGRATED)
         yield reconcile_files(item, found)
 

@@ -115,10 +115,10 @@ class Console:
             yield view
 
     def progress(
-        self, description: str, total: int | None = None
+        self, description: str, total: int | None = None, counted: Callable[[], str] | None = None
     ) -> AbstractContextManager[Callable[[], None]]:
         """Shows the count, the rate and the time left. Yields the function that counts one more."""
-        return progress(description, total)
+        return progress(description, total, counted)
 
 
 def current_user() -> str | None:

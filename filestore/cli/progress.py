@@ -22,14 +22,30 @@ def describe(done: int, total: int | None, seconds: float) -> str:
             text += f", {rate * length:,.{0 if rate * length >= 10 else 1}f} {unit}"
             break
     if total and is_bounded:
-        left = round((total - done) / rate)
-        text += f", {left // 3600}:{left // 60 % 60:02d}:{left % 60:02d} left"
+        text += f", {_time_left(done, total, seconds)}"
     return text
 
 
+def _time_left(done: int, total: int, seconds: float) -> str:
+    left = round((total - done) * seconds / done)
+    return f"{left // 3600}:{left // 60 % 60:02d}:{left % 60:02d} left"
+
+
+def _describe_share(count: str, done: int, total: int | None, seconds: float) -> str:
+    """Such as `1,200 objects, 24% done, 0:01:35 left`."""
+    if not total or done > total:
+        return f"{count} so far"
+    return f"{count}, {100 * done // total}% done, {_time_left(done, total, seconds)}"
+
+
 @contextmanager
-def progress(description: str, total: int | None) -> Iterator[Callable[[], None]]:
-    """Yields the function that counts one more."""
+def progress(
+    description: str, total: int | None, counted: Callable[[], str] | None = None
+) -> Iterator[Callable[[], None]]:
+    """Yields the function that counts one more.
+
+    Where the steps are not what a user counts, `counted` gives the words to show in their place.
+    """
     is_watched = sys.stderr.isatty()
     pause, label = _BAR_SECONDS if is_watched else _LINE_SECONDS, printable(description)
     started = shown = time.monotonic()
@@ -40,7 +56,10 @@ def progress(description: str, total: int | None) -> Iterator[Callable[[], None]
             nonlocal done, shown
             done += 1
             if (now := time.monotonic()) - shown > pause:
-                show(done, describe(done, total, now - started))
+                if counted:
+                    show(done, _describe_share(counted(), done, total, now - started))
+                else:
+                    show(done, describe(done, total, now - started))
                 shown = now
 
         yield advance
@@ -65,6 +84,6 @@ def _bar(label: str, total: int | None) -> Iterator[Callable[[int, str], None]]:
         transient=True,
         redirect_stdout=sys.stdout.isatty(),
     ) as bar:
-        task = bar.add_task(label, total=total, text=describe(0, total, 0))
+        task = bar.add_task(label, total=total, text="")
         bar.refresh()
         yield lambda done, text: bar.update(task, completed=done, text=text, refresh=True)
