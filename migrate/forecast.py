@@ -22,6 +22,8 @@ _LEAST_SAMPLE, _ASSUMED_RATE = 2**20, 100e6
 @dataclass
 class Forecast:
     owners: Table
+    #: Where Fedora is to write a backup, which needs room too.
+    backup: str | None = None
     #: The containers whose pair trees hold the objects.
     bases: set[FedoraPath] = field(default_factory=set)
     effort: Effort = field(default_factory=Effort)

@@ -6,12 +6,15 @@ It is a summary of the logs. The bags and Fedora are the truth, and a whole run 
 import os
 import sqlite3
 from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 from urllib.parse import quote
 
-from filestore.errors import StorageError
+from filestore.errors import FilestoreError, StorageError
+from filestore.reconcile.links import was_migrated
 from filestore.store import disk
+from filestore.store.lookup import locate
 from filestore.store.root import Root
 from migrate.outcomes import COPIED, FAILED, MIGRATED, UNCHANGED, Outcome
 
@@ -22,6 +25,18 @@ CREATE TABLE IF NOT EXISTS objects (
     run TEXT
 ) WITHOUT ROWID;
 CREATE INDEX IF NOT EXISTS by_code ON objects (code, state);
+-- Each content that was copied out of Fedora for a relinked object, by Fedora's own digest.
+-- An object with none has a row with no digest.
+CREATE TABLE IF NOT EXISTS contents (
+    id BLOB, digest TEXT, size INTEGER, is_kept INTEGER, PRIMARY KEY (id, digest)
+) WITHOUT ROWID;
+"""
+_CONTENTS = """
+SELECT digest, max(size), max(is_kept) FROM contents JOIN objects USING (id)
+WHERE state = 'migrated' AND digest != '' GROUP BY digest
+"""
+_UNMEASURED = """
+SELECT count(*) FROM objects WHERE state = 'migrated' AND id NOT IN (SELECT id FROM contents)
 """
 _ENTER = """
 INSERT INTO objects VALUES (:id, coalesce(:state, :at_least), :step, :code, :message, :command,
@@ -42,6 +57,19 @@ class Entry(NamedTuple):
     log: str
 
 
+@dataclass(frozen=True)
+class Freed:
+    """The bytes that relinking has let Fedora free. Fedora stores each content once."""
+
+    size: int = 0
+    #: Bytes that it cannot free, since mementos hold them.
+    kept: int = 0
+    #: Relinked objects that no run of this release has visited.
+    unmeasured: int = 0
+    #: How much of `size` is still in its binary directory, if that was looked at.
+    present: int | None = None
+
+
 def _raw(text: str) -> bytes:
     """An id or a path need not be valid Unicode."""
     return text.encode(errors="surrogatepass")
@@ -54,6 +82,7 @@ class Ledger:
         self._root, self.path = root, f"{root.private}/migration.sqlite"
         self._own = {"command": _raw(command), "log": _raw(log), "run": os.urandom(8).hex()}
         self._command, self._pending = command, list[dict[str, object]]()
+        self._relinked: list[Outcome] = []
 
     @contextmanager
     def _open(self, to_write: bool) -> Iterator[sqlite3.Connection]:
@@ -80,6 +109,8 @@ class Ledger:
         state = None if outcome.failure or outcome.result == UNCHANGED else outcome.result
         if name == "run" and "--copy-only" not in flags and outcome.result in (UNCHANGED, COPIED):
             state = MIGRATED
+        if state == MIGRATED:
+            self._relinked.append(outcome)
         is_held = name != "rollback" and outcome.result == UNCHANGED
         failure = {"step": step, "code": code, "message": _raw(message)}
         states = {"state": state, "at_least": COPIED if is_held else None}
@@ -95,6 +126,8 @@ class Ledger:
             for row in self._pending:
                 forget = "UPDATE objects SET code = NULL WHERE id = :id"
                 database.execute(_ENTER if len(row) > 1 else forget, row)
+            for outcome in self._relinked:
+                self._measure(database, outcome)
             if has_seen_all:
                 database.execute(
                     "UPDATE objects SET code = NULL WHERE code IS NOT NULL AND step = 'walk'"
@@ -109,7 +142,43 @@ class Ledger:
                 )
             counts = _counts(database)
         self._pending.clear()
+        self._relinked.clear()
         return counts
+
+    def _measure(self, database: sqlite3.Connection, outcome: Outcome) -> None:
+        """Read from the bags what came out of Fedora, so that a killed run loses no count."""
+        key = _raw(outcome.id)
+        is_known = database.execute("SELECT 1 FROM contents WHERE id = ?", (key,)).fetchone()
+        if is_known and outcome.result == UNCHANGED:
+            return
+        is_kept = any(code == "bytes-remain" for code, _ in outcome.notes)
+        with suppress(FilestoreError):  # it then counts as unmeasured
+            sizes = {"": 0} | {
+                file.digests.get("sha1") or file.sha256: file.size
+                for version in locate(self._root, outcome.id).history()
+                for file in version.files
+                if was_migrated(file)
+            }
+            rows = ((key, digest, size, is_kept) for digest, size in sizes.items())
+            database.executemany("INSERT OR REPLACE INTO contents VALUES (?, ?, ?, ?)", rows)
+
+    def freed(self, binary_directory: str | None = None) -> Freed:
+        """Add up what Fedora can free. With its binary directory, see what is still there."""
+        size = kept = present = 0
+        with self._open(to_write=False) as database:
+            if not database.execute(
+                "SELECT 1 FROM sqlite_master WHERE name = 'contents'"
+            ).fetchone():
+                return Freed(unmeasured=_counts(database).get(MIGRATED, 0))
+            for digest, length, is_kept in database.execute(_CONTENTS):
+                if is_kept:
+                    kept += length
+                    continue
+                size += length
+                path = f"{binary_directory}/{digest[:2]}/{digest[2:4]}/{digest[4:6]}/{digest}"
+                present += length if binary_directory and os.path.exists(path) else 0
+            (unmeasured,) = database.execute(_UNMEASURED).fetchone()
+        return Freed(size, kept, unmeasured, present if binary_directory else None)
 
     def counts(self) -> dict[str, int]:
         with self._open(to_write=False) as database:

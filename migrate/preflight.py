@@ -5,14 +5,24 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
-from filestore.errors import ConfigurationError, FedoraError, FilestoreError, NotFoundError
+from filestore.errors import (
+    ConfigurationError,
+    FedoraError,
+    FilestoreError,
+    NotFoundError,
+    storage_errors,
+)
 from filestore.fedora import rdf
 from filestore.fedora.paths import FedoraPath
+from filestore.inventory.retirement import is_fedora_retired
 from filestore.reconcile import flags
 from filestore.setup.gateways import registrations
-from filestore.store import witness
+from filestore.store import disk, witness
+from filestore.store.staging import staging_in
 from migrate.job import Job
 from migrate.walk import Target, resolve
+
+_BACKUP_NOTE = "fedora-backup"
 
 
 def before_relinking(job: Job) -> None:
@@ -57,7 +67,16 @@ def before_recovering(job: Job) -> None:
         job.fedora.find_at(job.fedora.base)
 
 
+def _refuse_if_retired(job: Job) -> None:
+    if is_fedora_retired(job.root):
+        raise ConfigurationError(
+            "Fedora is retired, so it is not asked. To use it again, run"
+            " `filestore retire fedora --undo`."
+        )
+
+
 def before_reading(job: Job) -> None:
+    _refuse_if_retired(job)
     job.settings.require_fedora_url()
     if job.binary_directory and not os.path.isdir(job.binary_directory):
         raise ConfigurationError(
@@ -91,6 +110,14 @@ def needs_a_gateway(job: Job, sample: Iterable[Target]) -> bool:
     return False
 
 
+def has_backup(job: Job, directory: str) -> bool:
+    """Whether an earlier run had Fedora write a whole backup into this directory."""
+    with suppress(FileNotFoundError):
+        noted = disk.read_file(f"{job.root.private}/{_BACKUP_NOTE}")
+        return noted == os.fsencode(os.path.abspath(directory))
+    return False
+
+
 def back_up(job: Job, directory: str) -> None:
     """Have Fedora write a backup, on its own machine. Raises unless it did."""
     job.root.open_for_writing()
@@ -108,3 +135,5 @@ def back_up(job: Job, directory: str) -> None:
             f"Fedora wrote no backup, so nothing was migrated. {directory} must be a directory on"
             f" its machine that it may write. {error}"
         ) from error
+    with staging_in(job.root) as staging, storage_errors("write to the store"):
+        staging.publish_file(f"{job.root.private}/{_BACKUP_NOTE}", os.fsencode(directory))

@@ -1,6 +1,7 @@
 """What a newcomer gets from the committed files. These install packages, so they are long."""
 
 import re
+import shutil
 import subprocess
 import sys
 
@@ -8,7 +9,9 @@ import pytest
 import requests
 
 from devtools.processes import PROJECT, serving
+from devtools.replay import SUFIA, replay
 from tests.manual import run_as_typed
+from tests.setup.conftest import NewSite
 from tests.test_manual import migration
 
 pytestmark = pytest.mark.long
@@ -56,3 +59,34 @@ def test_make_run_prints_urls_that_answer(site, clone):
     finally:
         process.terminate()
         process.wait()
+
+
+@pytest.mark.parametrize("fedora", ["fedora4", "fedora6"], indirect=True)
+def test_three_commands_from_a_wheel_leave_every_recorded_read_as_it_was(site, clone, fedora):
+    site.run((sys.executable, "-m", "venv", "venv"))
+    programs, outside = site.folder / "venv/bin", {"PYTHONPATH": None}
+    site.run([programs / "pip", "wheel", "--no-deps", clone], **outside)
+    site.run([programs / "pip", "install", next(site.folder.glob("*.whl"))], **outside)
+    shutil.rmtree(clone)
+    with NewSite(site.folder / "site") as new:
+        new.attach(fedora)
+        plain = f"{new.settings['FEDORA_URL']}-plain"
+        for container in (plain, new.settings["FEDORA_URL"]):
+            replay(SUFIA, container, "deposit")
+        before = replay(SUFIA, plain, "read")
+        gateway = f"127.0.0.1:{new.gateway_port}"
+        new.run([programs / "filestore"], "setup", new.etc, "--gateway", gateway, **outside)
+        for name in ("serve", "gateway"):
+            new.start_server(name, program=[programs / "filestore"])
+        assert (
+            f"ExecStart={programs}/filestore serve" in (new.etc / "filestore.service").read_text()
+        )
+        print(new.run([programs / "filestore-migrate"], "all", **outside).text)
+        print(new.run([programs / "filestore"], "doctor", **outside).text)
+        after = replay(SUFIA, new.front, "read")
+    print(f"{after.right} of {after.calls} reads match; from Fedora alone, {before.right}.")
+    # The recording is of Fedora 4.7, from which Fedora 6 differs with or without us.
+    assert before.wrong == [] or fedora.auth
+    assert {each.split(": ")[0] for each in after.wrong} <= {
+        each.split(": ")[0] for each in before.wrong
+    }

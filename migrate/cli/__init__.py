@@ -4,8 +4,10 @@ import click
 
 from filestore.cli.console import group_options, run_program
 from migrate.cli.commands import from_source, rebuild, recover, retry, rollback, run, status, verify
+from migrate.cli.commands.all import all_steps
 
 _COMMANDS = [
+    all_steps,
     run.run,
     rollback.rollback,
     verify.verify,

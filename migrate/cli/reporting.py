@@ -1,21 +1,25 @@
 """Leading a run, and printing its progress and its summary."""
 
-import os
 import shlex
-import shutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import asdict
 
 from filestore.cli.console import Console
 from filestore.fedora.server import Fedora
+from filestore.inventory.retirement import is_fedora_retired
 from filestore.parallel import Workers
 from filestore.reconcile.tenants import is_root
+from filestore.replicas import roster
+from filestore.replicas.kinds import replica_at
 from filestore.store.root import Root
 from filestore.text import byte_size, quantity
+from migrate import room
 from migrate.attempts import Procedure
 from migrate.cli.options import Selection
 from migrate.forecast import Forecast
 from migrate.job import Job
+from migrate.ledger import Freed
 from migrate.logs import open_logs
 from migrate.outcomes import EMPTY, FAILED, PENDING, UNCHANGED, Outcome
 from migrate.run import RUNNING, Run
@@ -24,8 +28,6 @@ from migrate.targets import Preview, through_fedora
 from migrate.watchdog import watching
 
 _WORKERS = 8
-# What a bag's tag files and folders take, measured on ext4.
-_VERSION_OVERHEAD = 52 * 1024
 _CLOSE_IT = "Set REPOSITORY_FILESTORE_SECRET, here and for `filestore serve`, to close it."
 _NOTES = {
     "broken-order": "With a broken list_source, kept as it is: {}.",
@@ -53,10 +55,13 @@ def report_on_fedora(
     writes: bool,
     also: Callable[[Outcome], None] | None = None,
     preview: Preview | None = None,
+    backup: str | None = None,
 ) -> bool:
     """Take the chosen objects of a live Fedora through a procedure."""
     workers = Workers(chosen.workers or _WORKERS, scheduler=chosen.scheduler)
     with leading(console, words, job.root, workers, writes) as run, watching(job.fedora):
+        if run.forecast:
+            run.forecast.backup = backup
         outcomes = through_fedora(run, job, procedure, chosen.ids, preview)
         return follow(console, run, outcomes, chosen.ids is None, also, job.fedora)
 
@@ -88,7 +93,12 @@ def follow(
 ) -> bool:
     """Print what needs attention as it happens, then the summary. False if anything failed."""
     is_exposure_news = bool(run.logs)
-    with console.progress(run.command, run.total) as advance:
+
+    def counted() -> str:
+        # Fedora lists permissions and embargoes beside the objects, and `run.total` has them all.
+        return quantity(sum(run.counted.values()), "object")
+
+    with console.progress(run.command, run.total, counted) as advance:
         for outcome in outcomes:
             _say(console, outcome)
             if also:
@@ -112,7 +122,7 @@ def follow(
 
 def _sum_up(console: Console, run: Run, fedora: Fedora | None) -> bool:
     """False if a dry run found too little room."""
-    free, needed = _free_space(run.root.path), run.size + run.versions * _VERSION_OVERHEAD
+    free = room.free_space(run.root.path)
     record: dict[str, object] = {"objects": sum(run.counted.values()), **run.counted}
     record |= {"versions": run.versions, "bytes": run.size, "free_bytes": free}
     record |= {"notes": run.notes, "stopped": run.stopped, **run.findings}
@@ -129,10 +139,11 @@ def _sum_up(console: Console, run: Run, fedora: Fedora | None) -> bool:
             f"{quantity(run.unkept, 'resource')} {'has' if run.unkept == 1 else 'have'} no copy"
             " outside Fedora: titles, order and rights. `run --with-metadata` keeps them."
         )
-    has_room = not run.counts[PENDING] or needed <= free
-    if run.counts[PENDING] and needed:
-        verdict = "" if has_room else ", which is too little"
-        lines.append(f"That needs about {byte_size(needed)}; {byte_size(free)} is free{verdict}.")
+    needs = _needs(console, run)
+    has_room = all(need.fits for need in needs)
+    if needs:
+        record["volumes"] = [asdict(need) | {"fits": need.fits} for need in needs]
+        lines += map(str, needs)
     if run.forecast and run.counts[PENDING] and not run.stopped:
         seconds = run.forecast.seconds(run.versions, run.size, run.workers.count, fedora)
         record["estimated_seconds"] = round(seconds, 1)
@@ -152,6 +163,43 @@ def _sum_up(console: Console, run: Run, fedora: Fedora | None) -> bool:
     for line in () if console.as_json else lines:
         console.say(None, line)
     return has_room
+
+
+def _needs(console: Console, run: Run) -> list[room.Need]:
+    """The room that a dry run foresees on each volume."""
+    if not (run.forecast and run.counts[PENDING] and run.versions):
+        return []
+    named = (replica_at(name, run.root).name for name in console.settings.replicas)
+    replicas = list(dict.fromkeys([*named, *roster.names(run.root)]))
+    return room.needs(run.size, run.versions, run.root.path, replicas, run.forecast.backup)
+
+
+def say_if_retired(console: Console) -> bool:
+    """Say so if the store's Fedora is retired. A timer that is still on must not then fail."""
+    is_retired = is_fedora_retired(console.root)
+    if is_retired:
+        console.say(
+            {"summary": {"objects": 0, "retired": True}},
+            "Fedora is retired, so there is nothing to migrate. To use it again, run"
+            " `filestore retire fedora --undo`.",
+        )
+    return is_retired
+
+
+def describe_freed(freed: Freed) -> str:
+    """Say how much space Fedora can free, and what it has to keep."""
+    text = f"Fedora can free {byte_size(freed.size)}"
+    text += ", at its next garbage collection." if freed.size else "."
+    if freed.kept:
+        text += (
+            f" It keeps {byte_size(freed.kept)} in mementos, until `filestore-migrate rebuild`"
+            " fills an empty Fedora."
+        )
+    if freed.unmeasured:
+        text += (
+            f" That leaves out {quantity(freed.unmeasured, 'object')}; a whole `run` counts them."
+        )
+    return text
 
 
 def _duration(seconds: float) -> str:
@@ -195,9 +243,3 @@ def _summary(run: Run) -> str:
     if run.counts[UNCHANGED] == total > 0 and not (run.stopped or run.notes["deleted-in-fedora"]):
         return f"{text}. Nothing to do: everything is already done, and nothing was changed."
     return f"{text}."
-
-
-def _free_space(path: str) -> int:
-    while not os.path.exists(path):
-        path = os.path.dirname(path)
-    return shutil.disk_usage(path).free

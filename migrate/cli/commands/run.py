@@ -11,8 +11,9 @@ from filestore.reconcile import flags
 from migrate import preflight, procedures
 from migrate.attempts import Procedure, then
 from migrate.cli.options import dry_run_option, metadata_option, selected, selection, timeout_option
-from migrate.cli.reporting import report_on_fedora
+from migrate.cli.reporting import report_on_fedora, say_if_retired
 from migrate.job import Job
+from migrate.second_copy import require_second_copy
 from migrate.steps.describe import count_unkept, describe
 from migrate.steps.reconcile import foresee_absent, reconcile_absent
 from migrate.walk import Target
@@ -42,6 +43,7 @@ _PROCEDURES = {
 @click.option(
     "--withdraw-deleted", is_flag=True, help="Withdraw what Fedora is proved to have deleted."
 )
+@click.option("--if-replicated", is_flag=True, help="Relink only what a replica holds.")
 @metadata_option
 @click.option("--backup", metavar="DIR", help="First have Fedora write a backup there.")
 @timeout_option
@@ -53,6 +55,7 @@ def run(
     relink_unproved: bool,
     binary_directory: str | None,
     withdraw_deleted: bool,
+    if_replicated: bool,
     with_metadata: bool,
     backup: str | None,
     timeout: float,
@@ -62,6 +65,8 @@ def run(
     chosen, directory = selected(**choices), binary_directory and os.path.abspath(binary_directory)
     if withdraw_deleted and copy_only:
         raise InputError("--copy-only withdraws nothing. Drop it, or --withdraw-deleted.")
+    if say_if_retired(console):
+        return True
     job = Job(console.settings, timeout, rehost, relink_unproved, directory, withdraw_deleted)
     (preflight.before_reading if dry_run or copy_only else preflight.before_relinking)(job)
     job = replace(job, is_host_open=job.host.is_open(), is_dry_run=dry_run)
@@ -76,11 +81,18 @@ def run(
         "--relink-unproved": relink_unproved,
     }
     given_flags |= {"--withdraw-deleted": withdraw_deleted, "--with-metadata": with_metadata}
+    given_flags |= {"--if-replicated": if_replicated}
     words = ["run", *(flag for flag, given in given_flags.items() if given)]
     for_rdf = partial(describe, dry_run=dry_run) if with_metadata else count_unkept
-    procedure = then(_PROCEDURES[dry_run, copy_only], for_rdf)
+    procedure = _PROCEDURES[dry_run, copy_only]
+    if if_replicated and not (dry_run or copy_only):
+        guarded = partial(procedures.migrate, before_relinking=require_second_copy)
+        procedure = procedure._replace(in_fedora=guarded)
+    procedure = then(procedure, for_rdf)
     preview = None if copy_only else partial(_warn_before_relinking, console, job)
-    return report_on_fedora(console, words, job, procedure, chosen, not dry_run, preview=preview)
+    return report_on_fedora(
+        console, words, job, procedure, chosen, not dry_run, preview=preview, backup=backup
+    )
 
 
 def _warn_before_relinking(console: Console, job: Job, sample: list[Target]) -> None:

@@ -1,31 +1,43 @@
 import json
+import os
 from collections import Counter
 from typing import Any
 
+import click
+
 from filestore.cli.console import Console, command
-from filestore.errors import StorageError
+from filestore.errors import InputError, StorageError
 from filestore.inventory.overview import MIGRATION_PROGRESS
 from filestore.reconcile.relinking.journal import unfinished
 from filestore.reconcile.tenants import tenancy_of
 from filestore.store import disk
 from filestore.store.root import Root
 from filestore.text import byte_size, quantity
+from migrate.cli.reporting import describe_freed
 from migrate.ledger import Ledger
 from migrate.logs import open_failures
+from migrate.outcomes import MIGRATED
 from migrate.run import RUNNING
 
 
 @command("status")
-def status(console: Console) -> None:
+@click.option(
+    "--binary-directory", metavar="DIR", help="See what Fedora 4 has freed in its binary directory."
+)
+def status(console: Console, binary_directory: str | None) -> None:
     """Say how far the migration has come, without asking Fedora."""
     root = console.root
     root.identify()
+    if binary_directory and not os.path.isdir(binary_directory):
+        raise InputError(f"{binary_directory} is not a directory. Give fcrepo.binary.directory.")
     last, is_running = _last_run(root)
-    counts = Ledger(root).counts()
+    counts, freed = Ledger(root).counts(), Ledger(root).freed(binary_directory)
     codes = Counter(each.code for each in open_failures(console.settings.migration_error_log, root))
     half_done = sorted(tenancy_of(root.path).id_of(path) for path in unfinished(root))
     objects = sum(1 for _ in root.addresses())
     record = {"objects": objects, "running": is_running, "last_run": last, "migration": counts}
+    record |= {"freeable_bytes": freed.size, "kept_bytes": freed.kept}
+    record |= {"freed_bytes": None if freed.present is None else freed.size - freed.present}
     console.say(record | {"half_relinked": half_done, "failures": codes})
     lines = [f"The store holds {quantity(objects, 'object')}."]
     if last:
@@ -36,9 +48,12 @@ def status(console: Console) -> None:
             f" {_listed(last['counts']) or 'no objects'}; {byte_size(last['bytes'])} copied."
         )
         if last["state"] != "finished" and last.get("total"):
-            lines.append(
-                f"It had come to {last['done']:,} of {quantity(last['total'], 'resource')}."
-            )
+            lines.append(f"It had come {min(1, last['done'] / last['total']):.0%} of the way.")
+        if freed.present is not None:
+            gone, left = byte_size(freed.size - freed.present), byte_size(freed.present)
+            lines.append(f"Fedora has freed {gone}, and can free {left} more.")
+        elif counts.get(MIGRATED):
+            lines.append(describe_freed(freed))
     else:
         lines.append("No migration has run on it.")
     if half_done:
