@@ -127,6 +127,7 @@ _MIGRATION = _all(Effect.ENDS_RUN, {
     "host-down": "REPOSITORY_FILESTORE_HOST does not serve this store. Start `filestore serve`",
 }) | _all(Effect.FAILS, {
     "not-served": "The file server does not give a file that the store has",
+    "not-replicated": "No replica holds it yet, so it is not relinked. Run `filestore replicate`",
     "other-host": "Fedora points to an earlier host of ours. `run --rehost` changes that",
     "unproved": "The source has no digest. It is copied, and relinked with `--relink-unproved`",
     "bad-label": "A snapshot's label cannot be asked for, or made again. Fedora is untouched",
