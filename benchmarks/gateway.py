@@ -68,7 +68,9 @@ def application(folder: Path) -> None:
                     while marks.backlog(front.root).count:
                         time.sleep(0.01)
 
-            # Java's compiler needs a round.
+            # Java's compiler needs a round. Fedora 4 refuses all but one of the first users
+            # of an RDF type, so the round begins with one client.
+            play(_ALONE, 1, 0)
             alternate({side: partial(play, side, 2) for side in bases}, runs=1)
             for at_once, runs in ((1, RUNS), (8, 3)):
                 answered.clear()

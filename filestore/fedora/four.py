@@ -123,6 +123,8 @@ class Fedora4(Fedora):
         # checksum would put an ERROR in the log, and a failed condition comes before permissions.
         root = self.base.root
         bare = dict.fromkeys((*CONDITIONS, *EMPTY_UPLOAD, "Accept", "Slug"))
+        if method == "PUT":
+            self.wait_for_binary(call, path)
         opened = call("POST", root / "fcr:tx", bare)
         if opened.status == 401:
             return opened
@@ -135,6 +137,10 @@ class Fedora4(Fedora):
         finally:
             call("POST", root / name / "fcr:tx/fcr:rollback", bare)
         return None if reply.status < 300 else reply
+
+    def wait_for_binary(self, call: CallAsClient[AnyReply], path: FedoraPath) -> None:
+        bare = dict.fromkeys((*CONDITIONS, *EMPTY_UPLOAD, "Accept"))
+        _ = call("GET", path / "fcr:metadata", bare).data
 
     def try_conditions(
         self, call: CallAsClient[AnyReply], path: FedoraPath, headers: Mapping[str, str]

@@ -127,6 +127,9 @@ class Fedora(ABC):
     def fixity_template(self, binary: FedoraPath, state: FedoraPath) -> FedoraPath:
         """What to GET as the frame of a fixity report on a link, so that nothing is fetched."""
 
+    def wait_for_binary(self, call: CallAsClient[AnyReply], path: FedoraPath) -> None:  # noqa: B027
+        """Wait, with no write lock, while someone's upload has this binary locked in Fedora."""
+
     def conditions_as_of(
         self, started: float, headers: Mapping[str, str], status_now: Callable[[], int]
     ) -> Mapping[str, str | None]:

@@ -4,17 +4,21 @@ A write can wait inside Fedora for a path that someone's slow upload has locked.
 while it waits, so it must not keep every other writer waiting too.
 """
 
+import logging
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from filestore.errors import FilestoreError
 from filestore.fedora.http import WriteLock
 
+log = logging.getLogger("filestore")
 #: Its name among the store's locks.
 WRITE_LOCK = "writing to Fedora"
-# A write takes some milliseconds.
-_SILENCE_SECONDS = 0.5
+# A write takes some milliseconds, or as long as a few pings. But a busy Fedora's first write of
+# each kind can take seconds, and it refuses one of two such writes that overlap.
+_SILENCE_SECONDS, _PINGS = 2.5, 100
 
 
 @contextmanager
@@ -22,7 +26,7 @@ def held_unless_stuck(lock: WriteLock, ping: Callable[[], object]) -> Iterator[N
     """Hold `lock` around one write, but release it early if that write alone is stuck.
 
     That is so if Fedora answers `ping`, and stays silent on the write before and after. A Fedora
-    that has paused altogether, as for garbage collection, does not free the lock.
+    that is slow altogether, or paused for garbage collection, gets longer.
     """
     held, is_over, releasing = ExitStack(), threading.Event(), threading.Lock()
 
@@ -33,9 +37,14 @@ def held_unless_stuck(lock: WriteLock, ping: Callable[[], object]) -> Iterator[N
     def watch() -> None:
         if not is_over.wait(_SILENCE_SECONDS):
             with suppress(FilestoreError):
+                started = time.monotonic()
                 ping()
-                is_over.wait(_SILENCE_SECONDS)
-                release()
+                if not is_over.wait(max(_SILENCE_SECONDS, _PINGS * (time.monotonic() - started))):
+                    log.warning(
+                        "A write seems to wait for an upload that went straight to Fedora, so"
+                        " other writes go ahead."
+                    )
+                    release()
 
     held.enter_context(lock())
     try:

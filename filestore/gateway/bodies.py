@@ -35,17 +35,17 @@ def whole_body(request: Request) -> bytes:
 @contextmanager
 def spooled(
     request: Request, folder: str | None, limit: int, is_welcome: Callable[[], bool]
-) -> Iterator[tuple[bytes | Iterable[bytes], bool]]:
+) -> Iterator[tuple[bytes | Iterable[bytes], int | None]]:
     """Receive a body into memory, or if it is large into a nameless file in `folder`.
 
-    Yields the body, and whether all of it has arrived. It has not if it exceeds `limit` or the
-    disk, or if its client is not welcome. The rest then comes from the client as it is read.
+    Yields the body and its length. That is None if the body exceeds `limit` or the disk, or if its
+    client is not welcome. The rest then comes from the client as it is read.
     """
     chunks, size = chunks_of(request.body), request.body.size
     is_large = size is not None and size >= CHUNK
     first = b"" if is_large else next(chunks, b"")
     if not is_large and len(first) < CHUNK:
-        yield first, True
+        yield first, len(first)
         return
     with ExitStack() as stack:
         spool, length, unwritten, is_whole = None, 0, first, False
@@ -58,7 +58,8 @@ def spooled(
                     length += len(unwritten)
                 else:
                     unwritten, is_whole = b"", True
-        yield filter(None, chain(_read_back(spool, length), [unwritten], chunks)), is_whole
+        body = filter(None, chain(_read_back(spool, length), [unwritten], chunks))
+        yield body, length if is_whole else None
 
 
 def _read_back(spool: IO[bytes] | None, length: int) -> Iterator[bytes]:

@@ -47,6 +47,7 @@ _AMBIGUOUS = re.compile(
 _SERVICE = re.compile(r"(?=/fcr(?::|%3a))", re.IGNORECASE)
 _VISIBLE_ASCII = "".join(map(chr, range(0x21, 0x7F)))
 _A_WEEK = 7 * 86400
+_SENT_IN_A_MOMENT = 64 * 2**20
 
 
 class Caller:
@@ -290,8 +291,14 @@ class RequestContext:
 
         limit = self.gateway.settings.max_upload
         spooling = spooled(self.request, spool_folder, limit, is_welcome)
-        with spooling as (body, is_whole), lock() if is_whole else nullcontext():
-            reply = self.send(body=body)
+        with spooling as (body, length), nullcontext() if length is None else lock():
+            if isinstance(body, bytes) or length is None or length > _SENT_IN_A_MOMENT:
+                reply = self.send(body=body)  # which takes the write lock for the last piece
+            else:
+                # Taken first, it cannot wait for a write that waits for the path that we lock.
+                with self.fedora.http.write_lock():
+                    reply = self.caller.call(self.request.method, self.raw, None, body)
+                self.caller.fedora_seconds += reply.seconds
             if after:
                 after(reply)
             return reply.relayed()

@@ -5,7 +5,7 @@ from functools import partial
 from filestore.fedora.paths import FedoraPath
 from filestore.gateway.context import RequestContext
 from filestore.gateway.upstream import Reply
-from filestore.http.messages import Changes
+from filestore.http.messages import READ_METHODS, Changes
 
 
 def refusal(context: RequestContext, method: str, changes: Changes | None = None) -> Reply | None:
@@ -27,10 +27,15 @@ def failed_condition(context: RequestContext, changes: Changes) -> Reply | None:
     )
 
 
+def wait_for_binary(context: RequestContext) -> None:
+    """Wait while an upload that went around the gateway has the target locked."""
+    context.fedora.wait_for_binary(partial(_call, context, {}), context.target.content)
+
+
 def _call(
     context: RequestContext, changes: Changes, method: str, path: FedoraPath, further: Changes
 ) -> Reply:
-    if method == "HEAD":
+    if method in READ_METHODS:
         return context.caller.call(method, str(path), {**changes, **further})
     lock = context.fedora.http.write_lock
     return context.caller.call(method, str(path), {**changes, **further}, b"", lock)

@@ -100,6 +100,8 @@ def note_upload_to_fedora(gateway: Gateway, request: Request, reason: str) -> No
 
 
 def _pass_to_fedora(context: RequestContext, reason: str) -> Response:
+    if context.request.method == "PUT":
+        permission.wait_for_binary(context)
     response = tracking.pass_on(context)
     if response.status < 300:
         note_upload_to_fedora(context.gateway, context.request, reason)

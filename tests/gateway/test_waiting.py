@@ -8,6 +8,7 @@ import pytest
 import requests
 
 from devtools.load import SlowBody
+from filestore.fedora import write_lock
 from filestore.store import locks
 from tests.gateway.conftest import setting
 from tests.proxy import proxy_to
@@ -49,6 +50,7 @@ def test_a_stalled_upload_keeps_no_other_writer_waiting(idle_front, route, size)
         time.sleep(0.2)
         front.put(other, b"bytes")
         front.patch(other, setting("width", "1"))
+        assert "go ahead" not in front.log
         if route != "past":  # there it waits inside Fedora, as it would with no gateway
             assert second.result(20).status_code == 204
             assert front.call("GET", path).content == b"second"
@@ -75,11 +77,20 @@ def test_writes_from_many_clients_reach_fedora_4_one_at_a_time(idle_front, site)
         ]
 
     paths = [idle_front.file_set(f"ab12cd34{number}") for number in range(6)]
-    write(idle_front.file_set())  # Fedora's first write of each kind can be slow enough to overlap
     with ThreadPoolExecutor(6) as pool:
         statuses = list(pool.map(write, paths))
     assert [row[:3] for row in statuses] == [[201, 201, 204]] * 6
     assert proxy.most_writing == 1
+
+
+def test_a_write_that_is_stuck_frees_the_write_lock_unless_fedora_is_slow_too(monkeypatch):
+    monkeypatch.setattr(write_lock, "_SILENCE_SECONDS", 0.05)
+    lock = threading.Lock()
+    with write_lock.held_unless_stuck(lambda: lock, ping=lambda: time.sleep(0.1)):
+        time.sleep(0.5)
+        assert lock.locked()
+    with write_lock.held_unless_stuck(lambda: lock, ping=lambda: None):
+        wait_until(lambda: not lock.locked(), 20)
 
 
 def test_steady_readers_do_not_starve_a_writer(tmp_path):
