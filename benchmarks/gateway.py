@@ -94,10 +94,13 @@ def _play(base: str, prefix: str) -> list[str]:
 
 def _relayed_reads(front: _Front, reads: int = 1000) -> None:
     """The workers' CPU time for a GET of a FileSet that the store has."""
-    url = f"{front.url}/a0/re/ad/00/a0read001"
+    url = f"{front.url}/ab/12/cd/34/ab12cd34e"
     milliseconds = []
     with requests.Session() as session:
         session.trust_env = False
+        session.put(url).raise_for_status()
+        page = {"Content-Type": "image/png"}
+        session.put(f"{url}/content", b"pixels", headers=page).raise_for_status()
         for _ in range(RUNS):
             before = front.cpu_seconds()
             for _ in range(reads):
