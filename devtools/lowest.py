@@ -14,6 +14,8 @@ from devtools.processes import PROJECT
 
 #: As on RHEL 9 and its kin.
 SQLITE = "3.34"
+# ocfl-py needs a later s3fs than we do, and gcsfs has to match s3fs.
+_UNPINNED = ("s3fs", "gcsfs")
 _HOME = PROJECT / ".venv" / "lowest"
 _SHOW = (
     "import sqlite3, sys; print('Python', sys.version.split()[0], 'SQLite', sqlite3.sqlite_version)"
@@ -26,6 +28,7 @@ def _lowest_versions() -> tuple[str, list[str]]:
     declared.read(PROJECT / "setup.cfg")
     lists = [declared["options"]["install_requires"], *declared["options.extras_require"].values()]
     bounds = set(re.findall(r"^([\w.-]+)>=([\d.]+)$", "\n".join(lists), re.MULTILINE))
+    bounds = {(name, bound) for name, bound in bounds if name not in _UNPINNED}
     python = declared["options"]["python_requires"].removeprefix(">=")
     return python, sorted(f"{name}=={_lowest_release(name, bound)}" for name, bound in bounds)
 
