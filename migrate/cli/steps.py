@@ -73,6 +73,8 @@ class Steps(Console):
             self._advance()
 
     def say(self, record: object, *columns: object) -> None:
+        if columns[1:2] == ("bytes-remain",):
+            return  # `verify` names every memento, and the summary counts them
         if isinstance(record, dict) and "summary" in record:
             self._summaries.append(record["summary"])
             record = {"step": self._name, **record["summary"]}
