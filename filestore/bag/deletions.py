@@ -31,16 +31,18 @@ class Deletions:
         return version.number <= self.through or version.number in self.files.get(file.path, ())
 
     def adding(self, versions: Iterable[Version], selects: FileTest) -> "Deletions":
-        """These deletions, and also each file of `versions` that `selects` is true of."""
+        """Return these deletions, plus each file of `versions` for which `selects` is true."""
         numbers = {path: set(listed) for path, listed in self.files.items()}
         for version in versions:
             for file in version.files:
                 if selects(file) and not self.covers(version, file):
                     numbers.setdefault(file.path, set()).add(version.number)
-        return Deletions(self.through, {path: frozenset(each) for path, each in numbers.items()})
+        return Deletions(
+            self.through, {path: frozenset(deleted) for path, deleted in numbers.items()}
+        )
 
     def dump(self) -> bytes:
-        """The contents of the tag file."""
+        """Return the contents of the tag file."""
         files = {path: sorted(self.files[path]) for path in sorted(self.files)}
         return json_bytes({"through": self.through, "files": files}) + b"\n"
 
@@ -49,7 +51,9 @@ class Deletions:
         """Parse the tag file. Raises ValueError if it is not one."""
         try:
             listed = json.loads(data)
-            files = {path: frozenset(map(int, each)) for path, each in listed["files"].items()}
+            files = {
+                path: frozenset(map(int, numbers)) for path, numbers in listed["files"].items()
+            }
             return cls(int(listed["through"]), files)
         except (TypeError, KeyError, AttributeError) as error:
             raise ValueError(f"not a list of deleted files: {error}") from error

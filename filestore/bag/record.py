@@ -14,7 +14,11 @@ Made = TypeVar("Made")
 
 
 def _with_room(convert: Callable[[Given], Made]) -> Callable[[Given], Made]:
-    """The first release took metadata as deep as its stack allowed. A new thread's is empty."""
+    """Wrap `convert` so that it is retried on a new thread if it runs out of stack.
+
+    The first release took metadata as deep as its stack allowed, and a new thread's stack is
+    empty.
+    """
 
     def converted(value: Given) -> Made:
         try:
@@ -52,7 +56,7 @@ class File:
 
 
 def given_parts(file: File) -> list[str]:
-    """The folders and the name under which a file was given."""
+    """Return the folders and the name under which a file was deposited."""
     if file.role is None:
         return file.name.split("/")
     return [file.name] if file.role == ORIGINAL else [file.role, file.name]
@@ -108,47 +112,51 @@ class Version:
         return tree
 
     def file(self, path: str | None = None, *, role: str | None = None) -> File:
-        """The file with that path or role; with neither, the original or the only file."""
+        """Return the file with that path or role; with neither, the original or the only file."""
         if path is not None:
-            found = self.tree.get(path) or next(
+            match = self.tree.get(path) or next(
                 (f for f in self.files if path == f.name or f.path in (path, f"data/{path}")), None
             )
         else:
-            found = with_role(self, role or ORIGINAL)
-            if not found and not role and len(self.files) == 1 and not self.files[0].role:
-                found = self.files[0]
-        if not found:
-            wanted = repr(path) if path is not None else f"with the role {role or ORIGINAL}"
+            match = with_role(self, role or ORIGINAL)
+            if not match and not role and len(self.files) == 1 and not self.files[0].role:
+                match = self.files[0]
+        if not match:
+            description = repr(path) if path is not None else f"with the role {role or ORIGINAL}"
             raise NotFoundError(
-                f"Version {self.number} of {self.id} has no file {wanted}."
+                f"Version {self.number} of {self.id} has no file {description}."
                 " `filestore ls ID` lists its files."
             )
-        return found
+        return match
 
 
 def with_role(version: Version | None, role: str) -> File | None:
+    """Return the version's file that has this role, or None."""
     return next((file for file in version.files if file.role == role), None) if version else None
 
 
 def with_path(version: Version, path: str | None) -> File | None:
-    """By its path in the bag alone. `Version.file` takes a name too."""
+    """Return the file at this path in the bag, or None. Unlike `Version.file`, it takes no name."""
     return next((file for file in version.files if file.path == path), None)
 
 
 def json_bytes(value: object) -> bytes:
-    """UTF-8 JSON. Names that were not UTF-8 hold lone surrogates, which become JSON escapes."""
+    """Return `value` as UTF-8 JSON.
+
+    Names that were not UTF-8 hold lone surrogates, which become JSON escapes.
+    """
     return _encode(value).encode(errors="backslashreplace")
 
 
 def plain(version: Version) -> dict[str, Any]:
-    """The record as JSON holds it."""
+    """Return the record as a dictionary that can be written as JSON."""
     record = {name: getattr(version, name) for name in Version.__dataclass_fields__}
     record["files"] = [vars(file) for file in version.files]
     return record
 
 
 def dump(version: Version) -> bytes:
-    """One field, or one file, to a line: easy on the eye and on `diff`."""
+    """Return the contents of version.json, with one field or file to a line, to suit `diff`."""
     record = plain(version)
     try:
         # One call is much quicker than thousands. Inside a string, those quotes would be escaped.
@@ -156,12 +164,14 @@ def dump(version: Version) -> bytes:
         files = files and f"\n  {files}"
         fields = "".join([f' "{name}": {_encode(value)},\n' for name, value in record.items()])
     except (TypeError, ValueError) as error:
-        raise InputError(f"The metadata cannot be written as JSON ({error}). Mend it.") from error
+        raise InputError(
+            f"The metadata cannot be written as JSON ({error}). Fix that value and retry."
+        ) from error
     return f'{{\n{fields} "files": [{files}\n ]\n}}\n'.encode(errors="backslashreplace")
 
 
 def load(data: bytes) -> Version:
-    """Raises ValueError unless `data` is a record whose paths all stay inside its bag."""
+    """Parse version.json. Raise ValueError unless it is a record whose paths stay in its bag."""
     try:
         record = _decode(data)
         record["files"] = tuple(File(**file) for file in record["files"])

@@ -37,13 +37,13 @@ class Bag(NamedTuple):
         return sha256_of(self.tag_manifest)
 
     def contents(self) -> dict[str, str]:
-        """The sha256 of every file in the bag, by path."""
+        """Return the sha256 of every file in the bag, by path."""
         payload = {file.path: file.sha256 for file in self.version.files}
         return payload | parse_manifest(self.tag_manifest) | {TAG_MANIFEST: self.seal}
 
 
 def render(version: Version) -> dict[str, bytes]:
-    """The standard tag files of a version, by name."""
+    """Return the contents of a version's standard tag files, by name."""
     tags = {
         DECLARATION: b"BagIt-Version: 1.0\nTag-File-Character-Encoding: UTF-8\n",
         INFO: _bag_info(version),
@@ -72,6 +72,7 @@ def _bag_info(version: Version) -> bytes:
 
 
 def payload_manifest(version: Version) -> bytes:
+    """Return the contents of a version's manifest-sha256.txt."""
     return _manifest({file.path: file.sha256 for file in version.files})
 
 
@@ -80,7 +81,7 @@ def _manifest(digests: Mapping[str, str]) -> bytes:
 
 
 def parse_manifest(data: bytes) -> dict[str, str]:
-    """Raises ValueError unless `data` is exactly a manifest as we write them."""
+    """Return a manifest's digests by path. Raise ValueError unless it is just as we write it."""
     matches = map(_MANIFEST_LINE.fullmatch, data.decode().split("\n")[:-1])
     digests = {match[2]: match[1] for match in matches if match}
     if _manifest(digests) != data:
@@ -89,12 +90,13 @@ def parse_manifest(data: bytes) -> dict[str, str]:
 
 
 def number_in(bag_info: bytes) -> int | None:
+    """Return the version number that a bag-info.txt gives, or None."""
     match = _NUMBER.search(bag_info)
     return int(match[1]) if match else None
 
 
 def unseal(tag_manifest: bytes, record_data: bytes) -> Bag:
-    """Raises ValueError unless the record and the tag manifest vouch for each other."""
+    """Parse a record and its tag manifest. Raise ValueError unless they agree."""
     listed = parse_manifest(tag_manifest)
     if listed.get(RECORD) != sha256_of(record_data):
         raise ValueError(f"{RECORD} does not match {TAG_MANIFEST}")

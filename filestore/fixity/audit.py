@@ -34,6 +34,7 @@ class Schedule:
 
     @property
     def has_budget(self) -> bool:
+        """Whether the audit is limited in time or in bytes."""
         return self.max_seconds is not None or self.max_bytes is not None
 
 
@@ -47,12 +48,15 @@ def audit(
     repairing: bool = False,
     donors: Sequence[Place] = (),
 ) -> Iterator[Report]:
-    """Check `place`, which the index calls `key`. `others` are its replicas, or its original.
+    """Check the objects of `place` that are due, and yield a report on each.
+
+    `key` is the index's name for `place`. `others` are its replicas, or its original.
 
     A repair draws on those, and on `donors`. Objects that failed before are checked again,
     however lately; those that the budget has no room for are recalled as they were.
     """
-    started, store_id = time.time(), index.fact("store")
+    started = time.time()
+    store_id = index.fact("store")
     witnesses = others if key == STORE else ()
     budget = _Budget(place, schedule, started)
     workers = replace(workers, groups=False) if schedule.has_budget else workers
@@ -83,7 +87,9 @@ def audit(
     yield from checked(_due(place, key, index, schedule, due_before, unreadable))
     failing = partial(_still_failing, place, key, index, started)
     if next(failing(), None):
-        yield from checked((_best_known(index, key, each), each.size) for each in failing())
+        yield from checked(
+            (_best_known(index, key, failure), failure.size) for failure in failing()
+        )
         yield from failing()
     for folder in unreadable:
         report = Report(folder, folder)
@@ -92,19 +98,24 @@ def audit(
 
 
 def _best_known(index: Index, key: str, report: Report) -> Known:
+    """Return the later of what the index and `report` know of an object."""
     row = index.row(key, report.address)
     is_current = row and row.newest >= report.newest
     return row.known if row and is_current else Known(report.address, report.newest, report.seal)
 
 
 def _damage_found_before(index: Index, key: str, address: str) -> list[Finding]:
-    """Cold storage hides damage from a check, and does not mend it."""
+    """Return the damage that earlier checks found. Cold storage hides it, and does not fix it."""
     row = index.row(key, address)
-    return [each for each in row.findings if each.code not in findings.NOT_READ] if row else []
+    return (
+        [finding for finding in row.findings if finding.code not in findings.NOT_READ]
+        if row
+        else []
+    )
 
 
 def _still_failing(place: Place, key: str, index: Index, before: float) -> Iterator[Report]:
-    """What checks before that time found, by the index and by the marks that outlive it."""
+    """Yield the failures found before that time, from the index and from damage marks."""
     for row in index.oldest_first(key, before, failed_only=True):
         if row.checked < before:
             state = row.address, row.id, row.newest, row.seal, row.size
@@ -120,18 +131,20 @@ def audit_object(
     donors: Sequence[Place] | None,
     witnesses: Sequence[Place],
     known: Known,
+    *,
     is_original: bool = False,
 ) -> Report:
     """Check one object; repair it from `donors` unless that is None."""
-    unheard = Report.on(known.address)
-    for witness in () if known.seal else witnesses:
-        known = _with_witness(known, witness.copy(known.address), unheard)
+    witness_failures = Report.on(known.address)
+    if not known.seal:
+        for witness in witnesses:
+            known = _with_witness(known, witness.copy(known.address), witness_failures)
     copy = place.copy(known.address)
     report = check(copy, known)
     if donors is not None and report.findings and report.outcome != findings.ARCHIVED:
         _mark(place, report)  # now, since a repair may be long, or be killed
         report = repair(place, donors, known, report)
-    elif [each.code for each in report.findings] == [findings.STALE_TOP_LEVEL]:
+    elif [reported.code for reported in report.findings] == [findings.STALE_TOP_LEVEL]:
         with suppress(FilestoreError):  # an auditor may have no right to write
             copy.finish_top()
             (finding,) = report.findings
@@ -141,7 +154,7 @@ def audit_object(
     elif report.purged:
         report.bytes_remain = bool(copy.numbers())
     _mark(place, report)
-    report.findings += unheard.findings
+    report.findings += witness_failures.findings
     return report
 
 
@@ -153,18 +166,24 @@ def _mark(place: Place, report: Report) -> None:
 
 
 def _left_by_purge(store: Place, copy: Copy) -> list[Finding]:
-    """Only `purge` finishes it: a tombstone alone is no reason for an audit to destroy files."""
+    """Return the findings of a purge that did not finish.
+
+    Only `purge` finishes it: a tombstone alone is no reason for an audit to destroy files.
+    """
     marked = store.marked(copy.address)
-    owed = (
-        [each for each in marked.findings if each.code == findings.UNFINISHED_PURGE]
-        if marked
-        else []
-    )
-    return owed or ([findings.unfinished_purge()] if copy.outlives_purge() else [])
+    earlier = marked.findings if marked else []
+    unfinished = [finding for finding in earlier if finding.code == findings.UNFINISHED_PURGE]
+    if unfinished:
+        return unfinished
+    return [findings.unfinished_purge()] if copy.has_remains_after_purge() else []
 
 
-def _with_witness(known: Known, witness: Copy, unheard: Report) -> Known:
-    """Where the index cannot say what an object should have, a replica can."""
+def _with_witness(known: Known, witness: Copy, failures: Report) -> Known:
+    """Return `known`, raised to the newest version that a replica's copy has.
+
+    This is for objects of which the index cannot say what they should have. A failure to read
+    the replica is added to `failures`.
+    """
     number = 0
     try:
         number = max(witness.numbers(), default=0)
@@ -176,7 +195,7 @@ def _with_witness(known: Known, witness: Copy, unheard: Report) -> Known:
         pass  # damage there, which is for the replica's own audit to report
     except READ_FAILURES as error:
         message = f"could not be compared with {witness.place}: {cause_of(error)}"
-        unheard.add(findings.UNREADABLE, None, None, message)
+        failures.add(findings.UNREADABLE, None, None, message)
     return known
 
 
@@ -196,22 +215,24 @@ def _learn_from(replica: Place, index: Index) -> Iterator[Report]:
 def _named(
     place: Place, key: str, witnesses: Sequence[Place], index: Index, ids: Sequence[str]
 ) -> Iterator[tuple[Known, int]]:
-    found = []
+    """Return what is known of each named object, with its size. Raise if one is unknown."""
+    due = []
     for object_id in dict.fromkeys(ids):
         address = address_of(object_id)
         row = index.row(key, address)
-        copies = [each.copy(address) for each in (place, *witnesses)]
+        copies = [holder.copy(address) for holder in (place, *witnesses)]
         if not row and not any(
-            each.numbers() or each.is_purged() or each.top_number() for each in copies
+            holder.numbers() or holder.is_purged() or holder.top_number() for holder in copies
         ):
             raise NotFoundError(f"There is no object {object_id} in {place.name}. Check the id.")
-        found.append((row.known, row.size) if row else (Known(address), 0))
-    return iter(found)
+        due.append((row.known, row.size) if row else (Known(address), 0))
+    return iter(due)
 
 
 def _due(
     place: Place, key: str, index: Index, schedule: Schedule, before: float, unreadable: list[str]
 ) -> Iterator[tuple[Known, int]]:
+    """Yield what is known of each object that is due, with its size, longest unchecked first."""
     if schedule.has_budget and not schedule.failed_only:
         _enter_new_objects(place, key, index, schedule.max_seconds, unreadable)
     for row in index.oldest_first(key, before, schedule.failed_only):
@@ -226,7 +247,10 @@ def _due(
 def _enter_new_objects(
     place: Place, key: str, index: Index, max_seconds: float | None, unreadable: list[str]
 ) -> None:
-    """Listing a large store could take the whole budget, so it gets a share and resumes later."""
+    """List the place, and add the objects that the index lacks.
+
+    Listing a large store could take the whole budget, so it gets a share and resumes later.
+    """
     share = math.inf if max_seconds is None else max(max_seconds / 4, _LEAST_LISTING_SECONDS)
     deadline, fact = time.time() + share, f"listed {key} up to"
     since, reached = index.fact(fact) or "", ""
@@ -239,7 +263,10 @@ def _enter_new_objects(
 
 
 class _Budget:
-    """Always allows one object, so that one larger than the budget cannot block the queue."""
+    """An audit's limit of time and bytes.
+
+    Always allows one object, so that one larger than the budget cannot block the queue.
+    """
 
     def __init__(self, place: Place, schedule: Schedule, started: float) -> None:
         self._place, self._bytes = place, schedule.max_bytes
@@ -249,6 +276,7 @@ class _Budget:
         self._is_spent = False
 
     def allow(self, due: Iterator[tuple[Known, int]]) -> Iterator[Known]:
+        """Yield the objects that are due, until the budget is spent."""
         while not self._is_spent and (next_due := next(due, None)):
             known, size = next_due
             yield known

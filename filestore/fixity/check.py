@@ -19,7 +19,7 @@ _TAG_CODES = {
 
 
 def check(copy: Copy, known: Known) -> Report:
-    """Read every version, the chain between them and the top-level bag, while writers go on."""
+    """Check an object's versions, their chain and its top-level bag. Writers may go on."""
     report = Report.on(copy.address)
     try:
         if not copy.is_purged():
@@ -32,16 +32,18 @@ def check(copy: Copy, known: Known) -> Report:
 
 
 def belongs(bag: Bag, address: str, number: int) -> bool:
+    """Whether `bag` is version `number` of the object at `address`."""
     return bag.version.number == number and address_of(bag.version.id) == address
 
 
 def survey(copy: Copy) -> Report:
-    """What an object's records say of it. No payload is read."""
+    """Return a report made from an object's records alone. No payload is read."""
     report = Report.on(copy.address)
     sizes: dict[str, int] = {}
     with suppress(*READ_FAILURES):
         report.purged = copy.is_purged()
-        for number in () if report.purged else copy.numbers():
+        numbers = [] if report.purged else copy.numbers()
+        for number in numbers:
             report.newest, report.seal = number, None
             with suppress(*READ_FAILURES):
                 bag = copy.bag(number)
@@ -52,6 +54,8 @@ def survey(copy: Copy) -> Report:
 
 
 class _Check:
+    """One check of one copy, which adds what it finds to `report`."""
+
     def __init__(self, copy: Copy, known: Known, report: Report) -> None:
         self._copy, self._known, self._report = copy, known, report
         self._seals: dict[int, str | None] = {}
@@ -60,24 +64,24 @@ class _Check:
 
     def run(self) -> None:
         copy = self._copy
-        self._new_versions()
+        self._check_new_versions()
         # The bulk was read without the lock. Under it, a commit is never half done.
-        with copy.at_rest():
-            self._new_versions()
-            self._history(copy.top_number(self._last[0] if self._last else None))
+        with copy.between_commits():
+            self._check_new_versions()
+            self._check_history(copy.top_number(self._last[0] if self._last else None))
             if self._last and self._last[0].version.number == self._report.newest:
-                self._top(*self._last)
+                self._check_top_level(*self._last)
 
-    def _new_versions(self) -> None:
+    def _check_new_versions(self) -> None:
         for number in self._copy.numbers():
             if number not in self._seals:
                 self._seals[number] = None
                 try:
-                    self._version(number)
+                    self._check_version(number)
                 except READ_FAILURES as error:
                     self._report.could_not_read(number, None, error)
 
-    def _version(self, number: int) -> None:
+    def _check_version(self, number: int) -> None:
         report = self._report
         bag = self._bag(number)
         if not bag:
@@ -105,6 +109,7 @@ class _Check:
             self._last = bag, contents, inspection
 
     def _bag(self, number: int) -> Bag | None:
+        """Return a version's bag, or report why its record cannot be trusted and return None."""
         data = {}
         for name in (tags.TAG_MANIFEST, tags.RECORD):
             try:
@@ -125,30 +130,32 @@ class _Check:
     def _compare(
         self, number: int | None, bag: Bag, contents: Mapping[str, str], inspection: Inspection
     ) -> None:
+        """Report each file that is missing, unreadable, changed or extra."""
         add = self._report.add
         bad = inspection.bad_paths(contents)
         sizes = {file.path: file.size for file in bag.version.files} if bad else {}
         for path in bad:
-            found = inspection.measured[path]
-            if isinstance(found, FileNotFoundError):
+            measured = inspection.measured[path]
+            if isinstance(measured, FileNotFoundError):
                 add(findings.MISSING_FILE, number, path, "is missing")
-            elif not isinstance(found, Content):
-                self._report.could_not_read(number, path, found)
-            elif found.size != sizes.get(path, found.size):
+            elif not isinstance(measured, Content):
+                self._report.could_not_read(number, path, measured)
+            elif measured.size != sizes.get(path, measured.size):
                 add(
                     findings.SIZE_MISMATCH,
                     number,
                     path,
-                    f"has {found.size} bytes, not {sizes[path]}",
+                    f"has {measured.size} bytes, not {sizes[path]}",
                 )
             else:
                 tag_code = _TAG_CODES.get(path, findings.TAG_FILE_CHANGED)
                 code = findings.CHECKSUM_MISMATCH if path in sizes else tag_code
-                add(code, number, path, f"has sha256 {found.sha256}, not {contents[path]}")
+                add(code, number, path, f"has sha256 {measured.sha256}, not {contents[path]}")
         for path in inspection.extra:
             add(findings.EXTRA_FILE, number, path, "is in no manifest")
 
-    def _history(self, top_number: int) -> None:
+    def _check_history(self, top_number: int) -> None:
+        """Report missing versions, and a version that is not the one seen before."""
         report, known = self._report, self._known
         present = max(self._seals, default=0)
         report.newest = max(present, top_number, known.newest)
@@ -166,7 +173,8 @@ class _Check:
             message = "is not the version that was seen before"
             report.add(findings.BROKEN_CHAIN, known.newest, tags.TAG_MANIFEST, message)
 
-    def _top(self, bag: Bag, contents: dict[str, str], newest: Inspection) -> None:
+    def _check_top_level(self, bag: Bag, contents: dict[str, str], newest: Inspection) -> None:
+        """Check the top-level bag against the newest version."""
         inspection = self._copy.inspect_top(contents)
         seal = inspection.measured.get(tags.TAG_MANIFEST)
         if (
@@ -178,8 +186,8 @@ class _Check:
             self._report.add(findings.STALE_TOP_LEVEL, None, None, message)
         else:
             # A hard link to a damaged file is the same damage, and is reported once.
-            for path, found in list(inspection.measured.items()):
-                if found is newest.measured.get(path):
+            for path, measured in list(inspection.measured.items()):
+                if measured is newest.measured.get(path):
                     del inspection.measured[path]
             self._compare(None, bag, contents, inspection)
         for path in self._copy.strays():

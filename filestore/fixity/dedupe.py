@@ -27,15 +27,16 @@ def dedupe(root: Root, dry_run: bool = False) -> Iterator[Report]:
             report = Report(address, stored.id)
             try:
                 if not stored.is_purged():
-                    _share(root, stored, firsts, report, dry_run)
+                    _share(root, stored, firsts, report, dry_run=dry_run)
             except READ_FAILURES as error:
                 report.add(findings.UNREADABLE, None, None, f"was not shared: {cause_of(error)}")
             yield report
 
 
 def _share(
-    root: Root, stored: StoredObject, firsts: sqlite3.Connection, report: Report, dry_run: bool
+    root: Root, stored: StoredObject, firsts: sqlite3.Connection, report: Report, *, dry_run: bool
 ) -> None:
+    """Link one object's files to the first copies of their contents, or enter them as first."""
     holders: dict[str, list[str]] = {}
     for version in stored.history():
         for file in version.files:
@@ -73,6 +74,7 @@ def _share(
 
 
 def _relink(staging: Staging, stored: StoredObject, links: list[tuple[str, list[str]]]) -> None:
+    """Replace each path by a hard link to its first copy. The caller holds the lock."""
     stored.refuse_if_purged()
     newest = stored.newest_number()
     for first, paths in links:

@@ -35,7 +35,10 @@ PURGED = "purged"
 
 @dataclass(frozen=True)
 class Finding:
-    """`version` is None for the top-level bag, and for the object as a whole."""
+    """One thing that is wrong with an object.
+
+    `version` is None for the top-level bag, and for the object as a whole.
+    """
 
     code: str
     version: int | None
@@ -44,10 +47,12 @@ class Finding:
 
 
 def code_for(error: BaseException, otherwise: str) -> str:
+    """Return ARCHIVED if `error` is due to cold storage, or else `otherwise`."""
     return ARCHIVED if isinstance(error, ArchivedError) else otherwise
 
 
-def unfinished_purge(in_replicas: bool = False) -> Finding:
+def unfinished_purge(*, in_replicas: bool = False) -> Finding:
+    """Return the finding for a purge that must be run again."""
     command = "filestore purge ID --replicas" if in_replicas else "filestore purge ID"
     return Finding(UNFINISHED_PURGE, None, None, f"was not wholly purged; run `{command}` again")
 
@@ -82,22 +87,27 @@ class Report:
 
     @classmethod
     def on(cls, address: str) -> "Report":
-        """A blank report, under the best name that is known before anything is read."""
+        """Return a blank report, named by the id if the address spells it, or else the address."""
         return cls(address, id_at(address) or address)
 
     def add(self, code: str, version: int | None, path: str | None, message: str) -> None:
+        """Add a finding."""
         self.findings.append(Finding(code, version, path, message))
 
     def could_not_read(self, version: int | None, path: str | None, error: BaseException) -> None:
+        """Add the finding that `error` kept a file or a version from being read."""
         self.add(
             code_for(error, UNREADABLE), version, path, f"could not be read: {cause_of(error)}"
         )
 
     @property
     def outcome(self) -> str:
+        """The verdict: DAMAGED, UNCHECKED, ARCHIVED, PURGED, REPAIRED or OK."""
         codes = {finding.code for finding in self.findings}
         if codes - NOT_READ:
             return DAMAGED
         if codes:
             return UNCHECKED if UNREADABLE in codes else ARCHIVED
-        return PURGED if self.purged else REPAIRED if self.repaired else OK
+        if self.purged:
+            return PURGED
+        return REPAIRED if self.repaired else OK

@@ -15,11 +15,14 @@ _File = tuple[_Identity, os.DirEntry[str]]
 
 
 class Inspector:
-    def __init__(self, by_inode: bool) -> None:
+    """Measures an object's files, and remembers the results so that hard links are read once."""
+
+    def __init__(self, *, by_inode: bool) -> None:
         self._by_inode = by_inode
         self._known: dict[_Identity, Content | Exception] = {}
 
     def read(self, path: str) -> bytes:
+        """Return a small file's bytes from the disk, and remember their size and digest."""
         descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
         try:
             forget_cached(descriptor)
@@ -31,12 +34,14 @@ class Inspector:
         return data
 
     def forget(self) -> None:
+        """Forget all results, as is needed after files were replaced."""
         self._known.clear()
 
     def inspect(
         self, entries: Mapping[str, os.DirEntry[str]], expected: Mapping[str, str]
     ) -> Inspection:
-        found = Inspection()
+        """Measure the `expected` files among `entries`, and list the files not expected."""
+        inspection = Inspection()
         identities: dict[str, _Identity] = {}
         unread = {}
         for path, entry in entries.items():
@@ -45,16 +50,16 @@ class Inspector:
                 if identity not in self._known:
                     unread[identity] = entry
             elif not entry.is_dir(follow_symlinks=False):
-                found.extra.append(path)
+                inspection.extra.append(path)
         self._measure(list(unread.items()))
         for path in expected:
             is_there = path in identities
-            found.measured[path] = (
+            inspection.measured[path] = (
                 self._known[identities[path]] if is_there else FileNotFoundError()
             )
         if "data" not in entries and not any(path.startswith("data/") for path in expected):
-            found.measured["data"] = FileNotFoundError()
-        return found
+            inspection.measured["data"] = FileNotFoundError()
+        return inspection
 
     def _measure(self, files: Sequence[_File]) -> None:
         # One object can be most of a store, so its own files are shared among the cores too.
@@ -67,6 +72,7 @@ class Inspector:
 
 
 def _are_large(files: Sequence[_File]) -> bool:
+    """Whether, by a sample, the files are many and large enough to be read in parallel."""
     sample = files[:: 1 + len(files) // _SAMPLE] if len(files) > 6 else ()
     return sum(_size(entry) for _, entry in sample) > len(sample) * CHUNK // 4
 
@@ -79,11 +85,12 @@ def _size(entry: os.DirEntry[str]) -> int:
 
 
 def _measured(files: Sequence[_File]) -> dict[_Identity, Content | Exception]:
+    """Return each file's size and digest, or the error that reading it gave."""
     regular = {key: entry.path for key, entry in files if entry.is_file(follow_symlinks=False)}
-    found: dict[_Identity, Content | Exception] = {
+    results: dict[_Identity, Content | Exception] = {
         key: OSError(errno.EINVAL, "it is not a regular file")
         for key, _ in files
         if key not in regular
     }
-    found.update(zip(regular, measure_all(regular.values()), strict=True))
-    return found
+    results.update(zip(regular, measure_all(regular.values()), strict=True))
+    return results

@@ -34,7 +34,8 @@ def keep(root: Root, report: Report) -> None:
 
 
 def _mark_for(report: Report, earlier: Mark | None) -> Mark:
-    is_partial = any(each.code == findings.UNREADABLE for each in report.findings)
+    """Return the mark for a report. If some was unreadable, earlier bad files stay marked."""
+    is_partial = any(reported.code == findings.UNREADABLE for reported in report.findings)
     files = earlier.files if earlier and is_partial else {}
     for finding in report.findings:
         if finding.version and finding.code == findings.BROKEN_CHAIN:
@@ -42,20 +43,21 @@ def _mark_for(report: Report, earlier: Mark | None) -> Mark:
         elif finding.version and finding.path and finding.code in _OF_ONE_FILE:
             files.setdefault(str(finding.version), []).append(finding.path)
     files = {number: sorted(set(paths)) for number, paths in files.items()}
-    listed = [asdict(each) for each in report.findings[:_MOST_FINDINGS]]
+    listed = [asdict(reported) for reported in report.findings[:_MOST_FINDINGS]]
     return Mark(report.id, times.now(), report.newest, files, listed)
 
 
 def report_on(root: Root, address: str) -> Report | None:
-    """What an object's mark says, with no index and no reading of payload."""
+    """Return the report that an object's mark holds, or None. It needs no index or payload."""
     mark = damage_marks.read(root.path, address)
     if not mark:
         return None
-    found = [Finding(**each) for each in mark.findings]
+    recorded = [Finding(**fields) for fields in mark.findings]
     unknown = Finding(findings.UNREADABLE, None, None, "has a mark that cannot be read")
-    return Report(address, mark.id, mark.newest, findings=found or [unknown])
+    return Report(address, mark.id, mark.newest, findings=recorded or [unknown])
 
 
 def reports(root: Root) -> Iterator[Report]:
+    """Return a report for every marked object, lazily."""
     root.refresh()
-    return filter(None, (report_on(root, each) for each in damage_marks.addresses(root.path)))
+    return filter(None, (report_on(root, address) for address in damage_marks.addresses(root.path)))

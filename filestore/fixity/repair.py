@@ -22,14 +22,14 @@ from filestore.store.objects import TOMBSTONE
 
 
 def repair(place: Place, others: Sequence[Place], known: Known, before: Report) -> Report:
-    """Mend what `before` found, as far as good copies exist, and check the object again."""
+    """Repair what `before` found, as far as good copies exist, and return a new check."""
     copy, donors = place.copy(known.address), [other.copy(known.address) for other in others]
     supply = Supply([copy, *donors])
     actions: list[str] = []
     failures = []
     try:
         try:
-            _mend_object(copy, supply, known, before, actions)
+            _repair_object(copy, donors, supply, known, before, actions)
         finally:
             if actions:
                 codes = sorted({finding.code for finding in before.findings})
@@ -40,44 +40,58 @@ def repair(place: Place, others: Sequence[Place], known: Known, before: Report) 
         )
     after = check(place.copy(known.address), known)
     after.repaired = _no_longer_found(before, after) if actions or not after.findings else []
-    why = failures[0] if failures else f"it was left as it is: {supply.why_none()}"
+    why = failures[0] if failures else f"it was left as it is: {supply.explain_failure()}"
     after.findings = [
-        replace(each, message=f"{each.message}; {why}") if each.code != findings.ARCHIVED else each
-        for each in after.findings
+        replace(reported, message=f"{reported.message}; {why}")
+        if reported.code != findings.ARCHIVED
+        else reported
+        for reported in after.findings
     ]
-    failures += [failure for each in (copy, *donors) for failure in each.failures]
+    failures += [failure for holder in (copy, *donors) for failure in holder.failures]
     after.mishaps = list(dict.fromkeys(failures))
     return after
 
 
 def _no_longer_found(before: Report, after: Report) -> list[Finding]:
-    """A file that could not be read again is not known to have been mended."""
-    remaining = {(each.version, each.path) for each in after.findings}
+    """Return the findings that the repair removed.
+
+    A file that could not be read again is not known to have been repaired.
+    """
+    remaining = {(finding.version, finding.path) for finding in after.findings}
     unseen = {
-        each.version
-        for each in after.findings
-        if each.code == findings.UNREADABLE and not each.path
+        finding.version
+        for finding in after.findings
+        if finding.code == findings.UNREADABLE and not finding.path
     }
     return [
-        each
-        for each in before.findings
-        if (each.version, each.path) not in remaining and unseen.isdisjoint({None, each.version})
+        finding
+        for finding in before.findings
+        if (finding.version, finding.path) not in remaining
+        and unseen.isdisjoint({None, finding.version})
     ]
 
 
-def _reachable(supply: Supply) -> list[Copy]:
+def _reachable(others: Sequence[Copy], supply: Supply) -> list[Copy]:
+    """Return the copies that can be listed. `supply` notes why the others cannot."""
     donors = []
-    for donor in supply.copies[1:]:
+    for donor in others:
         with supply.trying(donor.place):
             donor.numbers()
             donors.append(donor)
     return donors
 
 
-def _mend_object(
-    copy: Copy, supply: Supply, known: Known, before: Report, actions: list[str]
+def _repair_object(
+    copy: Copy,
+    others: Sequence[Copy],
+    supply: Supply,
+    known: Known,
+    before: Report,
+    actions: list[str],
 ) -> None:
-    present, donors = copy.numbers(), _reachable(supply)
+    """Replace damaged files and bring back lost versions. Each step is added to `actions`."""
+    present = copy.numbers()
+    donors = _reachable(others, supply)
     supply.copies = [copy, *donors]
     for purged in (donor for donor in donors if not present and donor.is_purged()):
         if not any(was_reinstated(donor, purged) for donor in donors):
@@ -98,10 +112,11 @@ def _mend_object(
         for donor in donors:
             copy_notes(donor, copy)
     if copy.numbers():
-        _mend_top(copy, before, bags, actions)
+        _repair_top_level(copy, before, bags, actions)
 
 
-def _mend_top(copy: Copy, before: Report, bags: dict[int, Bag], actions: list[str]) -> None:
+def _repair_top_level(copy: Copy, before: Report, bags: dict[int, Bag], actions: list[str]) -> None:
+    """Quarantine stray files, and rebuild the top-level bag if that is needed and safe."""
     paths = copy.set_strays_aside()
     actions += [f"{path}: set aside" for path in paths]
     newest = max(copy.numbers())
@@ -110,47 +125,65 @@ def _mend_top(copy: Copy, before: Report, bags: dict[int, Bag], actions: list[st
     contents = bags[newest].contents()
     is_whole = not copy.inspect(newest, contents).bad_paths(contents)
     at_the_top = [
-        each for each in before.findings if each.version is None and each.path not in paths
+        finding
+        for finding in before.findings
+        if finding.version is None and finding.path not in paths
     ]
     if actions or (at_the_top and is_whole):
         copy.finish_top()
-        if any(each.code != findings.MISSING_OBJECT for each in at_the_top):
+        if any(finding.code != findings.MISSING_OBJECT for finding in at_the_top):
             actions.append(f"top-level bag: linked to version {newest}")
 
 
-def _true_bags(copy: Copy, supply: Supply, known: Known, own: int, newest: int) -> dict[int, Bag]:
-    """What each version should be. The chain decides, starting from the newest that we hold."""
+def _true_bags(
+    copy: Copy, supply: Supply, known: Known, newest_present: int, newest: int
+) -> dict[int, Bag]:
+    """Return what each version should be, by number.
+
+    The chain decides, starting from the newest version that `copy` has.
+    """
     bags: dict[int, Bag] = {}
-    for number in [*range(own, 0, -1), *range(own + 1, min(newest, own + 100_000) + 1)]:
+    for number in [
+        *range(newest_present, 0, -1),
+        *range(newest_present + 1, min(newest, newest_present + 100_000) + 1),
+    ]:
         candidates = _candidates(supply, copy.address, number)
-        ours = next((bag for bag in candidates if _is_held(copy, bag)), None)
+        local_bag = next((bag for bag in candidates if _has_bag(copy, bag)), None)
         if number + 1 in bags:
             candidates = [
                 bag for bag in candidates if bag.seal == bags[number + 1].version.previous
             ]
-        elif number > own and number - 1 in bags:
+        elif number > newest_present and number - 1 in bags:
             candidates = [
                 bag for bag in candidates if bag.version.previous == bags[number - 1].seal
             ]
         if number + 1 not in bags and len(candidates) > 1:
             seen = [bag for bag in candidates if (number, bag.seal) == (known.newest, known.seal)]
             # A version made at another time is a rival history, not damage, and it stays.
-            is_edit = not ours or any(bag.version.created == ours.version.created for bag in seen)
-            candidates = seen if seen and is_edit else [ours] if ours else []
+            is_edit = not local_bag or any(
+                bag.version.created == local_bag.version.created for bag in seen
+            )
+            if seen and is_edit:
+                candidates = seen
+            elif local_bag:
+                candidates = [local_bag]
+            else:
+                candidates = []
         if candidates:
             bags[number] = candidates[0]
             supply.learn(candidates[0])
     return bags
 
 
-def _is_held(copy: Copy, bag: Bag) -> bool:
+def _has_bag(copy: Copy, bag: Bag) -> bool:
+    """Whether `copy` has this bag's very tag manifest."""
     with suppress(*READ_FAILURES):
         return copy.read(bag.version.number, tags.TAG_MANIFEST) == bag.tag_manifest
     return False
 
 
 def _candidates(supply: Supply, address: str, number: int) -> list[Bag]:
-    """Each distinct tag manifest of this version for which every tag file can be found."""
+    """Return a bag for each distinct tag manifest of this version whose tag files are found."""
     tag_manifests = set()
     for copy in supply.copies:
         with supply.trying(copy.place):

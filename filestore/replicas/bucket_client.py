@@ -25,13 +25,17 @@ class Leftover(NamedTuple):
 
 @cache
 def _filesystem(scheme: str, process: int) -> Any:
+    """Return an fsspec filesystem. `process` keys the cache, so that a fork gets its own."""
     import fsspec
 
     return fsspec.filesystem(scheme, use_listings_cache=False, skip_instance_cache=True)
 
 
 class BucketClient(ABC):
-    """Keys are relative to the URL. One that is not there raises FileNotFoundError."""
+    """Reads and writes the keys below one bucket URL.
+
+    Keys are relative to the URL. One that is not there raises FileNotFoundError.
+    """
 
     #: The extra that installs the cloud's library.
     extra: str
@@ -46,13 +50,14 @@ class BucketClient(ABC):
 
     @abstractmethod
     def versions(self, folder: str) -> list[Leftover]:
-        """Every version that the bucket keeps of the keys below `folder`."""
+        """Return every version that the bucket keeps of the keys below `folder`."""
 
     @abstractmethod
-    def remove_version(self, version: Leftover) -> None: ...
+    def remove_version(self, version: Leftover) -> None:
+        """Delete one version of a key for good."""
 
     def uploads(self, folder: str) -> list[Leftover]:
-        """The unfinished uploads, where a cloud keeps them for ever."""
+        """Return the unfinished uploads below `folder`, if this cloud keeps them for ever."""
         return []
 
     def abort(self, upload: Leftover) -> None:  # noqa: B027
@@ -64,6 +69,10 @@ class BucketClient(ABC):
 
     @contextmanager
     def calling(self, doing: str) -> Iterator[Any]:
+        """Yield the fsspec filesystem, and turn the cloud library's errors into ours.
+
+        `doing` finishes the phrase "failed to ...".
+        """
         try:
             filesystem = _filesystem(self._scheme, os.getpid())
         except ImportError as error:
@@ -76,7 +85,7 @@ class BucketClient(ABC):
             if self.is_archived(error):
                 raise ArchivedError(
                     f"{self.url} has archived it. Have the bucket restore the object's keys"
-                    " (`aws s3api restore-object`), wait until it has, and repeat."
+                    " (`aws s3api restore-object`), wait until it has, and retry."
                 ) from error
             cause = str(error).rstrip(".") or type(error).__name__
             self.failures.append(
@@ -86,14 +95,17 @@ class BucketClient(ABC):
             raise StorageError(self.failures[-1], "replica-failed") from error
 
     def has_room_for(self, key: str) -> bool:
+        """Whether the key, with the prefix, is within the limit of 1,024 bytes."""
         return len(f"{self.prefix}{key}".encode()) <= 1024
 
     def open(self, key: str) -> BinaryIO:
+        """Open a key as a stream."""
         with self.calling(f"read {key}") as bucket:
             file = bucket.open(f"{self._path}/{key}", "rb", block_size=_BLOCK)
         return _Download(self, key, file)  # type: ignore[return-value]
 
     def read(self, key: str) -> bytes:
+        """Return all of a key's bytes."""
         with self.calling(f"read {key}") as bucket:
             return bytes(bucket.cat_file(f"{self._path}/{key}"))
 
@@ -107,12 +119,18 @@ class BucketClient(ABC):
             raise
 
     def has_md5(self, key: str, md5: str) -> bool:
-        """False proves nothing: encryption, and uploads in parts, give other ETags."""
+        """Whether the key's ETag is this MD5.
+
+        False proves nothing: encryption, and uploads in parts, give other ETags.
+        """
         with self.calling(f"describe {key}") as bucket:
             return str(bucket.info(f"{self._path}/{key}").get("ETag")).strip('"') == md5
 
     def write(self, key: str, stream: Readable, size: int) -> None:
-        """The key appears, or changes, only when all of the stream has arrived."""
+        """Upload a stream of `size` bytes, in parts if it is large.
+
+        The key appears, or changes, only when all of the stream has arrived.
+        """
         block = max(_BLOCK, (size // _MOST_PARTS // CHUNK + 1) * CHUNK)
         with self.calling(f"write {key}") as bucket:
             if size <= _BLOCK:
@@ -131,24 +149,27 @@ class BucketClient(ABC):
                 raise
 
     def write_bytes(self, key: str, data: bytes) -> None:
+        """Upload `data` as one key."""
         self.write(key, io.BytesIO(data), len(data))
 
     def remove(self, key: str) -> None:
+        """Delete a key, if it is there."""
         with suppress(FileNotFoundError), self.calling(f"delete {key}") as bucket:
             bucket.rm_file(f"{self._path}/{key}")
 
     def sizes(self, folder: str) -> dict[str, int]:
-        """The size of every key below `folder`, by its name relative to that."""
+        """Return the size of every key below `folder`, by its name relative to that."""
         start = f"{self._path}/{folder}/"
         with self.calling(f"list {folder}") as bucket:
-            found = bucket.find(start.rstrip("/"), detail=True)
+            listing = bucket.find(start.rstrip("/"), detail=True)
         return {
             key.removeprefix(start): details["size"]
-            for key, details in found.items()
+            for key, details in listing.items()
             if key.startswith(start) and key[-1] != "/"
         }
 
     def names(self, folder: str) -> list[str]:
+        """Return the sorted names directly inside `folder`."""
         place = f"{self._path}/{folder}".rstrip("/")
         with suppress(FileNotFoundError), self.calling(f"list {folder or 'its top'}") as bucket:
             listed = {key.rstrip("/") for key in bucket.ls(place, detail=False)} - {place}
@@ -157,7 +178,7 @@ class BucketClient(ABC):
 
 
 class _Download(io.RawIOBase):
-    """A key's bytes, whose failures are ours."""
+    """A key's stream, which raises our errors in place of the cloud library's."""
 
     def __init__(self, client: BucketClient, key: str, file: BinaryIO) -> None:
         self._client, self._key, self._file = client, key, file

@@ -26,10 +26,11 @@ class Inspection:
     extra: list[str] = field(default_factory=list)
 
     def bad_paths(self, expected: Mapping[str, str]) -> list[str]:
+        """Return the paths that could not be read, or do not have the expected sha256."""
         return [
             path
-            for path, found in self.measured.items()
-            if isinstance(found, Exception) or found.sha256 != expected[path]
+            for path, result in self.measured.items()
+            if isinstance(result, Exception) or result.sha256 != expected[path]
         ]
 
 
@@ -54,11 +55,11 @@ class Copy(ABC):
 
     @abstractmethod
     def numbers(self) -> list[int]:
-        """The versions that are there, in order."""
+        """Return the numbers of the versions that are there, in order."""
 
     @abstractmethod
     def open(self, number: int, path: str, sha256: str = "") -> BinaryIO:
-        """A file of one version. A payload file needs its digest, which may be its address."""
+        """Open a file of one version. Payload needs `sha256`, since a bucket keeps it by digest."""
 
     @abstractmethod
     def inspect(self, number: int, expected: Mapping[str, str]) -> Inspection:
@@ -66,14 +67,15 @@ class Copy(ABC):
 
     @abstractmethod
     def note_names(self) -> list[str]:
-        """The tombstone and the events, as paths below the object."""
+        """Return the paths of the tombstone and the events, relative to the object."""
 
     @abstractmethod
-    def read_note(self, name: str) -> bytes: ...
+    def read_note(self, name: str) -> bytes:
+        """Return the contents of the tombstone or of an event."""
 
     @abstractmethod
     def write_note(self, name: str, data: bytes | None) -> None:
-        """None removes it."""
+        """Write the tombstone or an event. If `data` is None, remove it."""
 
     @abstractmethod
     def install(self, bags: Sequence[Bag], supply: Supply) -> Delivery:
@@ -87,49 +89,58 @@ class Copy(ABC):
     def destroy(self, tombstone: bytes) -> None:
         """Remove everything but a tombstone."""
 
-    def settle(self) -> None:  # noqa: B027
+    def finish_install(self) -> None:  # noqa: B027
         """Finish whatever an `install` that was killed has left half done."""
 
-    def at_rest(self) -> AbstractContextManager[object]:
-        """Inside, no commit is half done."""
+    def between_commits(self) -> AbstractContextManager[object]:
+        """Return a context manager inside which no commit is half done."""
         return nullcontext()
 
     def top_number(self, newest: Bag | None = None) -> int:
-        """The version that the top-level bag is proved to have been, or 0. It may be `newest`."""
+        """Return the version that the top-level bag is proved to have been, or 0.
+
+        `newest` is the likely answer, which saves parsing a record.
+        """
         return 0
 
     def inspect_top(self, expected: Mapping[str, str]) -> Inspection:
+        """Read the top-level bag's files, as `inspect` does a version's."""
         return Inspection()
 
     def finish_top(self) -> None:  # noqa: B027
         """Make the top-level bag that of the newest version."""
 
     def strays(self) -> list[str]:
-        """What lies in the object, and is no part of any bag."""
+        """Return the paths in the object that are no part of any bag."""
         return []
 
     def set_strays_aside(self) -> list[str]:
+        """Move the `strays` to quarantine, and return their paths."""
         return []
 
     def spares(self, path: str) -> Iterator[BinaryIO]:
-        """Files outside any version that may yet be good copies of the one at `path`."""
+        """Yield files outside any version that may be good copies of the one at `path`."""
         yield from ()
 
     def is_purged(self) -> bool:
+        """Whether the object has a tombstone here."""
         return TOMBSTONE in self.note_names()
 
-    def outlives_purge(self) -> bool:
-        """Whether it has a tombstone, and more."""
+    def has_remains_after_purge(self) -> bool:
+        """Whether the object has a tombstone here, and yet some of its contents remain."""
         return self.is_purged() and bool(self.numbers())
 
     def has_tag_manifest(self, number: int, data: bytes) -> bool:
+        """Whether this version's tag manifest is exactly `data`."""
         return self.read(number, tags.TAG_MANIFEST) == data
 
     def read(self, number: int, path: str) -> bytes:
+        """Return the contents of a version's tag file."""
         with self.open(number, path) as file:
             return file.read()
 
     def bag(self, number: int) -> Bag:
+        """Return one version. Raise ValueError if its record and tag manifest disagree."""
         return tags.unseal(self.read(number, tags.TAG_MANIFEST), self.read(number, tags.RECORD))
 
 
@@ -142,7 +153,7 @@ class Place(ABC):
 
     @abstractmethod
     def identify(self, expected: str | None = None) -> str:
-        """The id of the store that this is, or is a replica of.
+        """Return the id of the store that this is, or is a replica of.
 
         `expected` is for a place that cannot read its id out, but can confirm it.
         """
@@ -152,27 +163,36 @@ class Place(ABC):
         """Make an empty place into a copy of that store; refuse one that holds anything else."""
 
     @abstractmethod
-    def addresses(self, unreadable: list[str] | None = None, since: str = "") -> Iterator[str]: ...
+    def addresses(self, unreadable: list[str] | None = None, since: str = "") -> Iterator[str]:
+        """Yield every object's address in order, resuming at `since`.
+
+        A folder that cannot be listed is an error, or is added to `unreadable`.
+        """
 
     @abstractmethod
-    def copy(self, address: str) -> Copy: ...
+    def copy(self, address: str) -> Copy:
+        """Return this place's copy of an object, which need not exist. Nothing is copied."""
 
     @abstractmethod
     def file_sizes(self, folder: str) -> dict[str, int]:
-        """The files below a folder that is no object's, by their paths from there."""
+        """Return the size of each file below a folder that is no object's, by relative path."""
 
     @abstractmethod
-    def read_file(self, path: str) -> bytes: ...
+    def read_file(self, path: str) -> bytes:
+        """Return the contents of a file that is no object's, by its path from the root."""
 
     @abstractmethod
     def write_file(self, path: str, data: bytes) -> None:
-        """Whole or not at all, and durably."""
+        """Write a file that is no object's, durably, and whole or not at all."""
 
     def lacking(self, addresses: Sequence[str]) -> list[str]:
-        """Those that are not here at all, if this kind takes new objects faster together."""
+        """Return the absent addresses that should be offered to `install_new_objects`.
+
+        A kind that gains nothing by taking new objects together returns none.
+        """
         return []
 
-    def take_new(self, offers: Iterable[tuple[Sequence[Bag], Copy]]) -> dict[str, int]:
+    def install_new_objects(self, offers: Iterable[tuple[Sequence[Bag], Copy]]) -> dict[str, int]:
         """Add whole objects, as `install` would. Returns the payload bytes sent, by address.
 
         Any that it cannot take whole are left for `install`, which says why.
@@ -183,11 +203,12 @@ class Place(ABC):
         """Remove what writers that were killed have left. No other is writing."""
 
     def marked(self, address: str) -> Report | None:
-        """What `mark` was last told of an object, if that was damage."""
+        """Return the report that `mark` last recorded for an object, if that was of damage."""
         return None
 
     def all_marked(self) -> Iterator[Report]:
+        """Yield the report of every object that is marked as damaged."""
         yield from ()
 
     def mark(self, report: Report) -> None:  # noqa: B027
-        """Tell those who read files straight from here what a check has found."""
+        """Record or clear an object's damage, for those who read files straight from here."""

@@ -23,15 +23,19 @@ from filestore.store.staging import Staging, staging_in
 
 
 class DirectoryPlace(Place):
+    """The store, or a replica in a directory, which has the same layout."""
+
     is_local = True
 
     def __init__(self, root: Root) -> None:
         self.root, self.name = root, root.path
 
     def identify(self, expected: str | None = None) -> str:
+        """Return the id of the store in this directory."""
         return self.root.identify()
 
     def prepare(self, store_id: str) -> None:
+        """Make an empty directory a copy of this store. Raise if it holds anything else."""
         if self.root.expected_id not in (None, store_id):
             raise ConfigurationError(
                 f"The copy is of the store {store_id}, not {self.root.expected_id}."
@@ -45,20 +49,25 @@ class DirectoryPlace(Place):
             )
 
     def addresses(self, unreadable: list[str] | None = None, since: str = "") -> Iterator[str]:
+        """Yield every object's address, as `Root.addresses` does."""
         return self.root.addresses(unreadable, since=since)
 
     def copy(self, address: str) -> "DirectoryCopy":
+        """Return this directory's copy of an object, which need not exist."""
         return DirectoryCopy(self.root, at(self.root, address))
 
     def file_sizes(self, folder: str) -> dict[str, int]:
+        """Return the size of each file below `folder`, by relative path."""
         top = f"{self.root.path}/{folder}"
         entries = disk.walk(top) if disk.exists(top) else ()
         return {path: entry.stat().st_size for path, entry in entries if entry.is_file()}
 
     def read_file(self, path: str) -> bytes:
+        """Return the contents of a file, by its path from the root."""
         return disk.read_file(f"{self.root.path}/{path}")
 
     def write_file(self, path: str, data: bytes) -> None:
+        """Write a file durably, whole or not at all, creating its folders."""
         steps = path.split("/")
         folders = ["/".join([self.root.path, *steps[:end]]) for end in range(len(steps))]
         with staging_in(self.root) as staging:
@@ -67,9 +76,13 @@ class DirectoryPlace(Place):
             disk.sync(folders[:-1])
 
     def lacking(self, addresses: Sequence[str]) -> list[str]:
-        return [each for each in addresses if not os.path.lexists(f"{self.root.path}/{each}")]
+        """Return the addresses that have no directory here."""
+        return [
+            address for address in addresses if not os.path.lexists(f"{self.root.path}/{address}")
+        ]
 
-    def take_new(self, offers: Iterable[tuple[Sequence[Bag], Copy]]) -> dict[str, int]:
+    def install_new_objects(self, offers: Iterable[tuple[Sequence[Bag], Copy]]) -> dict[str, int]:
+        """Add new objects with shared syncs. Return the payload bytes sent, by address."""
         with staging_in(self.root) as staging:
             fetched = {}
             for bags, source in offers:
@@ -78,42 +91,52 @@ class DirectoryPlace(Place):
                 if not refused:
                     fetched[directory] = at(self.root, source.address), fetcher
             # The first proof syncs for all.
-            sent = {stored.address: fetcher.prove() for stored, fetcher in fetched.values()}
+            bytes_sent = {stored.address: fetcher.prove() for stored, fetcher in fetched.values()}
             staged = {directory: stored for directory, (stored, _) in fetched.items()}
             for directory in publish_objects(staging, staged) if staged else ():
-                del sent[staged[directory].address]
-        return sent
+                del bytes_sent[staged[directory].address]
+        return bytes_sent
 
     def marked(self, address: str) -> Report | None:
+        """Return the report in an object's damage mark, or None."""
         return known_damage.report_on(self.root, address)
 
     def all_marked(self) -> Iterator[Report]:
+        """Return the report in each damage mark, lazily."""
         return known_damage.reports(self.root)
 
     def mark(self, report: Report) -> None:
+        """Write or clear an object's damage mark, according to `report`."""
         known_damage.keep(self.root, report)
 
 
 class DirectoryCopy(Copy):
+    """One object in the store, or in a replica that is a directory."""
+
     def __init__(self, root: Root, stored: StoredObject) -> None:
         self.root, self.stored = root, stored
         self.address, self.place = stored.address, root.path
-        self._inspector = Inspector(root.keeps_inodes)
+        self._inspector = Inspector(by_inode=root.keeps_inodes)
         stored.refresh()
 
     def exists(self) -> bool:
+        """Whether the object's directory is there."""
         return disk.exists(self.stored.directory)
 
     def numbers(self) -> list[int]:
+        """Return the numbers of the versions that are on disk, in order."""
         return self.stored.numbers()
 
     def open(self, number: int, path: str, sha256: str = "") -> BinaryIO:
+        """Open a file of one version. Anything but a regular file raises OSError."""
         return _open_regular(f"{self.stored.bag_directory(number)}/{path}")
 
     def read(self, number: int, path: str) -> bytes:
+        """Return a version's tag file, read from the disk and not the page cache."""
         return self._inspector.read(f"{self.stored.bag_directory(number)}/{path}")
 
     def spares(self, path: str) -> Iterator[BinaryIO]:
+        """Yield the top-level bag's file at `path`, and those in quarantine."""
         shelves = f"{glob.escape(self.stored.directory)}/{QUARANTINE}/*"
         for spare in [
             f"{self.stored.directory}/{path}",
@@ -126,32 +149,38 @@ class DirectoryCopy(Copy):
             yield stream
 
     def inspect(self, number: int, expected: Mapping[str, str]) -> Inspection:
+        """Measure a version's files. What versions share by hard links is read once."""
         entries = dict(disk.walk(self.stored.bag_directory(number)))
         return self._inspector.inspect(entries, expected)
 
     @contextmanager
-    def at_rest(self) -> Iterator[None]:
+    def between_commits(self) -> Iterator[None]:
+        """Hold the object's lock, shared, so that no commit is half done."""
         with self.root.keep_writers_out(self.address):
             self.stored.refresh()
             yield
 
     def top_number(self, newest: Bag | None = None) -> int:
+        """Return the version that the top-level bag is proved to have been, or 0."""
         if newest and not top_level.is_behind(self.stored, newest.tag_manifest):
             return newest.version.number
         return self.stored.proved_top_number()
 
     def inspect_top(self, expected: Mapping[str, str]) -> Inspection:
+        """Measure the top-level bag's files."""
         return self._inspector.inspect(top_level.bag_entries(self.stored.directory), expected)
 
     def strays(self) -> list[str]:
+        """Return the paths in the object's directory that do not belong there."""
         directory = self.stored.directory
-        found = sorted(set(os.listdir(directory)) - ENTRIES - BESIDE_THE_BAG)
+        paths = sorted(set(os.listdir(directory)) - ENTRIES - BESIDE_THE_BAG)
         with suppress(FileNotFoundError):
             names = os.listdir(f"{directory}/versions")
-            found += [f"versions/{name}" for name in names if not is_number(name)]
-        return found
+            paths += [f"versions/{name}" for name in names if not is_number(name)]
+        return paths
 
     def set_strays_aside(self) -> list[str]:
+        """Move the `strays` to quarantine, and return their paths."""
         if paths := self.strays():
             with staging_in(self.root) as staging, staging.changing(self.stored):
                 for path in paths:
@@ -159,18 +188,23 @@ class DirectoryCopy(Copy):
         return paths
 
     def note_names(self) -> list[str]:
+        """Return the paths of the events, and of the tombstone if there is one."""
         return [*self.stored.event_names(), *([TOMBSTONE] if self.is_purged() else [])]
 
     def is_purged(self) -> bool:
+        """Whether the object has a tombstone."""
         return self.stored.is_purged()
 
-    def outlives_purge(self) -> bool:
+    def has_remains_after_purge(self) -> bool:
+        """Whether the object has a tombstone and anything else."""
         return self.stored.purge_is_unfinished()
 
     def read_note(self, name: str) -> bytes:
+        """Return the contents of the tombstone or of an event."""
         return disk.read_file(f"{self.stored.directory}/{name}")
 
     def write_note(self, name: str, data: bytes | None) -> None:
+        """Write the tombstone or an event durably. If `data` is None, remove it."""
         with staging_in(self.root) as staging, staging.changing(self.stored):
             if data is None:
                 sidecars.remove_note(self.stored, name)
@@ -178,23 +212,27 @@ class DirectoryCopy(Copy):
                 sidecars.write_note(staging, self.stored, name, data)
 
     def destroy(self, tombstone: bytes) -> None:
-        if self.is_purged() and not self.outlives_purge():
+        """Remove everything but a tombstone."""
+        if self.is_purged() and not self.has_remains_after_purge():
             return
         with staging_in(self.root) as staging, staging.changing(self.stored):
             sidecars.destroy(staging, self.stored, tombstone)
             disk.remove(sharing.cache_path(self.root, self.stored))
 
     def install(self, bags: Sequence[Bag], supply: Supply) -> Delivery:
+        """Stage these versions, read them back from the disk, and publish the whole ones."""
         with staging_in(self.root) as staging:
             fetcher = Fetcher(staging, supply, self._intact(bags))
-            staged, refused = fetcher.lay_out(bags, not os.path.isdir(self.stored.directory))
+            staged, refused = fetcher.lay_out(
+                bags, with_top=not os.path.isdir(self.stored.directory)
+            )
             whole = [bag.version.number for bag in bags if bag.version.number not in refused]
             if not whole:
                 return Delivery(0, refused)
-            sent = fetcher.prove()
+            bytes_sent = fetcher.prove()
             with self.root.lock(self.address):
                 self._publish(staging, staged, whole)
-        return Delivery(sent, refused)
+        return Delivery(bytes_sent, refused)
 
     def _publish(self, staging: Staging, staged: str, numbers: list[int]) -> None:
         stored = self.stored
@@ -210,17 +248,22 @@ class DirectoryCopy(Copy):
                 publish_versions(staging, staged, stored, absent)
 
     def _intact(self, bags: Sequence[Bag]) -> dict[str, str]:
-        wanted = {file.sha256 for bag in bags for file in bag.version.files}
-        return sharing.find_intact(self.root, self.stored, max(self.numbers(), default=0), wanted)
+        """Return the paths of good copies that are here already of these bags' payload."""
+        digests = {file.sha256 for bag in bags for file in bag.version.files}
+        return sharing.find_intact(self.root, self.stored, max(self.numbers(), default=0), digests)
 
     def mend(self, bag: Bag, damage: Inspection, supply: Supply) -> dict[str, str]:
+        """Replace a version's damaged files, and return what was done, by path.
+
+        What is replaced, and any extra file, goes to quarantine.
+        """
         contents, stored = bag.contents(), self.stored
         done, replacements = {}, {}
         with staging_in(self.root) as staging:
             bad = [path for path in damage.bad_paths(contents) if path in contents]
-            newest, wanted = max(self.numbers()), {contents[path] for path in bad}
+            newest, digests = max(self.numbers()), {contents[path] for path in bad}
             fetcher = Fetcher(
-                staging, supply, sharing.find_intact(self.root, stored, newest, wanted)
+                staging, supply, sharing.find_intact(self.root, stored, newest, digests)
             )
             for path in bad:
                 with suppress(DamageError):
@@ -255,7 +298,8 @@ class DirectoryCopy(Copy):
             sidecars.set_aside(self.root, self.stored, path, shelf)
             disk.remove(f"{self.stored.directory}/{path}")
 
-    def settle(self) -> None:
+    def finish_install(self) -> None:
+        """Bring the top-level bag forward, if a killed `install` left it behind."""
         for number in self.numbers()[-1:]:
             newest = disk.read_file(f"{self.stored.bag_directory(number)}/{TAG_MANIFEST}")
             if top_level.is_behind(self.stored, newest):
@@ -263,6 +307,7 @@ class DirectoryCopy(Copy):
                     self.finish_top()
 
     def finish_top(self) -> None:
+        """Make the top-level bag that of the newest version."""
         with (
             storage_errors("finish the top-level bag"),
             staging_in(self.root) as staging,

@@ -18,9 +18,11 @@ class Fetcher:
         self._arrived: dict[str, str] = {}
         self._payload_bytes = 0
 
-    def lay_out(self, bags: Sequence[Bag], with_top: bool) -> tuple[str, dict[int, str]]:
+    def lay_out(self, bags: Sequence[Bag], *, with_top: bool) -> tuple[str, dict[int, str]]:
         """Stage an object. Returns its directory, and why some versions are not in it."""
-        staging, refused, newest = self._staging, {}, None
+        staging = self._staging
+        refused = {}
+        newest = None
         staged = staging.make_directory(staging.new_path())
         staging.make_directory(f"{staged}/versions")
         for bag in bags:
@@ -39,7 +41,9 @@ class Fetcher:
         return staged, refused
 
     def fetch(self, bag: Bag, path: str, sha256: str, target: str) -> str:
-        staging, is_payload = self._staging, path.startswith("data/")
+        """Put a good copy of one of the bag's files at `target`, and return where it came from."""
+        staging = self._staging
+        is_payload = path.startswith("data/")
         if is_payload and sha256 in self._here:
             staging.link(self._here[sha256], target)
             return "another version"
@@ -57,6 +61,7 @@ class Fetcher:
         return place
 
     def _forget(self, directory: str) -> None:
+        """Remove a staged version that cannot be completed, and stop linking to its files."""
         self._staging.abandon(directory)
         inside = f"{directory}/"
         self._here = {key: path for key, path in self._here.items() if not path.startswith(inside)}
@@ -67,10 +72,12 @@ class Fetcher:
     def prove(self) -> int:
         """Sync what arrived and read it back from the disk. Returns its payload bytes."""
         self._staging.sync()
-        for sha256, found in zip(self._arrived.values(), measure_all(self._arrived), strict=True):
-            if isinstance(found, OSError):
-                raise found
-            if found.sha256 != sha256:
+        for sha256, measured in zip(
+            self._arrived.values(), measure_all(self._arrived), strict=True
+        ):
+            if isinstance(measured, OSError):
+                raise measured
+            if measured.sha256 != sha256:
                 raise StorageError(
                     f"{self._staging.root.path} did not keep the bytes that were written to it."
                     " Check that disk."

@@ -1,4 +1,4 @@
-"""Keeping replicas up to date for as long as we run."""
+"""`replicate --follow`: keeping replicas up to date for as long as the process runs."""
 
 import time
 from collections.abc import Iterator
@@ -12,12 +12,14 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 60.0
 
 
 class Follower:
-    """One replica's turns. What fails is tried again, at longer and longer intervals."""
+    """Polls for changes and sends them to one replica. Failures are retried with backoff."""
 
     def __init__(self, replication: Replication) -> None:
-        self._replication, self.name = replication, replication.replica.name
+        self._replication = replication
+        self.name = replication.replica.name
         self.has_begun = self._is_down = False
-        self._pause, self._next_review = _FIRST_PAUSE, 0.0
+        self._pause = _FIRST_PAUSE
+        self._next_review = 0.0
 
     @property
     def troubles(self) -> set[str]:
@@ -25,8 +27,9 @@ class Follower:
         return {*self._replication.owed, *([self.name] if self._is_down else ())}
 
     def turn(self) -> Iterator[Transferred]:
-        """Send what is new. An idle turn reads the end of the change log, and nothing else."""
-        was_well, is_review = not self.troubles, time.monotonic() >= self._next_review
+        """Poll once, and send what is new. With no news, only the end of the change log is read."""
+        was_well = not self.troubles
+        is_review = time.monotonic() >= self._next_review
         try:
             if not is_review and (self._is_down or not self._replication.has_news()):
                 return
@@ -44,6 +47,7 @@ class Follower:
                 self._plan_review()
 
     def _plan_review(self) -> None:
+        """Set when to retry failures and look for losses: soon after trouble, else rarely."""
         is_well = not self.troubles
         self._next_review = time.monotonic() + (_LONGEST_PAUSE if is_well else self._pause)
         self._pause = _FIRST_PAUSE if is_well else min(2 * self._pause, _LONGEST_PAUSE)

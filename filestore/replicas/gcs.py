@@ -5,6 +5,7 @@ from filestore.replicas.bucket_client import BucketClient, Leftover
 
 
 def replica(url: str) -> BucketPlace:
+    """Return the replica at a gs:// URL."""
     return BucketPlace(_Client(url))
 
 
@@ -12,17 +13,17 @@ class _Client(BucketClient):
     extra = "gcs"
 
     def versions(self, folder: str) -> list[Leftover]:
-        found: list[Leftover] = []
+        leftovers: list[Leftover] = []
         query = {"prefix": self.prefix + folder, "versions": "true"}
         with self.calling("list old versions") as gcs:
             while True:
                 page = gcs.call("GET", "b/{}/o", self.bucket, json_out=True, **query)
-                found += [
-                    Leftover(each["name"].removeprefix(self.prefix), each["generation"])
-                    for each in page.get("items", ())
+                leftovers += [
+                    Leftover(item["name"].removeprefix(self.prefix), item["generation"])
+                    for item in page.get("items", ())
                 ]
                 if "nextPageToken" not in page:
-                    return found
+                    return leftovers
                 query["pageToken"] = page["nextPageToken"]
 
     def remove_version(self, version: Leftover) -> None:

@@ -16,10 +16,11 @@ _BY_SCHEME: dict[str, Callable[[str], Place]] = {
 
 
 def replica_at(name: str, store: Root) -> Place:
+    """Return the replica that a path or a bucket's URL names. It may not overlap `store`."""
     scheme, is_url, rest = name.partition("://")
     if is_url:
         if scheme not in _BY_SCHEME or not rest.strip("/"):
-            urls = " or ".join(f"{each}://bucket/prefix" for each in _BY_SCHEME)
+            urls = " or ".join(f"{known_scheme}://bucket/prefix" for known_scheme in _BY_SCHEME)
             raise ConfigurationError(f"{name} cannot be a replica. Give a directory, {urls}.")
         return _BY_SCHEME[scheme](name)
     path = os.path.abspath(os.path.expanduser(name))
@@ -31,6 +32,7 @@ def replica_at(name: str, store: Root) -> Place:
 
 
 def require_replica_of(replica: Place, store_id: str) -> None:
+    """Raise ConfigurationError unless `replica` is a copy of this store."""
     if replica.identify(store_id) != store_id:
         raise ConfigurationError(
             f"{replica.name} is a copy of another store. Check REPOSITORY_FILESTORE_REPLICAS."

@@ -31,6 +31,7 @@ class Lead:
 
     @property
     def id(self) -> str:
+        """The object's id, or its address if that does not spell the id."""
         return id_at(self.address) or self.address
 
     def __str__(self) -> str:
@@ -44,29 +45,31 @@ def leads_of(replica: Place, store: Place) -> Iterator[Lead]:
             yield lead
 
 
-def lead_in(theirs: Copy, ours: Copy) -> Lead | None:
-    """Compare a replica's copy of one object with the store's. No payload is read."""
-    if ours.is_purged():
+def lead_in(replica_copy: Copy, store_copy: Copy) -> Lead | None:
+    """Return how a replica's copy is ahead of the store's, or None. No payload is read."""
+    if store_copy.is_purged():
         return None
-    if theirs.is_purged():
-        is_undone = was_reinstated(ours, theirs)
-        return None if is_undone else Lead(theirs.place, theirs.address, Kind.PURGE)
+    if replica_copy.is_purged():
+        is_undone = was_reinstated(store_copy, replica_copy)
+        return None if is_undone else Lead(replica_copy.place, replica_copy.address, Kind.PURGE)
     # The replica is listed first, so that it cannot seem to be ahead of a busy store.
-    their_numbers, their_notes = theirs.numbers(), theirs.note_names()
-    our_numbers = ours.numbers()
-    newest = max(their_numbers, default=0)
-    shared = max({*their_numbers} & {*our_numbers}, default=0)
-    if shared and not theirs.has_tag_manifest(shared, ours.read(shared, tags.TAG_MANIFEST)):
+    replica_numbers, replica_notes = replica_copy.numbers(), replica_copy.note_names()
+    store_numbers = store_copy.numbers()
+    newest = max(replica_numbers, default=0)
+    shared = max({*replica_numbers} & {*store_numbers}, default=0)
+    if shared and not replica_copy.has_tag_manifest(
+        shared, store_copy.read(shared, tags.TAG_MANIFEST)
+    ):
         kind = Kind.HISTORY
-    elif newest > max(our_numbers, default=0):
+    elif newest > max(store_numbers, default=0):
         kind = Kind.VERSIONS
-    elif _snapshot_events(their_notes) - _snapshot_events(ours.note_names()):
+    elif _snapshot_events(replica_notes) - _snapshot_events(store_copy.note_names()):
         kind = Kind.EVENTS
     else:
         return None
-    return Lead(theirs.place, theirs.address, kind, newest)
+    return Lead(replica_copy.place, replica_copy.address, kind, newest)
 
 
 def _snapshot_events(names: list[str]) -> set[str]:
-    """A replica's repairs are its own. These events can only have come from the store."""
+    """Return the snapshot events, which unlike repairs can only have come from the store."""
     return {name for name in names if "-snapshot" in name}

@@ -25,13 +25,19 @@ def purge(
     limits.AUTHOR.check(len(author or ""))
     limits.MESSAGE.check(len(message or ""))
     address = address_of(object_id)
-    own, done = store.copy(address), Report(address, object_id, purged=True)
+    store_copy = store.copy(address)
+    done = Report(address, object_id, purged=True)
     record = {"id": object_id, "time": times.now(), "author": author, "message": message}
     with storage_errors(f"purge {object_id}"):
-        tombstone = own.read_note(TOMBSTONE) if own.is_purged() else json_bytes(record) + b"\n"
+        tombstone = (
+            store_copy.read_note(TOMBSTONE)
+            if store_copy.is_purged()
+            else json_bytes(record) + b"\n"
+        )
         with suppress(StorageError):  # a full disk must not keep a purge from making room
-            store.mark(Report(address, object_id, findings=[unfinished_purge(bool(replicas))]))
-        own.destroy(tombstone)
+            unfinished = unfinished_purge(in_replicas=bool(replicas))
+            store.mark(Report(address, object_id, findings=[unfinished]))
+        store_copy.destroy(tombstone)
     failures = []
     for replica in replicas:
         try:
@@ -46,7 +52,10 @@ def purge(
 
 
 def tombstone_of(copy: Copy) -> bytes:
-    """Raises unless it is this object's: a stray file of that name must not destroy a replica."""
+    """Return the copy's tombstone. Raise DamageError unless it names this object.
+
+    A stray file of that name must not destroy a replica.
+    """
     data = copy.read_note(TOMBSTONE)
     with suppress(ValueError, KeyError, TypeError, AttributeError, FilestoreError):
         if address_of(json.loads(data)["id"]) == copy.address:

@@ -9,8 +9,10 @@ from filestore.store.root import Root
 
 
 def reach(root: Root, names: Sequence[str]) -> tuple[list[Place], dict[str, FilestoreError]]:
-    """The replicas that answer as copies of this store, and the error of each that does not."""
-    store_id, places, missed = root.identify(), [], {}
+    """Return the replicas that answer as copies of this store, and the others' errors by name."""
+    store_id = root.identify()
+    places = []
+    missed = {}
     for name in names:
         place = replica_at(name, root)
         try:

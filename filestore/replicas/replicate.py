@@ -21,10 +21,10 @@ from filestore.replicas.purge import tombstone_of, was_reinstated
 from filestore.replicas.spot_check import lost_among
 from filestore.replicas.transfer import (
     Transferred,
+    copy_new_objects,
+    copy_object,
     copy_records,
-    costing_one_object,
-    move,
-    move_new,
+    failure_as_finding,
 )
 from filestore.store import change_log, witness
 from filestore.store.objects import TOMBSTONE
@@ -33,14 +33,14 @@ from filestore.store.root import Root
 _BOOKMARK = ".filestore/bookmark.json"
 # With more failures than this, the next run looks at every object.
 _MOST_OWED = 10_000
-_IN_HAND = 10_000
+_BATCH_SIZE = 10_000
 # New objects share their syncs, in groups.
 _FEWEST_TOGETHER, _TOGETHER = 4, 250
 
 
 @dataclass
 class Bookmark:
-    """How far a replica has followed the change log.
+    """How far in the change log a replica is up to date.
 
     The replica keeps it, so that one that is swapped or rolled back is not taken to be current.
     """
@@ -67,7 +67,7 @@ def replicate(
 
 
 class Replication:
-    """The steps of `replicate`, for one who follows the store and repeats them."""
+    """The steps of `replicate` for one replica, which `replicate --follow` repeats."""
 
     def __init__(
         self, store: DirectoryPlace, replica: Place, index: Index, workers: Workers, purge: bool
@@ -78,10 +78,11 @@ class Replication:
 
     @property
     def owed(self) -> list[str]:
+        """The addresses of the objects that failed, and are to be retried."""
         return self._bookmark.owed
 
     def begin(self) -> None:
-        """Make sure of the replica, and learn how far it has come."""
+        """Check or create the replica, register it, and read its bookmark."""
         root, replica = self._store.root, self.replica
         store_id = root.identify()
         if replica.name in roster.known(root, self._index):
@@ -96,10 +97,11 @@ class Replication:
                 witness.doubt(root)
 
     def everything(self) -> Iterator[Transferred]:
+        """Compare every object, send what the replica lacks, and save the bookmark."""
         cursor = change_log.now(self._store.root)
         owed: dict[str, None] = {}
         yield from self._send(self._store.addresses(), owed)
-        self._keep(Bookmark(cursor, list(owed), self._purge))
+        self._save_bookmark(Bookmark(cursor, list(owed), self._purge))
 
     def has_news(self) -> bool:
         """Whether the log names anything. It asks nothing of the replica."""
@@ -110,8 +112,12 @@ class Replication:
         except change_log.LostPlaceError:
             return True
 
-    def changes(self, retrying: bool = True) -> Iterator[Transferred]:
-        """What the log names; or everything, if it cannot tell what this replica lacks."""
+    def changes(self, *, retrying: bool = True) -> Iterator[Transferred]:
+        """Send the objects that the change log names since the bookmark.
+
+        Every object is compared if the log cannot tell what the replica lacks. With `retrying`,
+        earlier failures are sent too, and a sample is checked for losses.
+        """
         if retrying and lost_among(self.replica, self._index.sample(self.replica.name)):
             yield from self.everything()
             return
@@ -128,7 +134,7 @@ class Replication:
             owed = dict.fromkeys(bookmark.owed)
             if due := dict.fromkeys([*named, *owed] if retrying else named):
                 yield from self._send(due, owed)
-                self._keep(Bookmark(cursor, list(owed), self._purge))
+                self._save_bookmark(Bookmark(cursor, list(owed), self._purge))
             retrying = False
 
     def finish(self) -> None:
@@ -139,25 +145,28 @@ class Replication:
                 self.replica.tidy()
 
     def _send(self, addresses: Iterable[str], owed: dict[str, None]) -> Iterator[Transferred]:
+        """Send these objects, and keep `owed` up to date with those that fail."""
         with roster.writing_to(self._store.root, self.replica.name):
-            for result in self._noted(iter(addresses)):
+            for result in self._send_and_record(iter(addresses)):
                 owed.pop(result.report.address, None)
                 if result.report.findings and len(owed) <= _MOST_OWED:
                     owed[result.report.address] = None
                 yield result
         self._index.flush()
 
-    def _noted(self, addresses: Iterator[str]) -> Iterator[Transferred]:
-        while some := list(islice(addresses, _IN_HAND)):
+    def _send_and_record(self, addresses: Iterator[str]) -> Iterator[Transferred]:
+        """Send these objects a batch at a time, and record each result in the index."""
+        while batch := list(islice(addresses, _BATCH_SIZE)):
             # Asked first, so that what another run sends meanwhile does not seem to have been lost.
-            rows = {address: self._index.row(self.replica.name, address) for address in some}
-            for result in self._results(dict.fromkeys(some), self._workers):
-                self._note(result, rows[result.report.address])
+            rows = {address: self._index.row(self.replica.name, address) for address in batch}
+            for result in self._send_batch(dict.fromkeys(batch), self._workers):
+                self._record_result(result, rows[result.report.address])
                 yield result
 
-    def _results(self, rest: dict[str, None], workers: Workers) -> Iterator[Transferred]:
-        together = partial(move_new, self._store, self.replica)
-        alone = partial(replicate_object, self._store, self.replica, self._purge)
+    def _send_batch(self, rest: dict[str, None], workers: Workers) -> Iterator[Transferred]:
+        """Send new objects in groups where that is faster, and the rest one by one."""
+        together = partial(copy_new_objects, self._store, self.replica)
+        alone = partial(replicate_object, self._store, self.replica, purge=self._purge)
         new = self.replica.lacking([*rest])
         if len(new) >= _FEWEST_TOGETHER:
             groups = [new[start : start + _TOGETHER] for start in range(0, len(new), _TOGETHER)]
@@ -170,7 +179,8 @@ class Replication:
             crew = replace(workers, count=min(workers.count, len(rest)))
             yield from filter(None, crew.map(alone, rest))
 
-    def _note(self, result: Transferred, before: Row | None) -> None:
+    def _record_result(self, result: Transferred, before: Row | None) -> None:
+        """Record one result in the index, and notice whether the replica had lost versions."""
         report = result.report
         if before and result.found is not None and result.found < before.newest:
             result.was_lost = bool(result.versions or not before.findings)
@@ -180,12 +190,13 @@ class Replication:
         self._index.saw(STORE, report)
         if report.purged or result.arrived:
             seal = report.seal if result.arrived == report.newest and not report.findings else None
-            held = Report(
+            replica_report = Report(
                 report.address, report.id, result.arrived, seal, report.size, report.purged
             )
-            self._index.saw(self.replica.name, held)
+            self._index.saw(self.replica.name, replica_report)
 
-    def _keep(self, bookmark: Bookmark) -> None:
+    def _save_bookmark(self, bookmark: Bookmark) -> None:
+        """Save the bookmark in the replica, if it has changed."""
         self._store.identify()  # a volume that has gone looks like one with nothing to send
         if len(bookmark.owed) > _MOST_OWED:
             bookmark = Bookmark(None, bookmark.owed)
@@ -205,6 +216,7 @@ def _read_bookmark(replica: Place) -> Bookmark:
 
 
 def _has_lost_its_place(bookmark: Bookmark, root: Root) -> bool:
+    """Whether the bookmark's cursor is not one of the store's present change log."""
     try:
         if bookmark.cursor:
             change_log.read(root, bookmark.cursor, 1)
@@ -219,6 +231,7 @@ def may_be_ahead(replica: Place, root: Root) -> bool:
 
 
 def _refuse_if_vanished(replica: Place, store_id: str) -> None:
+    """Raise if a registered replica is gone, which may be a missing mount."""
     try:
         replica.identify(store_id)
     except FilestoreError as error:
@@ -228,33 +241,37 @@ def _refuse_if_vanished(replica: Place, store_id: str) -> None:
 
 
 def replicate_object(
-    store: DirectoryPlace, replica: Place, purge: bool, address: str
+    store: DirectoryPlace, replica: Place, address: str, *, purge: bool
 ) -> Transferred | None:
-    """None if there is no such object: the log also names those whose writers died early."""
+    """Bring one object of a replica up to date, and return what was done.
+
+    Returns None if there is no such object: the log also names those whose writers died early.
+    """
     source, target = store.copy(address), replica.copy(address)
     result = Transferred(Report.on(address))
     report = result.report
-    with costing_one_object(report):
+    with failure_as_finding(report):
         if not source.exists() and not target.numbers():
             return None
         if source.is_purged():
-            _pass_on_purge(source, target, purge)
+            _pass_on_purge(source, target, purge=purge)
             report.purged, report.bytes_remain = True, bool(target.numbers())
         elif target.is_purged() and not was_reinstated(source, target):
             report.add(findings.DIVERGED, None, None, f"is purged in {replica.name}, but not here")
         else:
             if target.is_purged():
                 target.write_note(TOMBSTONE, None)
-            theirs = max(target.numbers(), default=0)
-            move(source, target, result)
-            if theirs > report.newest > 0:
+            replica_newest = max(target.numbers(), default=0)
+            copy_object(source, target, result)
+            if replica_newest > report.newest > 0:
                 message = f"is in {replica.name} only; run `filestore-migrate recover`"
-                report.add(findings.MISSING_NEWEST_VERSION, theirs, None, message)
-                report.newest = theirs
+                report.add(findings.MISSING_NEWEST_VERSION, replica_newest, None, message)
+                report.newest = replica_newest
     return result
 
 
-def _pass_on_purge(source: Copy, target: Copy, purge: bool) -> None:
+def _pass_on_purge(source: Copy, target: Copy, *, purge: bool) -> None:
+    """Give the replica the tombstone. Only with `purge` are its bytes destroyed too."""
     tombstone = tombstone_of(source)
     if purge:
         target.destroy(tombstone)

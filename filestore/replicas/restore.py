@@ -18,21 +18,24 @@ from filestore.replicas import roster
 from filestore.replicas.contract import READ_FAILURES, Place
 from filestore.replicas.directory import DirectoryPlace
 from filestore.replicas.purge import REINSTATEMENT, tombstone_of
-from filestore.replicas.transfer import Transferred, copy_records, costing_one_object, move
+from filestore.replicas.transfer import Transferred, copy_object, copy_records, failure_as_finding
 from filestore.store import sidecars, witness
 from filestore.store.objects import TOMBSTONE
 
 
 def prepare(replica: Place, store: DirectoryPlace, ids: Sequence[str], afresh: bool) -> bool:
-    """Refuse what cannot be done, and make sure of the store. Returns whether it is a new one."""
+    """Check that a restore is possible, and create the store if need be.
+
+    Returns whether the store is new.
+    """
     store_id, is_new = replica.identify(), store.root.is_blank()
     for object_id in ids:
         if not replica.copy(address_of(object_id)).numbers():
             raise NotFoundError(f"{replica.name} holds no version of {object_id}. Check the id.")
-        if afresh and (own := store.copy(address_of(object_id))).exists():
+        if afresh and (store_copy := store.copy(address_of(object_id))).exists():
             raise InputError(
-                f"{object_id} is still in the store. Move {own.stored.directory} out of the store,"
-                " keep it, and repeat."
+                f"{object_id} is still in the store. Move {store_copy.stored.directory} out of"
+                " the store, keep it, and retry."
             )
     store.prepare(store_id)
     roster.enter(store.root, replica.name)
@@ -55,13 +58,14 @@ def restore(
     With `afresh`, the replica's history takes the place of whatever was seen here before.
     """
     named = [address_of(object_id) for object_id in ids]
-    for address in named if afresh else ():
-        index.void(FORGOTTEN, STORE, address)
-        store.mark(Report.on(address))
+    if afresh:
+        for address in named:
+            index.void(FORGOTTEN, STORE, address)
+            store.mark(Report.on(address))
     index.flush()
-    rows = ((each, index.row(STORE, each)) for each in named or replica.addresses())
+    rows = ((address, index.row(STORE, address)) for address in named or replica.addresses())
     due = (row.known if row else Known(address) for address, row in rows)
-    for result in workers.map(partial(restore_object, replica, store, purged), due):
+    for result in workers.map(partial(restore_object, replica, store, purged=purged), due):
         if result.was_checked:
             index.checked(STORE, result.report)
         elif result.versions:
@@ -73,14 +77,18 @@ def restore(
         copy_records(replica, store)
 
 
-def restore_object(replica: Place, store: Place, purged: bool, known: Known) -> Transferred:
+def restore_object(replica: Place, store: Place, known: Known, *, purged: bool) -> Transferred:
+    """Copy one object back from a replica, or repair it if the store has some of it.
+
+    A purged object comes back only with `purged`.
+    """
     address = known.address
     source, target = replica.copy(address), store.copy(address)
     result = Transferred(Report.on(address))
-    with costing_one_object(result.report):
+    with failure_as_finding(result.report):
         before = len(target.numbers())
         tombstone = next(
-            (tombstone_of(each) for each in (target, source) if each.is_purged()), None
+            (tombstone_of(copy) for copy in (target, source) if copy.is_purged()), None
         )
         if tombstone and not (purged and source.numbers()):
             result.report.purged = target.is_purged() or not before
@@ -94,9 +102,9 @@ def restore_object(replica: Place, store: Place, purged: bool, known: Known) -> 
             target.write_note(TOMBSTONE, None)
         try:
             if not before:
-                move(source, target, result)
+                copy_object(source, target, result)
             if before or (store.marked(address) and not result.report.findings):
-                result.report = _mend(replica, store, known)
+                result.report = _repair_from_replica(replica, store, known)
                 result.versions, result.was_checked = len(target.numbers()) - before, True
         finally:
             if tombstone and not target.numbers():
@@ -107,13 +115,17 @@ def restore_object(replica: Place, store: Place, purged: bool, known: Known) -> 
     return result
 
 
-def _mend(replica: Place, store: Place, known: Known) -> Report:
-    """A check that knows no less than the one whose findings it may clear."""
+def _repair_from_replica(replica: Place, store: Place, known: Known) -> Report:
+    """Check and repair the store's copy from the replica, and report if their histories differ.
+
+    The check expects every version that the object's mark knows of, since it may clear that
+    mark.
+    """
     marked = store.marked(known.address)
     if marked and marked.newest > known.newest:
         known = Known(known.address, marked.newest)
     rivals = _differing(replica, store, known.address)
-    # An edited version keeps its date. One made apart is no damage, and is not mended.
+    # An edited version keeps its date. One made apart is no damage, and is not repaired.
     if rivals and rivals[0].created != rivals[1].created:
         report = check(store.copy(known.address), known)
     else:
@@ -127,11 +139,15 @@ def _mend(replica: Place, store: Place, known: Known) -> Report:
 
 
 def _differing(replica: Place, store: Place, address: str) -> tuple[Version, Version] | None:
-    """The newest version that can be read in both, unless it is the same in both."""
+    """Return the store's and the replica's newest common version, if the two differ."""
     source, target = replica.copy(address), store.copy(address)
     for number in sorted({*source.numbers()} & {*target.numbers()}, reverse=True):
         with suppress(*READ_FAILURES):
-            ours, theirs = target.bag(number), source.bag(number)
-            if belongs(ours, address, number) and belongs(theirs, address, number):
-                return None if ours.seal == theirs.seal else (ours.version, theirs.version)
+            store_bag, replica_bag = target.bag(number), source.bag(number)
+            if belongs(store_bag, address, number) and belongs(replica_bag, address, number):
+                return (
+                    None
+                    if store_bag.seal == replica_bag.seal
+                    else (store_bag.version, replica_bag.version)
+                )
     return None

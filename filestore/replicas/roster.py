@@ -24,19 +24,23 @@ def _path(root: Root, name: str) -> str:
 
 
 def names(root: Root) -> list[str]:
+    """Return the names of the registered replicas, sorted."""
     with storage_errors("list the store's replicas"):
         root.refresh()
         files = os.listdir(_folder(root)) if disk.exists(_folder(root)) else []
-        return sorted(os.fsdecode(disk.read_file(f"{_folder(root)}/{each}")) for each in files)
+        return sorted(os.fsdecode(disk.read_file(f"{_folder(root)}/{file}")) for file in files)
 
 
 def known(root: Root, index: "Index") -> list[str]:
-    """With those that only the index knows, as the first release left them."""
+    """Return the registered replicas, and those that the first release left only in the index."""
     return sorted({*names(root), *index.replicas()})
 
 
 def writing_to(root: Root, name: str) -> AbstractContextManager[bool]:
-    """Held by all who send to a replica, so that their uploads are not taken for abandoned."""
+    """Return the shared lock that all hold while they send to a replica.
+
+    It keeps their uploads from being taken for abandoned.
+    """
     return root.keep_writers_out(f"writing to {name}")
 
 
@@ -51,6 +55,7 @@ def alone_with(root: Root, name: str) -> Iterator[bool]:
 
 
 def enter(root: Root, name: str) -> None:
+    """Register a replica durably, unless it is registered already."""
     with storage_errors(f"record that {name} is a replica"):
         if not disk.exists(_path(root, name)):
             with staging_in(root) as staging:
@@ -60,6 +65,7 @@ def enter(root: Root, name: str) -> None:
 
 
 def forget(root: Root, index: "Index", name: str) -> None:
+    """Unregister a replica, and drop it from the index. Its contents are not touched."""
     index.forget_place(name)
     with storage_errors(f"forget {name}"):
         disk.remove(_path(root, name))

@@ -9,6 +9,7 @@ from filestore.replicas.bucket_client import BucketClient, Leftover
 
 
 def replica(url: str) -> BucketPlace:
+    """Return the replica at an s3:// URL."""
     return BucketPlace(_Client(url))
 
 
@@ -21,9 +22,9 @@ class _Client(BucketClient):
 
     def versions(self, folder: str) -> list[Leftover]:
         return [
-            Leftover(each["Key"].removeprefix(self.prefix), each["VersionId"])
+            Leftover(item["Key"].removeprefix(self.prefix), item["VersionId"])
             for page in self._pages("list_object_versions", folder, "VersionIdMarker")
-            for each in [*page.get("Versions", ()), *page.get("DeleteMarkers", ())]
+            for item in [*page.get("Versions", ()), *page.get("DeleteMarkers", ())]
         ]
 
     def remove_version(self, version: Leftover) -> None:
@@ -31,9 +32,9 @@ class _Client(BucketClient):
 
     def uploads(self, folder: str) -> list[Leftover]:
         return [
-            Leftover(each["Key"].removeprefix(self.prefix), each["UploadId"])
+            Leftover(item["Key"].removeprefix(self.prefix), item["UploadId"])
             for page in self._pages("list_multipart_uploads", folder, "UploadIdMarker")
-            for each in page.get("Uploads", ())
+            for item in page.get("Uploads", ())
         ]
 
     def abort(self, upload: Leftover) -> None:

@@ -8,7 +8,10 @@ from filestore.replicas.contract import READ_FAILURES, Place
 
 
 def lost_among(place: Place, sample: Sequence[Known]) -> list[Known]:
-    """No file is read. What cannot be listed is not known to be lost."""
+    """Return the objects of `sample` whose newest known version `place` no longer has.
+
+    No file is read. What cannot be listed is not known to be lost.
+    """
     lost = []
     for known in sample:
         with suppress(*READ_FAILURES):

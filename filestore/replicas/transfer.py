@@ -24,7 +24,10 @@ _SMALL, _FILE_WEIGHT = 2**21, 2**14
 
 @dataclass
 class Transferred:
-    """`report` describes the source. The target has the same history up to version `arrived`."""
+    """The result of copying one object.
+
+    `report` describes the source. The target has the same history up to version `arrived`.
+    """
 
     report: Report
     versions: int = 0
@@ -41,8 +44,8 @@ class Transferred:
 
 
 @contextmanager
-def costing_one_object(report: Report) -> Iterator[None]:
-    """A failure becomes a finding, unless every other object would meet it too."""
+def failure_as_finding(report: Report) -> Iterator[None]:
+    """Turn a failure into a finding in `report`, unless every object would meet it too."""
     try:
         yield
     except READ_FAILURES as caught:
@@ -52,12 +55,13 @@ def costing_one_object(report: Report) -> Iterator[None]:
         report.add(findings.code_for(error, findings.NOT_SENT), None, None, cause_of(error))
 
 
-def move(source: Copy, target: Copy, result: Transferred) -> None:
+def copy_object(source: Copy, target: Copy, result: Transferred) -> None:
+    """Copy the versions that `target` lacks, and fill in `result`."""
     before = result.found = len(target.numbers())
     result.sent = transfer(source, target, result.report)
     after = set(target.numbers())
     result.versions = len(after) - before
-    if all(each.code != findings.DIVERGED for each in result.report.findings):
+    if all(finding.code != findings.DIVERGED for finding in result.report.findings):
         result.arrived = next(number for number in count() if number + 1 not in after)
     if result.versions:
         result.report.size = survey(source).size
@@ -68,15 +72,15 @@ def transfer(source: Copy, target: Copy, report: Report) -> int:
 
     `report` gets the newest version that the source has, and a finding for each one not sent.
     """
-    theirs = target.numbers()  # first, so that it cannot seem to be ahead of a busy source
-    ours = source.numbers()
-    if not ours:
+    target_numbers = target.numbers()  # first, so that it cannot seem to be ahead of a busy source
+    source_numbers = source.numbers()
+    if not source_numbers:
         report.add(findings.MISSING_OBJECT, None, None, f"has no versions in {source.place}")
         return 0
-    report.newest = ours[-1]
-    for number in sorted(set(range(1, ours[-1])) - {*ours, *theirs}):
+    report.newest = source_numbers[-1]
+    for number in sorted(set(range(1, source_numbers[-1])) - {*source_numbers, *target_numbers}):
         report.add(findings.MISSING_VERSION, number, None, f"is missing from {source.place}")
-    for number in sorted(set(ours) & set(theirs))[-1:]:
+    for number in sorted(set(source_numbers) & set(target_numbers))[-1:]:
         if not target.has_tag_manifest(number, source.read(number, tags.TAG_MANIFEST)):
             message = (
                 f"differs between {source.place} and {target.place}; audit both, and if neither"
@@ -85,7 +89,7 @@ def transfer(source: Copy, target: Copy, report: Report) -> int:
             report.add(findings.DIVERGED, number, tags.TAG_MANIFEST, message)
             return 0
     bags: list[Bag] = []
-    for number in sorted({*ours} - {*theirs}):
+    for number in sorted({*source_numbers} - {*target_numbers}):
         try:
             bag = source.bag(number)
             if not belongs(bag, source.address, number):
@@ -102,27 +106,32 @@ def transfer(source: Copy, target: Copy, report: Report) -> int:
         except READ_FAILURES as error:
             code = findings.code_for(error, findings.NOT_SENT)
             report.add(code, number, None, f"was not sent: {cause_of(error)}")
-    sent = 0
+    bytes_sent = 0
     if bags:
         delivery = target.install(bags, Supply([source]))
-        sent = delivery.sent
+        bytes_sent = delivery.sent
         for number, reason in delivery.refused.items():
             report.add(findings.NOT_SENT, number, None, f"was not sent: {reason}")
     else:
-        target.settle()
+        target.finish_install()
     try:
-        newest = bags[-1] if bags and bags[-1].version.number == ours[-1] else source.bag(ours[-1])
+        newest = (
+            bags[-1]
+            if bags and bags[-1].version.number == source_numbers[-1]
+            else source.bag(source_numbers[-1])
+        )
         report.id, report.seal = newest.version.id, newest.seal
     except READ_FAILURES as error:
         if not report.findings:
-            report.could_not_read(ours[-1], tags.RECORD, error)
-    for name in copy_notes(source, target) if target.numbers() else ():
-        report.add(findings.NOT_SENT, None, name, "was not sent: it is damaged")
-    return sent
+            report.could_not_read(source_numbers[-1], tags.RECORD, error)
+    if target.numbers():
+        for name in copy_notes(source, target):
+            report.add(findings.NOT_SENT, None, name, "was not sent: it is damaged")
+    return bytes_sent
 
 
-def move_new(source: Place, target: Place, addresses: Sequence[str]) -> list[Transferred]:
-    """Send together the small, sound objects among these. The rest are left for `move`."""
+def copy_new_objects(source: Place, target: Place, addresses: Sequence[str]) -> list[Transferred]:
+    """Send the small, sound objects among these together, and leave the rest to `copy_object`."""
     results = {}
 
     def offers() -> Iterator[tuple[list[Bag], Copy]]:
@@ -138,26 +147,26 @@ def move_new(source: Place, target: Place, addresses: Sequence[str]) -> list[Tra
                 yield bags, copy
 
     try:
-        sent = target.take_new(offers())
+        bytes_sent = target.install_new_objects(offers())
     except READ_FAILURES as error:
         # Each is tried again alone, but a disk that lost a write must not go unreported.
         failed = Transferred(Report.on(addresses[0]))
-        with costing_one_object(failed.report):
+        with failure_as_finding(failed.report):
             raise error
         return [failed]
-    return [replace(results[address], sent=size) for address, size in sent.items()]
+    return [replace(results[address], sent=size) for address, size in bytes_sent.items()]
 
 
 def _small_history(copy: Copy) -> list[Bag]:
-    """Every version, if they form an unbroken chain and there is nothing else to send."""
+    """Return every version of a small object with an unbroken chain and no events, else []."""
     bags: list[Bag] = []
     with suppress(*READ_FAILURES):
         numbers, weight = copy.numbers(), 0
         for number in range(1, len(numbers) + 1):
             bag = copy.bag(number)
             weight += sum(file.size + _FILE_WEIGHT for file in bag.version.files) + _FILE_WEIGHT
-            follows = bag.version.previous == (bags[-1].seal if bags else None)
-            if weight > _SMALL or not follows or not belongs(bag, copy.address, number):
+            is_chained = bag.version.previous == (bags[-1].seal if bags else None)
+            if weight > _SMALL or not is_chained or not belongs(bag, copy.address, number):
                 return []
             bags.append(bag)
         return [] if copy.note_names() else bags
@@ -181,13 +190,13 @@ def copy_notes(source: Copy, target: Copy) -> list[str]:
 def copy_records(source: Place, target: Place) -> None:
     """Copy each file of the fixity history that `target` lacks, or has less of."""
     with storage_errors(f"copy the fixity history to {target.name}"):
-        ours = source.file_sizes(records.FOLDER)
-        theirs = target.file_sizes(records.FOLDER) if ours else {}
-        for name, size in ours.items():
-            if size > theirs.get(name, 0):
+        source_sizes = source.file_sizes(records.FOLDER)
+        target_sizes = target.file_sizes(records.FOLDER) if source_sizes else {}
+        for name, size in source_sizes.items():
+            if size > target_sizes.get(name, 0):
                 path = f"{records.FOLDER}/{name}"
                 data = source.read_file(path)
-                if name in theirs and not data.startswith(earlier := target.read_file(path)):
+                if name in target_sizes and not data.startswith(earlier := target.read_file(path)):
                     # One of the two is damaged, and nothing says which.
                     target.write_file(f"{path}.{sha256_of(earlier)[:8]}", earlier)
                 target.write_file(path, data)

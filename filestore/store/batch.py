@@ -23,7 +23,7 @@ _GROUP = 500
 
 
 class Batch:
-    """Deposits that are all durable when the `with` block ends, and not promised before.
+    """Deposits into many objects, all of which are durable once the `with` block has ended.
 
     Each object is whole or absent whatever happens. If the block raises, those of earlier
     groups stay; repeating the batch adds no version to them. If a group could not be written,
@@ -33,9 +33,11 @@ class Batch:
     def __init__(
         self, root: Root, publisher: "Executor", author: str | None, message: str | None
     ) -> None:
-        self._root, self._publisher = root, publisher
+        self._root = root
+        self._publisher = publisher
         self._author, self._message = author, message
-        self._block, self._group = Block("batch"), _Group(root)
+        self._block = Block("batch")
+        self._group = _Group(root)
         # The group before, which is published on another thread while this one is staged.
         self._publishing: Future[None] | None = None
         self._ids_before: set[str] = set()
@@ -67,19 +69,24 @@ class Batch:
             self._group.add(object_id, stored, edit)
 
     def _hand_over(self) -> None:
+        """Start to publish the current group on the other thread, and begin a new one."""
         self._wait()
         full, self._group = self._group, _Group(self._root)
         self._ids_before = set(full.waiting)
         self._publishing = self._publisher.submit(full.publish)
 
     def _wait(self) -> None:
-        """Once a group has failed, this always raises."""
+        """Wait until the previous group is published.
+
+        Once a group has failed, this always raises.
+        """
         if self._publishing:
             self._publishing.result()
 
 
 @contextmanager
 def batch_in(root: Root, author: str | None, message: str | None) -> Iterator[Batch]:
+    """Yield a batch, and publish its last group when the block ends."""
     from concurrent.futures import ThreadPoolExecutor
 
     with ThreadPoolExecutor(1) as publisher:
@@ -94,7 +101,7 @@ def batch_in(root: Root, author: str | None, message: str | None) -> Iterator[Ba
 
 
 class _Group:
-    """Deposits with a part of staging to themselves. The new objects among them wait."""
+    """Deposits that share a part of staging. New objects wait there, to be published together."""
 
     def __init__(self, root: Root) -> None:
         self.claim = ExitStack()
@@ -103,6 +110,7 @@ class _Group:
         self.size = 0
 
     def add(self, object_id: str, stored: StoredObject, edit: Edit) -> None:
+        """Commit to an object that exists. Stage a new one, for `publish`."""
         self.size += 1
         if os.access(stored.directory, os.F_OK):
             commit(self.staging, stored, object_id, [edit])

@@ -1,4 +1,4 @@
-"""Who may add to a change or a batch: nothing is taken that its block would not store."""
+"""The guard that refuses calls on a change or a batch which would never be stored."""
 
 import os
 import threading
@@ -9,14 +9,17 @@ from filestore.errors import InputError
 
 
 class Block:
-    """A `with` block of one process, in which threads take turns."""
+    """Tracks one `with` block, which belongs to one process and admits one thread at a time."""
 
     def __init__(self, name: str) -> None:
-        self._name, self._process = name, os.getpid()
-        self._lock, self._has_ended = threading.RLock(), False
+        self._name = name
+        self._process = os.getpid()
+        self._lock = threading.RLock()
+        self._has_ended = False
 
     @contextmanager
     def turn(self) -> Iterator[None]:
+        """Lock the block for one call. Raise if it has ended, or is another process's."""
         if os.getpid() != self._process:
             raise InputError(
                 f"The {self._name} belongs to another process, and would not store this."
@@ -32,7 +35,10 @@ class Block:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """It ends once the call in hand has. A forked child cannot end it."""
+        """Wrap the `with` block, and mark it as ended afterwards.
+
+        That waits for a call that is under way. A forked child cannot end the block.
+        """
         try:
             yield
         except BaseException:

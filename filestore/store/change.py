@@ -23,7 +23,10 @@ Source = Readable | bytes | str | os.PathLike[str]
 
 @contextmanager
 def opened(source: Source) -> Iterator[tuple[Readable, str, str]]:
-    """A stream of the source, with its own name and modification time. A path is only read."""
+    """Yield a stream of the source, its file name, and its modification time.
+
+    A path is only read. If the file changes meanwhile, InputError is raised on exit.
+    """
     if isinstance(source, bytes | bytearray):
         yield io.BytesIO(source), "", times.now()
     elif isinstance(source, str | os.PathLike):
@@ -36,9 +39,11 @@ def opened(source: Source) -> Iterator[tuple[Readable, str, str]]:
             before = os.fstat(file.fileno())
             yield file, os.path.basename(source), times.from_nanoseconds(before.st_mtime_ns)
             after = os.fstat(file.fileno())
-        grew = (before.st_size, before.st_mtime_ns) != (after.st_size, after.st_mtime_ns)
-        if grew and stat.S_ISREG(before.st_mode):
-            raise InputError(f"{source} changed while it was read. Repeat once it is at rest.")
+        has_changed = (before.st_size, before.st_mtime_ns) != (after.st_size, after.st_mtime_ns)
+        if has_changed and stat.S_ISREG(before.st_mode):
+            raise InputError(
+                f"{source} changed while it was read. Retry once nothing writes to it."
+            )
     elif hasattr(source, "read"):
         yield source, "", times.now()
     else:
@@ -59,8 +64,8 @@ def receive_file(
     mime_type = check_mime_type(mime_type) if mime_type else ""
     if role is not None:
         check_role(role)
-    with opened(source) as (stream, own_name, modified):
-        name = own_name if name is None else name
+    with opened(source) as (stream, source_name, modified):
+        name = source_name if name is None else name
         if role is None:
             check_path(name)
         content = staging.receive(stream, size, {"sha256": sha256} if sha256 else None)
@@ -71,7 +76,9 @@ class Change:
     """Changes to one object, which become one version when the `with` block ends."""
 
     def __init__(self, staging: Staging, edit: Edit) -> None:
-        self._staging, self._edit, self._block = staging, edit, Block("change")
+        self._staging = staging
+        self._edit = edit
+        self._block = Block("change")
         #: The object's newest version, once the block has ended.
         self.version: Version | None = None
 
@@ -88,6 +95,7 @@ class Change:
             self._edit.put.append(receive_file(self._staging, source, name, role, mime_type))
 
     def remove(self, path: str) -> None:
+        """Leave the file at `path` out of the new version. Earlier versions keep it."""
         with self._block.turn():
             if any(not file.role and file.name == path for file in self._edit.put):
                 raise InputError(f"{path!r} is both added and removed. Do one or the other.")

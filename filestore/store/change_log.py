@@ -1,4 +1,4 @@
-"""The change log: which objects were about to change, in order, for those who follow the store.
+"""The change log: an ordered list of changed objects, read by replication and the index.
 
 A record is one line: a time, the addresses, and a CRC. Its writer locks the line's first byte
 until the change is over, and the lock dies with the writer. That is how a reader tells a change
@@ -35,12 +35,16 @@ class Changes(NamedTuple):
 
 
 def path_of(root: Root) -> str:
+    """Return the path of the store's change log."""
     return f"{root.private}/changes.log"
 
 
 @contextmanager
 def recording(root: Root, addresses: Collection[str]) -> Iterator[None]:
-    """Change these objects inside the block, after a sync that takes in `path_of(root)`."""
+    """Append a record for these objects, which stays pending until the block ends.
+
+    Inside the block, sync `path_of(root)` first, and then change the objects.
+    """
     body = " ".join([str(time.time_ns()), *addresses]).encode()
     try:
         descriptor = os.open(path_of(root), os.O_WRONLY | os.O_APPEND)
@@ -59,49 +63,52 @@ def recording(root: Root, addresses: Collection[str]) -> Iterator[None]:
 
 
 def now(root: Root) -> str:
-    """A cursor for one who is about to look at every object. It misses no later change."""
+    """Return a cursor at the end of the log, to be taken before a scan of every object.
+
+    Reading on from it misses no later change.
+    """
     with _opened(root) as (log, size, pending):
         return _cursor(log, size, pending)
 
 
 def read(root: Root, cursor: str | None, most: int = 5000) -> Changes:
-    """The objects named since `cursor`, each once, until there are about `most`.
+    """Return the objects logged since `cursor`, each once, up to about `most` of them.
 
     It never waits for a change. One that is under way stays in the cursor, and is given when it
     is over. An address may have no change behind it, or no object.
     """
     with _opened(root) as (log, size, pending):
-        offset, awaited = _place_of(cursor, log, size)
-        found: dict[str, None] = {}
+        offset, awaited = _parse_cursor(cursor, log, size)
+        addresses: dict[str, None] = {}
         for start in awaited - pending:
             log.seek(start)
-            found |= _addresses_in(log.readline(offset - start))
+            addresses |= _addresses_in(log.readline(offset - start))
         log.seek(offset)
-        while offset < size and len(found) < most:
+        while offset < size and len(addresses) < most:
             line = log.readline(size - offset)
             if offset not in pending:
-                found |= _addresses_in(line)
+                addresses |= _addresses_in(line)
             offset += len(line)
         passed = {start for start in pending if start < offset}
-        return Changes(list(found), _cursor(log, offset, passed), offset < size)
+        return Changes(list(addresses), _cursor(log, offset, passed), offset < size)
 
 
 def latest(root: Root, most: int) -> list[str]:
     """Return the objects that changed last, newest first."""
-    found: dict[str, None] = {}
+    addresses: dict[str, None] = {}
     with _opened(root) as (log, size, _):
         start = log.seek(max(0, size - _TAIL_BYTES))
         for line in reversed(log.read(size - start).splitlines(keepends=True)):
             with suppress(LostPlaceError):  # the first line is cut, and any other may be torn
-                found |= _addresses_in(line)
-            if len(found) >= most:
+                addresses |= _addresses_in(line)
+            if len(addresses) >= most:
                 break
-    return list(found)[:most]
+    return list(addresses)[:most]
 
 
 @contextmanager
 def _opened(root: Root) -> Iterator[tuple[BinaryIO, int, set[int]]]:
-    """The log, the size of its whole records, and where those begin that are still pending."""
+    """Yield the log, the size of its whole records, and the offsets of those still pending."""
     root.identify()
     with storage_errors("read the change log"):
         root.refresh()
@@ -120,12 +127,16 @@ def _cursor(log: BinaryIO, offset: int, pending: set[int]) -> str:
 
 
 def _fingerprint(log: BinaryIO, offset: int) -> int:
-    """Tells this log from one that was started afresh, or cut short by a power cut."""
+    """Return a CRC of the bytes before `offset`.
+
+    It tells this log from one that was started afresh, or cut short by a power cut.
+    """
     start = log.seek(max(0, offset - _FINGERPRINT_BYTES))
     return zlib.crc32(log.read(offset - start))
 
 
-def _place_of(cursor: str | None, log: BinaryIO, size: int) -> tuple[int, set[int]]:
+def _parse_cursor(cursor: str | None, log: BinaryIO, size: int) -> tuple[int, set[int]]:
+    """Return a cursor's offset, and the offsets of the records that were pending then."""
     words = (cursor or "").split()
     if len(words) >= 2 and all(map(str.isdecimal, words)):
         offset, fingerprint, *awaited = map(int, words)
@@ -135,6 +146,7 @@ def _place_of(cursor: str | None, log: BinaryIO, size: int) -> tuple[int, set[in
 
 
 def _addresses_in(line: bytes) -> dict[str, None]:
+    """Return a record's addresses as an ordered set. Raise LostPlaceError on a bad CRC."""
     body, _, check = line.rpartition(b" ")
     if check != b"%08x\n" % zlib.crc32(body):
         raise LostPlaceError("A record in the change log was torn or has been damaged.")

@@ -24,7 +24,7 @@ def commit(
     edits: Sequence[Edit],
     expected_version: int | None = None,
 ) -> Version:
-    """Apply each edit as a version. Returns the newest.
+    """Apply each edit as a new version, under the object's lock, and return the newest.
 
     On return all of it survives a power cut. After an error or a kill, the object is as it
     was, or has some of the new versions, each of them whole.
@@ -49,11 +49,12 @@ def commit(
 
 
 def check_head(head: Bag | None, object_id: str, expected_version: int | None) -> None:
+    """Raise ConflictError if `head` is not the expected version, or is another object's."""
     number = head.version.number if head else 0
     if expected_version not in (None, number):
         raise ConflictError(
             f"{object_id} is at version {number}, not {expected_version} as expected."
-            " Read it again, then repeat the change."
+            " Read it again, then retry the change."
         )
     if head and head.version.id != object_id:
         raise ConflictError(
@@ -62,7 +63,7 @@ def check_head(head: Bag | None, object_id: str, expected_version: int | None) -
         )
 
 
-def make_way(root: Root, stored: StoredObject) -> list[str]:
+def create_pair_tree(root: Root, stored: StoredObject) -> list[str]:
     """Make the pair tree that leads to an object. Returns what must be synced before it arrives."""
     root.make_directories(os.path.dirname(stored.directory))
     return stored.parents()
@@ -72,8 +73,8 @@ def publish_object(staging: Staging, staged: str, stored: StoredObject) -> None:
     """Make a new object appear, whole or not at all, and survive a power cut."""
     if os.path.isdir(stored.directory) and os.listdir(stored.directory):
         raise DamageError(f"{stored.id} has a directory but no versions. {REPAIR_HINT}")
-    with staging.announcing([stored.address]):
-        staging.sync(make_way(staging.root, stored))
+    with staging.logging_change([stored.address]):
+        staging.sync(create_pair_tree(staging.root, stored))
         staging.move(staged, stored.directory)
         disk.sync(disk.ends_of(staged, stored.directory))
 
@@ -83,23 +84,27 @@ def publish_objects(staging: Staging, staged: Mapping[str, StoredObject]) -> lis
 
     Returns the staged directories that are left because another writer made the object first.
     """
-    root, moved, left = staging.root, set(), []
-    with staging.announcing([stored.address for stored in staged.values()]):
-        staging.sync({path for stored in staged.values() for path in make_way(root, stored)})
+    root = staging.root
+    moved = set()
+    unpublished = []
+    with staging.logging_change([stored.address for stored in staged.values()]):
+        staging.sync(
+            {path for stored in staged.values() for path in create_pair_tree(root, stored)}
+        )
         for directory, stored in staged.items():
             with root.lock(stored.address):
                 disk.refresh(os.path.dirname(stored.directory))
                 if disk.exists(stored.directory):
-                    left.append(directory)
+                    unpublished.append(directory)
                 else:
                     staging.move(directory, stored.directory)
                     moved |= disk.ends_of(directory, stored.directory)
         staging.sync(moved)
-    return left
+    return unpublished
 
 
 def _arrival_of(root: Root, stored: StoredObject) -> set[str]:
-    """What the object's creator had yet to sync, if it died early."""
+    """Return the directories that the object's creator left unsynced, if it died early."""
     return disk.ends_of(f"{root.staging}/", stored.directory)
 
 
@@ -107,7 +112,7 @@ def publish_versions(
     staging: Staging, staged: str, stored: StoredObject, numbers: Sequence[int]
 ) -> None:
     """Add staged versions to an object that exists, and bring its top-level bag forward."""
-    with staging.announcing([stored.address]):
+    with staging.logging_change([stored.address]):
         staging.sync(_arrival_of(staging.root, stored))
         for number in numbers:
             ends = f"{staged}/versions/{number}", stored.bag_directory(number)
@@ -120,7 +125,9 @@ class Draft:
     """New versions of one object, laid out in staging as `versions/N`."""
 
     def __init__(self, staging: Staging, stored: StoredObject, head: Bag | None) -> None:
-        self._staging, self._stored, self._head = staging, stored, head
+        self._staging = staging
+        self._stored = stored
+        self._head = head
         self.directory = staging.new_path()
         self.numbers: list[int] = []
         self._staged: list[Version] = []
@@ -130,7 +137,9 @@ class Draft:
         self._fresh: set[str] = set()
 
     def build(self, object_id: str, edits: Sequence[Edit]) -> Version:
-        head, directory = self._head, ""
+        """Stage a version for each edit that changes anything, and return the newest."""
+        head = self._head
+        directory = ""
         number = head.version.number if head else 0
         self._stored.refuse_if_known_missing(number)
         # A withdrawal has no files, so no link can come to mean other bytes by it.
@@ -138,10 +147,10 @@ class Draft:
             holds.refuse_lost_number(self._staging.root, self._stored.address, number + 1)
         if head:
             directory = self._stored.bag_directory(head.version.number)
-            wanted = {file.sha256 for edit in edits for file in edit.put}
+            digests = {file.sha256 for edit in edits for file in edit.put}
             root, newest = self._staging.root, head.version.number
-            self._copies = sharing.find_intact(root, self._stored, newest, wanted)
-            self._fresh = wanted - self._copies.keys()
+            self._copies = sharing.find_intact(root, self._stored, newest, digests)
+            self._fresh = digests - self._copies.keys()
         for edit in edits:
             if head:
                 edit = self._with_deletions(edit, head.version, directory)
@@ -153,7 +162,7 @@ class Draft:
         return head.version
 
     def _with_deletions(self, edit: Edit, before: Version, directory: str) -> Edit:
-        """The edit, with a tag file that lists what was deleted before and what it deletes."""
+        """Return the edit with a tag file that lists earlier deletions and its own."""
         if not edit.is_revert:
             deletions = read_deletions(directory, before)
         elif DELETED in edit.tag_files:
@@ -171,18 +180,23 @@ class Draft:
         return replace(edit, tag_files=edit.tag_files | {DELETED: deletions.dump()})
 
     def _is_needless(self, edit: Edit, version: Version, before: Version) -> bool:
+        """Whether `version` would only repeat `before`, and can be skipped."""
         if edit.even_if_unchanged or not adds_nothing(version, before):
             return False
         # Good bytes sent for a file that has rotted are a change, though the record is the same.
         if self.numbers:
             return True
         directory = self._stored.bag_directory(before.number)
-        sent = {file.sha256 for file in edit.put}
-        return not self._fresh & sent and all(
-            self._copies[digest].startswith(f"{directory}/") for digest in sent
+        put_digests = {file.sha256 for file in edit.put}
+        return not self._fresh & put_digests and all(
+            self._copies[digest].startswith(f"{directory}/") for digest in put_digests
         )
 
-    def _write(self, edit: Edit, version: Version, before: str) -> tuple[Bag, str]:
+    def _write(self, edit: Edit, version: Version, previous_directory: str) -> tuple[Bag, str]:
+        """Stage one version's bag, and return it with its directory.
+
+        Unchanged files are linked from `previous_directory`, which holds the version before.
+        """
         staging = self._staging
         if not self.numbers:
             staging.make_directory(self.directory)
@@ -191,13 +205,13 @@ class Draft:
         tag_files = tags.render(version) | edit.tag_files
         self._paths = [*(file.path for file in version.files), *tag_files, *edit.received_tag_files]
         staging.make_folders(directory, ["data/", *self._paths])
-        sent = {file.sha256 for file in edit.put}
+        put_digests = {file.sha256 for file in edit.put}
         for file in version.files:
             target = f"{directory}/{file.path}"
-            if file.sha256 in sent:
+            if file.sha256 in put_digests:
                 self._place(file.sha256, target)
             else:
-                self._carry_over(f"{before}/{file.path}", target)
+                self._carry_over(f"{previous_directory}/{file.path}", target)
         for path, digest in edit.received_tag_files.items():
             self._place(digest, f"{directory}/{path}")
         for path, data in tag_files.items():
@@ -207,6 +221,7 @@ class Draft:
         return Bag(version, tag_files[tags.TAG_MANIFEST]), directory
 
     def _place(self, digest: str, target: str) -> None:
+        """Put the content with this digest at `target`: a link to a good copy, or the upload."""
         if digest in self._copies:
             self._staging.link(self._copies[digest], target)
         elif digest in self._staging.received:
@@ -222,4 +237,5 @@ class Draft:
             raise DamageError(f"{source} is missing. {REPAIR_HINT}") from None
 
     def finish_new_object(self) -> None:
+        """Add the top-level bag to a staged object that is not in the store yet."""
         top_level.mirror(self._staging, self.directory, self.numbers[-1], self._paths)

@@ -34,15 +34,20 @@ class Mark:
 
     @property
     def is_a_readers(self) -> bool:
-        return any(each.get("message") == MET_BY_A_READER for each in self.findings)
+        """Whether a reader left this mark, so that no audit has confirmed it yet."""
+        return any(finding.get("message") == MET_BY_A_READER for finding in self.findings)
 
 
 def path_of(root_path: str, address: str) -> str:
+    """Return the path of an object's mark, which need not exist."""
     return f"{root_path}/{FOLDER}/{address.rpartition('/')[2]}"
 
 
 def read(root_path: str, address: str) -> Mark | None:
-    """A mark that is itself damaged has no `time`, and then no file is taken to be good."""
+    """Return the object's mark, or None if it has none.
+
+    A mark that is itself damaged has no `time`, and then no file is taken to be good.
+    """
     try:
         return Mark(**json.loads(disk.read_file(path_of(root_path, address))))
     except (FileNotFoundError, NotADirectoryError):
@@ -52,7 +57,7 @@ def read(root_path: str, address: str) -> Mark | None:
 
 
 def suspect(root_path: str, address: str, object_id: str, number: int, path: str) -> None:
-    """Leave word of damage that a reader met, if it may write.
+    """Mark an object in which a reader met damage, if it has no mark and we may write.
 
     Only an audit has a file refused outright. Until then, it is sent only where it is checked.
     """
@@ -75,7 +80,7 @@ def suspect(root_path: str, address: str, object_id: str, number: int, path: str
 
 
 def changed_at(root_path: str) -> int | None:
-    """When a mark last came or went, in nanoseconds."""
+    """Return when a mark was last added or removed, in nanoseconds, or None if unknown."""
     try:
         return os.stat(f"{root_path}/{FOLDER}").st_mtime_ns
     except OSError:
@@ -83,7 +88,7 @@ def changed_at(root_path: str) -> int | None:
 
 
 def addresses(root_path: str) -> Iterator[str]:
-    """Every object that has a mark."""
+    """Yield the address of every object that has a mark."""
     with storage_errors("list the objects that are known to be damaged"):
         try:
             scan = os.scandir(f"{root_path}/{FOLDER}")

@@ -27,16 +27,22 @@ class Access(NamedTuple):
 
     @classmethod
     def below(cls, directory: str) -> "Access":
-        """A directory that a group may write passes that on, so that several users can deposit."""
+        """Return the modes and the owner for what is created below `directory`.
+
+        A directory that a group may write passes that on, so that several users can deposit.
+        """
         status = os.stat(directory)
         # Under fs.protected_hardlinks, only one who may write another's file may link to it.
         file_mode = 0o464 if status.st_mode & 0o2020 == 0o2020 else 0o444
-        is_lent = os.geteuid() == 0 and status.st_uid != 0
-        owner = (status.st_uid, status.st_gid) if is_lent else None
+        is_root_for_another = os.geteuid() == 0 and status.st_uid != 0
+        owner = (status.st_uid, status.st_gid) if is_root_for_another else None
         return cls(0o755 | status.st_mode & 0o2020, file_mode, owner)
 
     def grant(self, target: str | int, mode: int) -> None:
-        """Whatever the umask. What root makes goes to the store's owner, who must use it."""
+        """Set the mode of a path or descriptor, whatever the umask.
+
+        What root creates is given to the store's owner, who must be able to use it.
+        """
         if self.owner:
             os.chown(target, *self.owner)
         os.chmod(target, mode)
@@ -47,7 +53,7 @@ PLAIN = Access()
 
 @cache
 def _linux() -> Any:
-    """The C library, where it has a syncfs that reports write errors (Linux 5.8 and later)."""
+    """Return the C library if its syncfs reports write errors (Linux 5.8 and later), else None."""
     release = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
     if sys.platform != "linux" or release < (5, 8):
         return None
@@ -60,6 +66,7 @@ def _linux() -> Any:
 
 
 def read_file(path: str) -> bytes:
+    """Return all of a small file. A FIFO in its place does not block."""
     descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
     try:
         parts = []
@@ -80,7 +87,10 @@ def refresh(directory: str) -> bool:
 
 
 def exists(path: str) -> bool:
-    """Unlike `os.path.exists`, it raises if it cannot tell."""
+    """Whether anything is at `path`, even a broken symbolic link.
+
+    Unlike `os.path.exists`, it raises if it cannot tell.
+    """
     try:
         os.lstat(path)
     except (FileNotFoundError, NotADirectoryError):
@@ -100,22 +110,25 @@ def create(path: str, access: Access) -> int:
 
 
 def write_all(descriptor: int, data: bytes) -> None:
+    """Write all of `data`, going on after a short write."""
     written = os.write(descriptor, data)
     while written < len(data):
         written += os.write(descriptor, memoryview(data)[written:])
 
 
 def start_writeback(descriptor: int, start: int, length: int) -> None:
-    """Let the disk begin now, so that the sync finds less to do. This promises nothing."""
+    """Start writing a range to disk, so that a later sync is quick. It is not yet durable."""
     if library := _linux():
         library.sync_file_range(descriptor, start, length, _SYNC_FILE_RANGE_WRITE)
 
 
 def sync_open_file(descriptor: int) -> None:
+    """Make an open file's contents survive a power cut."""
     os.fsync(descriptor)
 
 
 def make_directory(path: str, access: Access) -> None:
+    """Create one directory, with the mode and owner that `access` gives."""
     os.mkdir(path, access.directory_mode)
     access.grant(path, access.directory_mode)
 
@@ -149,7 +162,9 @@ def link_or_copy(source: str, target: str, access: Access = PLAIN) -> bool:
 
 @contextmanager
 def watching(directory: str) -> Iterator[int | None]:
-    """Enter before writing. What it gives lets `sync` take the whole filesystem in one call.
+    """Yield a descriptor with which `sync` can sync the whole filesystem at once, or None.
+
+    Enter it before writing.
 
     syncfs reports the write errors since its descriptor was opened, so one opened afterwards
     could miss ours. It is not passed on by FUSE, so only known filesystems get it.
@@ -210,7 +225,11 @@ def _little_is_unwritten() -> bool:
 
 
 def sync(paths: Collection[str], watch: int | None = None, whole: bool = False) -> None:
-    """Make these files and directories, all on one filesystem, survive a power cut."""
+    """Make these files and directories, all on one filesystem, survive a power cut.
+
+    Given a `watch` from `watching`, the whole filesystem is synced instead where that is
+    cheaper, or where `whole` asks for it.
+    """
     count = len(paths)
     is_cheaper = count > _MANY or (count > _SEVERAL and not whole and _little_is_unwritten())
     if watch is not None and (whole or is_cheaper):
@@ -225,7 +244,7 @@ def sync(paths: Collection[str], watch: int | None = None, whole: bool = False) 
 
 
 def sync_filesystem(descriptor: int) -> None:
-    """With a descriptor that `watching` gave."""
+    """Sync the whole filesystem, by a descriptor that `watching` gave."""
     import ctypes
 
     if _linux().syncfs(descriptor):
@@ -236,12 +255,12 @@ def sync_filesystem(descriptor: int) -> None:
 
 
 def rename(source: str, target: str) -> None:
-    """Atomic, but not durable until `ends_of` it are synced."""
+    """Rename atomically. It is durable only once `ends_of(source, target)` are synced."""
     os.rename(source, target)
 
 
 def ends_of(source: str, target: str) -> set[str]:
-    """What to sync after a directory was renamed.
+    """Return the directories to sync after a directory was renamed.
 
     Without a journal, fsck keeps whichever name it finds first, and believes the directory's `..`.
     """
@@ -270,7 +289,10 @@ def remove(path: str) -> None:
 
 
 def walk(directory: str, prefix: str = "") -> Iterator[tuple[str, os.DirEntry[str]]]:
-    """Every entry below `directory` with its relative path, parents first. Follows no link."""
+    """Yield every entry below `directory` with its relative path, parents first.
+
+    Symbolic links are not followed.
+    """
     with os.scandir(directory) as scan:
         entries = list(scan)
     for entry in entries:

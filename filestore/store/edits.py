@@ -51,7 +51,10 @@ class Edit:
 def depositing(
     file: File, author: str | None, message: str | None, *, even_if_unchanged: bool = False
 ) -> Edit:
-    """The edit that stores one file. With `even_if_unchanged`, it is the file's next version."""
+    """Return the edit that stores one file.
+
+    With `even_if_unchanged`, it becomes the file's next version though the bytes are the same.
+    """
     if even_if_unchanged:
         # A file's history goes by this time. Without it, the version would seem another file's.
         file = replace(file, modified=times.now())
@@ -59,7 +62,7 @@ def depositing(
 
 
 def restoring(version: Version) -> Edit:
-    """The edit that gives an object the contents of `version`, whatever it holds now."""
+    """Return the edit that gives an object the contents of `version`, whatever it has now."""
     return Edit(
         put=list(version.files),
         clear="",
@@ -92,6 +95,7 @@ def _check_limits(edit: Edit, new_id: str) -> None:
 
 
 def apply(edit: Edit, object_id: str, head: Bag | None) -> Version:
+    """Return the record of the version that `edit` makes of `head`. Nothing is written."""
     _check_limits(edit, "" if head else object_id)
     before = head.version if head else Version(object_id, 0, "")
     return Version(
@@ -113,10 +117,14 @@ def apply(edit: Edit, object_id: str, head: Bag | None) -> Version:
 
 
 def adds_nothing(version: Version, before: Version) -> bool:
-    def described(each: Version) -> bytes:
+    """Whether `version` has the same files, metadata, members and deletions as `before`."""
+
+    def described(record: Version) -> bytes:
         # As JSON, because Python holds that 1 == True == 1.0.
-        deleted = each.tag_files.get(DELETED)
-        return json_bytes([each.withdrawn, each.metadata, each.members, each.bag_info, deleted])
+        deleted = record.tag_files.get(DELETED)
+        return json_bytes(
+            [record.withdrawn, record.metadata, record.members, record.bag_info, deleted]
+        )
 
     return (
         len(version.files) == len(before.files)
@@ -129,6 +137,7 @@ def adds_nothing(version: Version, before: Version) -> bool:
 
 
 def _files_after(edit: Edit, before: Version) -> tuple[File, ...]:
+    """Return the files of the new version, sorted by their paths in the bag."""
     tree = before.tree if before.files else {}
     if absent := edit.remove - tree.keys():
         raise NotFoundError(
@@ -162,7 +171,10 @@ def _files_after(edit: Edit, before: Version) -> tuple[File, ...]:
 
 
 def _inheriting(file: File, old: File | None) -> File:
-    """A file keeps the role, path and MIME type of the one whose place and name it takes."""
+    """Return `file` with the role, path and MIME type of the file `old` that it replaces.
+
+    The path and type are inherited only where the name is the same.
+    """
     if file.path:
         return file
     if old and old.role and not file.role:
@@ -185,13 +197,17 @@ def _refuse_file_as_folder(files: list[File]) -> None:
 
 
 def _linkable_parts(file: File) -> list[str]:
-    """Fedora 6 refuses most links in which a name begins with a dot."""
+    """Return the file's folders and name, with a leading dot replaced if Fedora links to it.
+
+    Fedora 6 refuses most links in which a name begins with a dot.
+    """
     *folders, name = given_parts(file)
     is_hidden = file.role and file.origin and name.startswith(".") and name.strip(".")
     return [*folders, f"_{name[1:]}" if is_hidden else name]
 
 
 def _with_paths(files: list[File]) -> list[File]:
+    """Return the files, having assigned a path in the bag to each that has none."""
     if all(file.path for file in files):
         return files
     paths = DiskPaths("data")

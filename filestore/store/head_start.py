@@ -11,12 +11,16 @@ class HeadStart:
     """Syncs the filesystem on another thread, now and then. It promises nothing by itself."""
 
     def __init__(self, watch: int | None) -> None:
-        self._watch, self._handed_over = watch, 0
+        self._watch = watch
+        self._handed_over = 0
         self._thread: threading.Thread | None = None
         self._failure: OSError | None = None
 
-    def follow(self, unsynced: int) -> None:
-        """Hear how many paths have been staged since the last `finish`."""
+    def sync_if_due(self, unsynced: int) -> None:
+        """Start a background sync if enough paths have been staged since the last one.
+
+        `unsynced` counts the paths staged since the last `finish`.
+        """
         if self._watch is None or unsynced - self._handed_over < _PATHS_AT_ONCE:
             return
         if not (self._thread and self._thread.is_alive()):
@@ -31,11 +35,15 @@ class HeadStart:
             self._failure = error
 
     def wait(self) -> None:
+        """Wait for the background sync, if one is running."""
         if self._thread:
             self._thread.join()
 
     def finish(self) -> None:
-        """Raises what any of the syncs met, which no later one would hear of."""
+        """Wait for the background sync, and raise any error that one of them met.
+
+        The kernel reports a lost write only once, so no later sync would.
+        """
         self.wait()
         self._handed_over = 0
         if self._failure:

@@ -38,7 +38,7 @@ class Hold:
 
     @property
     def error(self) -> ConflictError:
-        """What a writer of the object is told."""
+        """The error to raise to anyone who tries to write the object."""
         return ConflictError(f"{self.reason} Nothing was changed. {RECOVER_HINT}", self.code)
 
 
@@ -70,7 +70,7 @@ def place(root: Root, address: str, hold: Hold) -> None:
 
 
 def release(root: Root, address: str) -> None:
-    """Let an object go on."""
+    """Remove the object's hold durably, if it has one."""
     if disk.exists(_path(root, address)):
         disk.remove(_path(root, address))
         disk.sync([_folder(root)])
@@ -94,6 +94,6 @@ def all_holds(root: Root) -> Iterator[tuple[str, Hold]]:
         if not disk.exists(_folder(root)):
             return
         with os.scandir(_folder(root)) as entries:
-            for address in filter(is_address, (address_of_name(each.name) for each in entries)):
+            for address in filter(is_address, (address_of_name(entry.name) for entry in entries)):
                 if hold := read(root, address):
                     yield address, hold

@@ -49,13 +49,13 @@ def hold(lock_file: str, name: str, *, wait: bool = True, shared: bool = False) 
         if shared and wait:
             _let_writers_go_first(descriptor, offset + _QUEUES)
         with ExitStack() as stack:
-            held = stack.enter_context(
+            is_acquired = stack.enter_context(
                 hold_byte(descriptor, offset, wait=wait and shared, shared=shared)
             )
-            if wait and not held:
+            if wait and not is_acquired:
                 with hold_byte(descriptor, offset + _QUEUES):
-                    held = stack.enter_context(hold_byte(descriptor, offset))
-            yield held
+                    is_acquired = stack.enter_context(hold_byte(descriptor, offset))
+            yield is_acquired
     finally:
         os.close(descriptor)
 
@@ -73,17 +73,18 @@ def _let_writers_go_first(descriptor: int, queue: int) -> None:
 def hold_byte(
     descriptor: int, offset: int, *, wait: bool = True, shared: bool = False
 ) -> Iterator[bool]:
+    """Lock one byte of an open file. Yields False if it is taken and `wait` is off."""
     holder = os.getpid()
     try:
         try:
             kind = fcntl.F_RDLCK if shared else fcntl.F_WRLCK
             fcntl.fcntl(descriptor, _WAIT if wait else _TRY, _range(kind, offset))
-            held = True
+            is_acquired = True
         except (BlockingIOError, PermissionError):
             if wait:
                 raise
-            held = False
-        yield held
+            is_acquired = False
+        yield is_acquired
     finally:
         # Closing is not enough: a child forked meanwhile shares the description.
         # For the same reason, such a child must not unlock as it exits.
@@ -92,8 +93,8 @@ def hold_byte(
 
 
 def held_bytes(descriptor: int, end: int) -> set[int]:
-    """The offsets below `end` that others hold, other than shared."""
-    held, spans = set(), [(0, end)]
+    """Return the offsets below `end` on which others have an exclusive lock."""
+    locked, spans = set(), [(0, end)]
     while spans:
         start, stop = spans.pop()
         if start < stop:
@@ -101,6 +102,6 @@ def held_bytes(descriptor: int, end: int) -> set[int]:
             kind, offset = _kind_and_offset(answer)
             if kind != fcntl.F_UNLCK:
                 offset = max(offset, start)
-                held.add(offset)
+                locked.add(offset)
                 spans += [(start, offset), (offset + 1, stop)]
-    return held
+    return locked

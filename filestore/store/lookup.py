@@ -14,20 +14,22 @@ LINK_CHECKSUM_LENGTH = 16
 
 
 def root_of(settings: Settings) -> Root:
+    """Return the root of the store that the settings name."""
     return Root(settings.require_root(), settings.store_id)
 
 
 def at(root: Root, address: str) -> StoredObject:
+    """Return the object at this address, which need not exist."""
     return StoredObject(f"{root.path}/{address}", address)
 
 
 def locate(root: Root, object_id: str) -> StoredObject:
-    """Where the object lies, or would."""
+    """Return the object with this id, which need not exist."""
     return at(root, address_of(object_id))
 
 
 def find(root: Root, object_id: str) -> tuple[StoredObject, Version]:
-    """An object that exists, and its newest version, withdrawn or not."""
+    """Return an object and its newest version, withdrawn or not. Raise if there is none."""
     stored = locate(root, object_id)
     root.identify()
     head = stored.head()
@@ -39,10 +41,12 @@ def find(root: Root, object_id: str) -> tuple[StoredObject, Version]:
 
 
 def find_version(root: Root, object_id: str, number: int | None) -> tuple[StoredObject, Version]:
-    """A version that may be read. No version of a withdrawn object may."""
+    """Return an object and one version, by default the newest. Raise if it is withdrawn."""
     stored, head = find(root, object_id)
     refuse_if_withdrawn(head)
-    return stored, head if number in (None, head.number) else stored.bag(number or 0).version
+    if number in (None, head.number):
+        return stored, head
+    return stored, stored.bag(number or 0).version
 
 
 def find_linked(

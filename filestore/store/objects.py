@@ -35,6 +35,7 @@ REPAIR_HINT = "Run `filestore audit --repair`."
 
 
 def is_number(name: str) -> bool:
+    """Whether `name` is a version number as written in `versions/`."""
     return name.isascii() and name.isdigit() and not name.startswith("0")
 
 
@@ -47,7 +48,10 @@ def open_recorded(path: str, what: str) -> BinaryIO:
 
 
 def read_deletions(bag_directory: str, version: Version) -> Deletions:
-    """What a version lists as deleted. A list that is not as recorded is damage, never empty."""
+    """Return the deletions that a version lists.
+
+    A list that does not match its checksum raises DamageError, and is never taken as empty.
+    """
     if DELETED not in version.tag_files:
         return Deletions()
     what = f"{DELETED} in version {version.number} of {version.id}"
@@ -71,6 +75,7 @@ class StoredObject:
 
     @property
     def id(self) -> str:
+        """The object's id, from its address or else its records. Failing both, the address."""
         if (spelled := id_at(self.address)) is not None:
             return spelled
         for place in (tags.RECORD, TOMBSTONE, f"versions/1/{tags.RECORD}"):
@@ -79,10 +84,11 @@ class StoredObject:
         return self.address
 
     def bag_directory(self, number: int) -> str:
+        """Return the directory of one version's bag."""
         return f"{self.directory}/versions/{number}"
 
     def refresh(self) -> None:
-        """See what other NFS clients have done. Ours may remember that a name was absent."""
+        """Drop the NFS client's cache of names, to see what other clients did to the object."""
         if not disk.refresh(self.directory):
             for folder in self.parents():
                 if not disk.refresh(folder):
@@ -91,32 +97,36 @@ class StoredObject:
         disk.refresh(f"{self.directory}/versions")
 
     def parents(self) -> list[str]:
-        """The directories whose entries lead to the object, from the root down."""
+        """Return the directories that lead to the object, from the root down."""
         pieces = self.address.split("/")
         return ["/".join([self.root_path, *pieces[:depth]]) for depth in range(len(pieces))]
 
     def numbers(self) -> list[int]:
+        """Return the numbers of the versions that are on disk, in order."""
         try:
             return sorted(map(int, filter(is_number, os.listdir(f"{self.directory}/versions"))))
         except (FileNotFoundError, NotADirectoryError):
             return []
 
     def top_number(self) -> int | None:
-        """The version that the top-level bag says it is. Only a hint: it may lag or be damaged."""
+        """Return the version that the top-level bag claims to be, or None.
+
+        It is only a hint: the top-level bag may lag, or be damaged.
+        """
         try:
             return tags.number_in(disk.read_file(f"{self.directory}/{tags.INFO}"))
         except OSError:
             return None
 
     def proved_top_number(self) -> int:
-        """The version that the top-level bag is proved to have been, or 0."""
+        """Return the top-level bag's version if its record matches its checksum, else 0."""
         try:
             return self._read_bag(self.directory).version.number
         except (OSError, ValueError):
             return 0
 
     def newest_number(self) -> int:
-        """The current version's number, or 0. The time does not grow with the history."""
+        """Return the newest version's number, or 0, in a time independent of the history."""
         self.refresh()
         number = self.top_number()
         if number and os.path.isdir(self.bag_directory(number)):
@@ -135,6 +145,7 @@ class StoredObject:
         return number
 
     def is_purged(self) -> bool:
+        """Whether the object has a tombstone."""
         return os.access(f"{self.directory}/{TOMBSTONE}", os.F_OK)
 
     def purge_is_unfinished(self) -> bool:
@@ -142,6 +153,7 @@ class StoredObject:
         return self.is_purged() and os.listdir(self.directory) != [TOMBSTONE]
 
     def refuse_if_purged(self) -> None:
+        """Raise GoneError if the object was purged."""
         if self.is_purged():
             raise GoneError(
                 f"{self.id} was purged, and its id is not used again. If a replica still holds"
@@ -150,7 +162,7 @@ class StoredObject:
             )
 
     def bag(self, number: int) -> Bag:
-        """A version whose record matches its tag manifest."""
+        """Return one version, having checked its record against its tag manifest."""
         try:
             bag = self._read_bag(self.bag_directory(number))
         except (FileNotFoundError, NotADirectoryError, ValueError) as error:
@@ -174,7 +186,11 @@ class StoredObject:
         return bag
 
     def _read_bag(self, directory: str) -> Bag:
-        """Always read, but not parsed twice running: a record may list many thousands of files."""
+        """Read and check a bag's record.
+
+        The bytes are always read, but recent results of parsing them are reused: a record may
+        list many thousands of files.
+        """
         data = (
             disk.read_file(f"{directory}/{tags.TAG_MANIFEST}"),
             disk.read_file(f"{directory}/{tags.RECORD}"),
@@ -189,21 +205,22 @@ class StoredObject:
         return bag
 
     def head(self) -> Bag | None:
-        """The newest version, withdrawn or not."""
+        """Return the newest version, withdrawn or not, or None. Raise GoneError if purged."""
         number = self.newest_number()
         self.refuse_if_purged()
         return self.bag(number) if number else None
 
     def history(self) -> Iterator[Version]:
-        """Every version, oldest first."""
+        """Yield every version, oldest first."""
         for number in range(1, self.newest_number() + 1):
             yield self.bag(number).version
 
     def path_of(self, version: Version, file: File) -> str:
+        """Return where a file of a version lies on disk."""
         return f"{self.bag_directory(version.number)}/{file.path}"
 
     def deletions(self, head: Version | None = None) -> Deletions:
-        """What is deleted now. A caller that has just read the newest version may pass it."""
+        """Return the deletions in force. Pass the newest version as `head` to save a read."""
         number = head.number if head else self.newest_number()
         known = self._deletions
         if number and number != known[0]:
@@ -226,15 +243,20 @@ class StoredObject:
             )
 
     def refuse_if_last_deleted(self, version: Version, selects: FileTest) -> None:
-        """For a file that `version` lacks: raise GoneError if the last such file was deleted."""
-        for number in range(version.number - 1, 0, -1) if self.deletions() else ():
+        """Raise GoneError if the last matching file before `version` was deleted.
+
+        This tells a deleted file from one that never was, when `version` has no match.
+        """
+        if not self.deletions():
+            return
+        for number in range(version.number - 1, 0, -1):
             earlier = self.bag(number).version
             if file := next(filter(selects, earlier.files), None):
                 self.refuse_if_deleted(earlier, file)
                 return
 
     def file(self, version: Version, path: str | None = None, *, role: str | None = None) -> File:
-        """As `Version.file`, but a file that was deleted raises GoneError."""
+        """Return a file as `Version.file` does, but raise GoneError if it was deleted."""
 
         def is_meant(file: File) -> bool:
             if path is None:
@@ -266,6 +288,7 @@ class StoredObject:
         )
 
     def refuse_if_known_damaged(self, version: Version, file: File) -> None:
+        """Raise DamageError if an audit found this file damaged."""
         with storage_errors(f"read what is known of damage to {version.id}"):
             if self.is_known_damaged(version, file):
                 raise DamageError(
@@ -280,7 +303,11 @@ class StoredObject:
         return bool(mark and mark.is_a_readers)
 
     def refuse_unchecked_part(self) -> None:
-        """A client whose download was broken off for damage will ask for the rest."""
+        """Raise DamageError, before a byte range is served, if a reader has met damage.
+
+        A client whose download was broken off for damage will ask for the rest, and a range
+        cannot be checked.
+        """
         if self.is_suspect():
             raise DamageError(
                 f"A reader has met damage in {self.id}, and a part of a file cannot be checked."
@@ -292,6 +319,7 @@ class StoredObject:
         return io.BufferedReader(self.open_unbuffered(version, file))
 
     def open_unbuffered(self, version: Version, file: File) -> CheckedReader:
+        """Open a payload file as `open` does, with no buffer."""
         what = f"{file.path} in version {version.number} of {version.id}"
         self.refuse_if_deleted(version, file)
         self.refuse_if_known_damaged(version, file)
@@ -308,14 +336,17 @@ class StoredObject:
         return CheckedReader(raw, file.size, {"sha256": file.sha256}, what, suspect)
 
     def suspect(self, version: Version, file: File) -> None:
-        """Have `health` and the next audit hear that this file was not as recorded."""
+        """Mark the object, so that `health` and the next audit learn that this file is bad."""
         if not self.is_purged():
             damage_marks.suspect(
                 self.root_path, self.address, version.id, version.number, file.path
             )
 
     def refuse_if_known_missing(self, newest: int) -> None:
-        """A version that took the number of a lost one would start a rival history."""
+        """Raise DamageError if an audit knows of a version after `newest`, which is lost.
+
+        A version that took the number of a lost one would start a rival history.
+        """
         mark = damage_marks.read(self.root_path, self.address)
         if mark and (mark.newest > newest or not (mark.time or newest)):
             what = f"Version {mark.newest} of {self.id}" if newest else self.id
@@ -325,7 +356,7 @@ class StoredObject:
             )
 
     def read_note(self, name: str) -> Any:
-        """A JSON file beside the bag, such as the tombstone; None if there is none."""
+        """Return the parsed JSON file `name` beside the bag, such as the tombstone, or None."""
         with storage_errors(f"read {name} of {self.id}"):
             try:
                 return json.loads(disk.read_file(f"{self.directory}/{name}"))
@@ -337,6 +368,7 @@ class StoredObject:
                 ) from error
 
     def event_names(self) -> list[str]:
+        """Return the paths of the object's events, relative to its directory, oldest first."""
         try:
             return sorted(f"{EVENTS}/{name}" for name in os.listdir(f"{self.directory}/{EVENTS}"))
         except FileNotFoundError:
@@ -344,6 +376,7 @@ class StoredObject:
 
 
 def refuse_if_withdrawn(head: Version) -> None:
+    """Raise GoneError if `head`, an object's newest version, is a withdrawal."""
     if head.withdrawn:
         raise GoneError(
             f"{head.id} was withdrawn on {head.created[:10]}."

@@ -13,7 +13,10 @@ _SYNC_BYTES = 32 * CHUNK
 
 
 def write_rest(descriptor: int, chunks: Iterable[bytes], hasher: Hasher) -> None:
-    """Go on from the bytes that `hasher` has seen. The file still needs a last sync."""
+    """Write and hash the chunks that come after those which `hasher` has seen.
+
+    The file still needs a last sync.
+    """
     written = hasher.size
     unhashed: deque[Future[None]] = deque()
     with ThreadPoolExecutor(1) as hashing, ThreadPoolExecutor(1) as syncing:
@@ -22,7 +25,7 @@ def write_rest(descriptor: int, chunks: Iterable[bytes], hasher: Hasher) -> None
             unhashed.append(hashing.submit(hasher.update, chunk))
             disk.write_all(descriptor, chunk)
             written += len(chunk)
-            flusher.follow(written)
+            flusher.flush_if_due(written)
             if len(unhashed) > _UNHASHED_CHUNKS:
                 unhashed.popleft().result()
         for future in unhashed:
@@ -38,7 +41,8 @@ class _Flusher:
         self._handed_over = self._synced = 0
         self._sync: Future[None] | None = None
 
-    def follow(self, written: int) -> None:
+    def flush_if_due(self, written: int) -> None:
+        """Start writeback, and now and then a sync, given the bytes written so far."""
         if written - self._handed_over < _WRITEBACK_BYTES:
             return
         disk.start_writeback(self._descriptor, self._handed_over, written - self._handed_over)
@@ -53,6 +57,6 @@ class _Flusher:
             self._synced = written
 
     def wait(self) -> None:
-        """Raises what the sync met: the kernel reports a lost write only once."""
+        """Wait for the sync, and raise its error: the kernel reports a lost write only once."""
         if self._sync:
             self._sync.result()

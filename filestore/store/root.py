@@ -19,11 +19,12 @@ _BEGINNINGS = {".filestore", "lost+found"}
 
 
 def marker_bytes(store_id: str, **further: str) -> bytes:
+    """Return the contents of filestore.json, the file that marks a directory as a store."""
     return json.dumps({"format": FORMAT, "id": store_id, **further}, indent=1).encode() + b"\n"
 
 
 def parse_marker(data: bytes, where: str) -> str:
-    """The store's id. A format that we do not know is refused."""
+    """Return the store's id from its filestore.json. Raise if that is damaged or too new."""
     try:
         marker = json.loads(data)
         is_newer, store_id = marker["format"] > FORMAT, str(marker["id"])
@@ -40,7 +41,10 @@ def parse_marker(data: bytes, where: str) -> str:
 
 
 class Root:
-    """A store's directory. Once it has seen a store there, it takes no other and makes none."""
+    """A store's root directory.
+
+    Once it has seen a store there, it accepts no other store and never creates one.
+    """
 
     def __init__(self, path: str, expected_id: str | None = None) -> None:
         self.path = os.path.abspath(path)
@@ -55,7 +59,10 @@ class Root:
         self.swept_at: float | None = None
 
     def identify(self) -> str:
-        """The store's id, or an error: a missing mount must not look like an empty store."""
+        """Return the store's id. Raise if there is no store here, or the wrong one.
+
+        A missing mount must not look like an empty store.
+        """
         if sys.getfilesystemencoding() != "utf-8":
             raise ConfigurationError(
                 "This locale does not write file names in UTF-8, as manifests do. Set PYTHONUTF8=1."
@@ -84,21 +91,24 @@ class Root:
             return disk.read_file(f"{self.path}/{MARKER}")
 
     def refresh(self) -> None:
-        """See the store, and what is in its private folder, if another NFS client has made them."""
+        """Drop the NFS client's cache of names, to see a store that another client created."""
         for folder in (os.path.dirname(self.path), self.path, self.private):
             disk.refresh(folder)
 
     @cached_property
     def keeps_inodes(self) -> bool:
+        """Whether equal inode numbers on this filesystem prove two names to be one file."""
         return disk.keeps_inodes(self.path)
 
     @cached_property
     def lacks_journal(self) -> bool:
+        """Whether the store is on ext4 without a journal, which needs further syncs."""
         return disk.lacks_journal(self.path)
 
     def overlaps(self, directory: str) -> bool:
-        ours, theirs = os.path.realpath(self.path), os.path.realpath(directory)
-        return os.path.commonpath([ours, theirs]) in (ours, theirs)
+        """Whether `directory` is the store, lies inside it, or contains it."""
+        store, other = os.path.realpath(self.path), os.path.realpath(directory)
+        return os.path.commonpath([store, other]) in (store, other)
 
     def is_blank(self) -> bool:
         """Whether the directory is missing or empty, so that a store may be created in it."""
@@ -113,9 +123,9 @@ class Root:
         return names <= _BEGINNINGS
 
     def strays(self) -> list[str]:
-        """What lies in the root, and is neither the store's own nor a folder of the pair tree."""
+        """Return the names in the root that are neither the store's files nor its pair tree."""
         with storage_errors(f"list {self.path}"), os.scandir(self.path) as entries:
-            names = {each.name for each in entries if len(each.name) != 2 or not each.is_dir()}
+            names = {entry.name for entry in entries if len(entry.name) != 2 or not entry.is_dir()}
         return sorted(names - _BEGINNINGS - {MARKER, "README.txt", ".filestore-records"})
 
     def is_awaited(self) -> bool:
@@ -123,7 +133,10 @@ class Root:
         return self.expected_id is None and not self._was_there and self.is_blank()
 
     def open_for_writing(self, new_id: str | None = None) -> None:
-        """Make sure of the store, and create it if that is allowed. `new_id` names a copy."""
+        """Check that the store is there, or create it if that is allowed.
+
+        `new_id` is the id to create it with, when it is to be a copy of another store.
+        """
         if self._writable:
             self.identify()
             if not os.path.isdir(self.staging):
@@ -193,21 +206,24 @@ class Root:
     def lock(
         self, name: str, *, wait: bool = True, shared: bool = False
     ) -> AbstractContextManager[bool]:
-        """Needs the lock file, which `open_for_writing` makes."""
+        """Return a context manager that holds the named lock, as `locks.hold` does.
+
+        It needs the lock file, which `open_for_writing` creates.
+        """
         return locks.hold(self._lock_file, name, wait=wait, shared=shared)
 
     def keep_writers_out(self, name: str) -> AbstractContextManager[bool]:
-        """A shared lock, which a user who may only read can take too."""
+        """Return a shared lock on `name`, which a user who may only read can take too."""
         if not disk.exists(self._lock_file):
             self.refresh()
             if not disk.exists(self._lock_file):
-                return nullcontext(True)
+                return nullcontext(enter_result=True)
         return self.lock(name, shared=True)
 
     def addresses(
         self, unreadable: list[str] | None = None, start: str = "", since: str = ""
     ) -> Iterator[str]:
-        """Every object's address, as `walk_addresses` gives them.
+        """Yield every object's address, in the order of `walk_addresses`.
 
         A folder that cannot be listed is an error, or is added to `unreadable`.
         """

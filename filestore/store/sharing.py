@@ -16,29 +16,33 @@ _PREFIX = 8
 
 
 def find_intact(
-    root: Root, stored: StoredObject, newest: int, wanted: Collection[str]
+    root: Root, stored: StoredObject, newest: int, digests: Collection[str]
 ) -> dict[str, str]:
-    """Where the object holds each of these contents, proved by reading it from the disk.
+    """Return the path of a good copy in the object, for each of these digests that has one.
+
+    Each copy is proved by reading it from the disk.
 
     Without that proof, a good upload could be dropped in favour of a copy that has rotted.
     """
-    found: dict[str, str] = {}
-    missing = set(wanted)
-    refused: set[int | str] = set()
-    for number in _versions_to_search(root, stored, newest, missing) if missing else ():
+    intact: dict[str, str] = {}
+    missing = set(digests)
+    damaged: set[int | str] = set()
+    if not missing:
+        return intact
+    for number in _versions_to_search(root, stored, newest, missing):
         for digest, path in _listed(stored, number, missing):
             place = f"{stored.bag_directory(number)}/{path}"
             with suppress(OSError):
                 inode = os.stat(place).st_ino if root.keeps_inodes else place
-                if digest in missing and inode not in refused:
+                if digest in missing and inode not in damaged:
                     if measure_on_disk(place).sha256 == digest:
-                        found[digest] = place
+                        intact[digest] = place
                         missing.remove(digest)
                     else:
-                        refused.add(inode)
+                        damaged.add(inode)
         if not missing:
             break
-    return found
+    return intact
 
 
 def _manifest(stored: StoredObject, number: int) -> bytes:
@@ -48,18 +52,22 @@ def _manifest(stored: StoredObject, number: int) -> bytes:
         return b""
 
 
-def _listed(stored: StoredObject, number: int, wanted: set[str]) -> list[tuple[str, str]]:
+def _listed(stored: StoredObject, number: int, digests: set[str]) -> list[tuple[str, str]]:
+    """Return the digest and path of each line in a version's manifest with one of `digests`."""
     manifest = _manifest(stored, number)
-    if len(wanted) < 8 and not any(digest.encode() in manifest for digest in wanted):
+    if len(digests) < 8 and not any(digest.encode() in manifest for digest in digests):
         return []
     lines = manifest.decode(errors="replace").split("\n")
-    return [(line[:64], line[66:]) for line in lines if line[:64] in wanted]
+    return [(line[:64], line[66:]) for line in lines if line[:64] in digests]
 
 
 def _versions_to_search(
-    root: Root, stored: StoredObject, newest: int, wanted: set[str]
+    root: Root, stored: StoredObject, newest: int, digests: set[str]
 ) -> list[int]:
-    """Newest first. In a long history, only the versions that the cache points to."""
+    """Return the versions that may have these digests, newest first.
+
+    In a long history, those are only the ones that the cache points to.
+    """
     if newest <= _SHORT_HISTORY:
         return list(range(newest, 0, -1))
     try:
@@ -67,7 +75,7 @@ def _versions_to_search(
     except (OSError, ValueError):
         return list(range(newest, 0, -1))
     numbers = {newest}
-    for digest in wanted:
+    for digest in digests:
         start = summary.rfind(f"\n{digest[:_PREFIX]} ".encode())
         if start >= 0 and (number := summary[start : start + 32].split()[1]).isdigit():
             numbers.add(int(number))
@@ -75,11 +83,12 @@ def _versions_to_search(
 
 
 def cache_path(root: Root, stored: StoredObject) -> str:
+    """Return the path of the object's cache of which version has which content."""
     return f"{root.private}/contents/{sha256_of(stored.address.encode())}"
 
 
 def _summary(root: Root, stored: StoredObject, newest: int) -> bytes:
-    """Lines of digest prefix and version, each run closed by `= version`.
+    """Update and return the cache: lines of digest prefix and version, closed by `= version`.
 
     It is only a cache. If it is lost it is made again; if it is wrong, content is kept twice.
     """
@@ -95,9 +104,9 @@ def _summary(root: Root, stored: StoredObject, newest: int) -> bytes:
     addition = []
     before = {line[:_PREFIX] for line in _manifest(stored, covered).splitlines()}
     for number in range(covered + 1, newest + 1):
-        held = {line[:_PREFIX] for line in _manifest(stored, number).splitlines()}
-        addition += [b"\n%s %d" % (prefix, number) for prefix in held - before]
-        before = held
+        prefixes = {line[:_PREFIX] for line in _manifest(stored, number).splitlines()}
+        addition += [b"\n%s %d" % (prefix, number) for prefix in prefixes - before]
+        before = prefixes
     if covered < newest:
         addition.append(b"\n= %d" % newest)
         with open(path, "ab") as file:

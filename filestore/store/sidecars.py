@@ -13,13 +13,14 @@ from filestore.store.staging import Staging
 
 
 def stamp() -> str:
-    """A name that sorts by time, and that no other writer has."""
+    """Return a unique name that sorts by time."""
     return f"{re.sub('[-:]', '', times.now()[:19])}Z-{os.urandom(4).hex()}"
 
 
 def write_note(staging: Staging, stored: StoredObject, name: str, data: bytes) -> None:
+    """Write a file beside the object's bag durably, and enter that in the change log."""
     target = f"{stored.directory}/{name}"
-    with staging.announcing([stored.address]):
+    with staging.logging_change([stored.address]):
         staged = staging.write(staging.new_path(), data)
         staging.sync()
         staging.root.make_directories(os.path.dirname(target))
@@ -28,13 +29,16 @@ def write_note(staging: Staging, stored: StoredObject, name: str, data: bytes) -
 
 
 def remove_note(stored: StoredObject, name: str) -> None:
-    """The caller enters it in the change log, unless the note was only for its own use."""
+    """Remove a file from beside the object's bag, durably.
+
+    The caller enters it in the change log, unless the note was only for its own use.
+    """
     disk.remove(f"{stored.directory}/{name}")
     disk.sync([stored.directory])
 
 
 def event(kind: str, **details: object) -> tuple[str, bytes]:
-    """The name and contents of a note that records something that has just happened."""
+    """Return the name and contents of an event file for something that has just happened."""
     record = {"type": kind, "time": times.now(), **details}
     return f"{EVENTS}/{stamp()}-{kind}.json", json_bytes(record) + b"\n"
 
@@ -57,7 +61,10 @@ def set_aside(root: Root, stored: StoredObject, path: str, shelf: str) -> None:
 
 
 def destroy(staging: Staging, stored: StoredObject, tombstone: bytes) -> None:
-    """Leave only a tombstone. It comes first, so that half a purge never looks like damage."""
+    """Remove all of an object, and leave a tombstone.
+
+    The tombstone is written first, so that half a purge never looks like damage.
+    """
     write_note(staging, stored, TOMBSTONE, tombstone)
     for name in os.listdir(stored.directory):
         if name != TOMBSTONE:

@@ -21,7 +21,9 @@ class Staging:
     """One writer's part of the staging area. What it has not published is removed on exit."""
 
     def __init__(self, root: Root, token: str, watch: int | None) -> None:
-        self.root, self._watch, self._process = root, watch, os.getpid()
+        self.root = root
+        self._watch = watch
+        self._process = os.getpid()
         # Received files that no bag holds yet, by sha256.
         self.received: dict[str, str] = {}
         self._names = (f"{root.staging}/{token}.{number}" for number in count())
@@ -32,12 +34,14 @@ class Staging:
         self._lost_write: OSError | None = None
 
     def new_path(self) -> str:
-        self._head_start.follow(len(self._unsynced))
+        """Return an unused path in staging. Whatever is left there is removed on exit."""
+        self._head_start.sync_if_due(len(self._unsynced))
         path = next(self._names)
         self._owned[path] = None
         return path
 
     def make_directory(self, path: str) -> str:
+        """Create a directory, which the next `sync` makes durable, and return its path."""
         disk.make_directory(path, self.root.access)
         self._unsynced[path] = None
         self._has_new_directory = True
@@ -53,6 +57,7 @@ class Staging:
             self.make_directory(f"{base}/{folder}")
 
     def write(self, path: str, data: bytes) -> str:
+        """Create a file, which the next `sync` makes durable, and return its path."""
         descriptor = disk.create(path, self.root.access)
         try:
             disk.write_all(descriptor, data)
@@ -62,6 +67,7 @@ class Staging:
         return path
 
     def link(self, source: str, target: str) -> None:
+        """Hard-link `source` at `target`, or copy it where that is not possible."""
         if not disk.link_or_copy(source, target, self.root.access):
             self._unsynced[target] = None
 
@@ -91,7 +97,7 @@ class Staging:
         self._unsynced.clear()
 
     @contextmanager
-    def announcing(self, addresses: Collection[str]) -> Iterator[None]:
+    def logging_change(self, addresses: Collection[str]) -> Iterator[None]:
         """Enter these objects in the change log. Inside, `sync` first, and then change them."""
         with change_log.recording(self.root, addresses):
             self._unsynced[change_log.path_of(self.root)] = None
@@ -100,7 +106,7 @@ class Staging:
     @contextmanager
     def changing(self, stored: StoredObject) -> Iterator[None]:
         """Hold an object's lock, with the change that is to come safely in the change log."""
-        with self.root.lock(stored.address), self.announcing([stored.address]):
+        with self.root.lock(stored.address), self.logging_change([stored.address]):
             stored.refresh()
             self.sync()
             yield
@@ -157,6 +163,7 @@ class Staging:
             self._unsynced[path] = None
 
     def discard(self, path: str) -> None:
+        """Remove a staged file or directory, and stop tracking its path."""
         disk.remove(path)
         self._owned.pop(path, None)
         self._unsynced.pop(path, None)
@@ -168,6 +175,7 @@ class Staging:
         self._unsynced = {path: None for path in self._unsynced if not path.startswith(inside)}
 
     def clear(self) -> None:
+        """Remove everything that this writer staged and did not publish."""
         if os.getpid() != self._process:
             return  # a forked child that exits must leave its parent's work alone
         self._head_start.wait()

@@ -137,11 +137,11 @@ class Store:
             return commit(staging, stored, object_id, [edit], expected)
 
     def version(self, object_id: str, number: int | None = None) -> Version:
-        """One version's record; by default the current one's."""
+        """Return one version's record; by default the newest one's."""
         return find_version(self._root, object_id, number)[1]
 
     def versions(self, object_id: str) -> list[Version]:
-        """Every version's record, oldest first, for a withdrawn object too."""
+        """Return every version's record, oldest first, for a withdrawn object too."""
         return list(find(self._root, object_id)[0].history())
 
     def open(
@@ -157,7 +157,7 @@ class Store:
         return stored.open(record, stored.file(record, path, role=role))
 
     def ids(self) -> Iterator[str]:
-        """The id of every object that is neither withdrawn nor purged, with constant memory."""
+        """Yield the id of every object that is neither withdrawn nor purged, in constant memory."""
         for address in self._root.addresses():
             try:
                 head = at(self._root, address).head()
@@ -168,7 +168,7 @@ class Store:
 
 
 def _reverting(stored: StoredObject, target: Version) -> Edit:
-    """The edit that brings back `target`, with what was deleted then and nothing deleted since."""
+    """Return the edit that brings back `target`, with the deletions that were in force then."""
     edit = restoring(target)
     if deletions := read_deletions(stored.bag_directory(target.number), target):
         edit.tag_files[DELETED] = deletions.dump()

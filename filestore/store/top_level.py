@@ -11,7 +11,7 @@ from filestore.store.staging import Staging
 
 
 def bag_entries(directory: str) -> dict[str, os.DirEntry[str]]:
-    """The files and folders that make up the bag at `directory`, by path, parents first."""
+    """Return the files and folders of the bag at `directory`, by path, parents first."""
     entries = {}
     with os.scandir(directory) as scan:
         for entry in scan:
@@ -37,25 +37,37 @@ def bring_forward(staging: Staging, stored: StoredObject, number: int) -> None:
     manifest is the newest version's is finished. A file that only the top still has is set
     aside, since it may be the last good copy.
     """
-    wanted, present = bag_entries(stored.bag_directory(number)), bag_entries(stored.directory)
+    newest_entries, present = (
+        bag_entries(stored.bag_directory(number)),
+        bag_entries(stored.directory),
+    )
     # After a crash, the top's files may be of any version from the one that it last was whole.
-    near, shelf = range(_last_whole(stored, number), number + 1), sidecars.stamp()
+    recent_numbers = range(_last_whole(stored, number), number + 1)
+    shelf = sidecars.stamp()
     touched = {stored.directory}
     by_inode = staging.root.keeps_inodes
-    stale = [path for path in present if not _mirrors(present[path], wanted.get(path), by_inode)]
+    stale = [
+        path
+        for path in present
+        if not _mirrors(present[path], newest_entries.get(path), by_inode=by_inode)
+    ]
     for path in stale:
-        holders = (f"{stored.bag_directory(each)}/{path}" for each in near)
-        if _is_last_copy(present[path], holders, by_inode):
+        holders = (f"{stored.bag_directory(candidate)}/{path}" for candidate in recent_numbers)
+        if _is_last_copy(present[path], holders, by_inode=by_inode):
             sidecars.set_aside(staging.root, stored, path, shelf)
     for path in reversed(stale):
-        if path not in wanted or _is_folder(wanted[path]) or _is_folder(present[path]):
+        if (
+            path not in newest_entries
+            or _is_folder(newest_entries[path])
+            or _is_folder(present[path])
+        ):
             disk.remove(f"{stored.directory}/{path}")
             touched.discard(f"{stored.directory}/{path}")
             touched.add(os.path.dirname(f"{stored.directory}/{path}"))
 
     links = {}
     outdated = set(stale)
-    for path, entry in wanted.items():
+    for path, entry in newest_entries.items():
         if path in outdated or path not in present:
             target = f"{stored.directory}/{path}"
             touched.add(os.path.dirname(target))
@@ -76,16 +88,17 @@ def bring_forward(staging: Staging, stored: StoredObject, number: int) -> None:
 
 
 def _last_whole(stored: StoredObject, number: int) -> int:
-    """The version whose tag manifest the top has. If that is not to be found, the first."""
-    for each in range(number, 1, -1):
+    """Return the version whose tag manifest the top-level bag has, or else 1."""
+    for candidate in range(number, 1, -1):
         with suppress(OSError):
-            theirs = disk.read_file(f"{stored.bag_directory(each)}/{tags.TAG_MANIFEST}")
-            if not is_behind(stored, theirs):
-                return each
+            tag_manifest = disk.read_file(f"{stored.bag_directory(candidate)}/{tags.TAG_MANIFEST}")
+            if not is_behind(stored, tag_manifest):
+                return candidate
     return 1
 
 
 def is_behind(stored: StoredObject, tag_manifest: bytes) -> bool:
+    """Whether the top-level bag lacks this tag manifest, and so is not yet that version."""
     try:
         return disk.read_file(f"{stored.directory}/{tags.TAG_MANIFEST}") != tag_manifest
     except OSError:
@@ -96,14 +109,22 @@ def _is_folder(entry: os.DirEntry[str]) -> bool:
     return entry.is_dir(follow_symlinks=False)
 
 
-def _mirrors(entry: os.DirEntry[str], wanted: os.DirEntry[str] | None, by_inode: bool) -> bool:
-    if wanted is None:
+def _mirrors(
+    entry: os.DirEntry[str], counterpart: os.DirEntry[str] | None, *, by_inode: bool
+) -> bool:
+    """Whether a top-level entry is already the same as its counterpart in the version."""
+    if counterpart is None:
         return False
-    return _is_folder(wanted) if _is_folder(entry) else by_inode and entry.inode() == wanted.inode()
+    if _is_folder(entry):
+        return _is_folder(counterpart)
+    return by_inode and entry.inode() == counterpart.inode()
 
 
-def _is_last_copy(entry: os.DirEntry[str], counterparts: Iterable[str], by_inode: bool) -> bool:
-    """A count of links would prove nothing: the others may be in staging, or long gone on NFS."""
+def _is_last_copy(entry: os.DirEntry[str], counterparts: Iterable[str], *, by_inode: bool) -> bool:
+    """Whether `entry` is a file whose bytes none of `counterparts` has.
+
+    A count of links would prove nothing: the others may be in staging, or long gone on NFS.
+    """
     if not entry.is_file(follow_symlinks=False):
         return False
     for counterpart in counterparts:

@@ -45,7 +45,7 @@ def may_have_gone_back(root: Root) -> bool:
 
 
 def begin_watching(root: Root) -> None:
-    """Take the store as it is to be the newest, unless anything is known of that already."""
+    """Record this copy of the store as the newest, unless that is recorded or in doubt."""
     if not disk.exists(_note(root)) and not may_have_gone_back(root):
         confirm(root)
 
