@@ -32,7 +32,7 @@ def _pairtree_encoder() -> Callable[[str], str]:
 
 
 def address_of(object_id: str) -> str:
-    """The object's directory, relative to the root. No object's lies inside another's."""
+    """Return the object's directory, relative to the root. No object's lies inside another's."""
     if not object_id.strip():
         raise InputError("The id is empty. Give the object an id.")
     name = object_id
@@ -49,12 +49,13 @@ def address_of(object_id: str) -> str:
 
 
 def address_of_name(name: str) -> str:
-    """The address of the object whose own directory is called `name`."""
+    """Return the address of the object whose directory is called `name`."""
     padded = name[:8].ljust(8, "_")
     return f"{padded[:2]}/{padded[2:4]}/{padded[4:6]}/{padded[6:]}/{name}"
 
 
 def is_address(path: str) -> bool:
+    """Whether `path`, relative to the root, is where an object would lie."""
     name = path.rpartition("/")[2]
     return bool(name) and "." not in name and "\0" not in name and path == address_of_name(name)
 
@@ -62,7 +63,7 @@ def is_address(path: str) -> bool:
 def walk_addresses(
     names_in: Callable[[str], Iterable[str]], start: str = "", since: str = "", folder: str = ""
 ) -> Iterator[str]:
-    """A pair tree's addresses in order, with constant memory.
+    """Yield a pair tree's addresses in order, in constant memory. `names_in` lists a folder.
 
     Only those that begin with `start`, and that do not sort before `since`.
     """
@@ -78,7 +79,7 @@ def walk_addresses(
 
 
 def id_at(address: str) -> str | None:
-    """The id that an address spells, or None if it was too long to be spelled in full."""
+    """Return the id that an address spells, or None if it was too long to be spelled in full."""
     name = address.rpartition("/")[2]
     if _SHORTENED in name:
         return None
@@ -87,13 +88,13 @@ def id_at(address: str) -> str | None:
 
 
 def url_of(host: str, address: str, path: str, version: int | None = None) -> str:
-    """The URL of the payload file at `path`: in one version for ever, or else the current one."""
+    """Return a payload file's URL: permanent if `version` is given, else of the newest version."""
     place = f"{address}/versions/{version}" if version else address
     return f"{host}/{quote(f'{place}/{path}')}"
 
 
 def split_location(location: str) -> tuple[str, int | None, str] | None:
-    """Take a decoded path below the root apart: address, version and payload path."""
+    """Split a decoded path below the root into address, version and payload path, or None."""
     *pieces, rest = location.split("/", DEPTH)
     address = "/".join(pieces)
     match = re.fullmatch(r"(?:versions/([1-9][0-9]{0,11})/)?(data/.+)", rest, re.DOTALL)

@@ -16,17 +16,21 @@ _KEPT_IN_CACHE = 16 * CHUNK
 
 
 class Readable(Protocol):
-    def read(self, size: int, /) -> bytes: ...
+    """Anything from which bytes can be read, as from a binary file."""
+
+    def read(self, size: int, /) -> bytes:
+        """Return up to `size` bytes, and none at the end."""
 
 
 class Content(NamedTuple):
-    """What some bytes measured: their size, and their digests by hashlib's names."""
+    """The size of some bytes, and their digests by hashlib's names."""
 
     size: int
     digests: dict[str, str]
 
     @property
     def sha256(self) -> str:
+        """The SHA-256 digest, in hex."""
         return self.digests["sha256"]
 
 
@@ -40,20 +44,25 @@ class Hasher:
             self._hashes[name] = hashlib.new(name, usedforsecurity=False)
 
     def update(self, chunk: bytes | memoryview) -> None:
+        """Add the next chunk to every digest, and to the size."""
         self.size += len(chunk)
         for running in self._hashes.values():
             running.update(chunk)
 
     def content(self) -> Content:
-        return Content(self.size, {name: each.hexdigest() for name, each in self._hashes.items()})
+        """Return the size and the digests of the bytes so far."""
+        return Content(
+            self.size, {name: running.hexdigest() for name, running in self._hashes.items()}
+        )
 
 
 def sha256_of(data: bytes) -> str:
+    """Return the SHA-256 digest of `data`, in hex."""
     return hashlib.sha256(data).hexdigest()
 
 
 def chunks_of(stream: Readable) -> Iterator[bytes]:
-    """Read to the end. Whatever the stream raises becomes one of our errors."""
+    """Yield a stream's chunks to its end. Whatever it raises becomes a FilestoreError."""
     while True:
         try:
             chunk = stream.read(CHUNK)
@@ -72,6 +81,7 @@ def chunks_of(stream: Readable) -> Iterator[bytes]:
 
 
 def measure(stream: Readable, algorithms: Iterable[str] = ()) -> Content:
+    """Read a stream to its end, and return its size, its sha256 and any further digests."""
     hasher = Hasher(algorithms)
     for chunk in chunks_of(stream):
         hasher.update(chunk)
@@ -116,8 +126,9 @@ def start_reading(path: str) -> int:
 
 
 def measure_descriptor(descriptor: int, algorithms: Iterable[str] = ()) -> Content:
-    """Hash a file. A large one avoids the cache or leaves it behind us, so as to evict nothing."""
-    hasher, forgotten = Hasher(algorithms), 0
+    """Hash an open file. A large one bypasses or leaves the page cache, to evict nothing."""
+    hasher = Hasher(algorithms)
+    forgotten = 0
     while chunk := os.read(descriptor, CHUNK if hasher.size >= _FIRST_READ else _FIRST_READ):
         hasher.update(chunk)
         if hasher.size == _FIRST_READ and os.fstat(descriptor).st_size >= _KEPT_IN_CACHE:
@@ -141,9 +152,9 @@ def measure_on_disk(path: str, algorithms: Iterable[str] = ()) -> Content:
 
 
 def measure_all(paths: Iterable[str]) -> list[Content | OSError]:
-    """As `measure_on_disk`, but the disk works on the next files while one is hashed."""
+    """Return each file's `measure_on_disk`, or its error. The disk reads ahead meanwhile."""
     started: deque[int | OSError] = deque()
-    found: list[Content | OSError] = []
+    results: list[Content | OSError] = []
     try:
         for path in paths:
             try:
@@ -151,14 +162,14 @@ def measure_all(paths: Iterable[str]) -> list[Content | OSError]:
             except OSError as error:
                 started.append(error)
             if len(started) >= _READ_TOGETHER:
-                found.append(_measure_and_close(started.popleft()))
+                results.append(_measure_and_close(started.popleft()))
         while started:
-            found.append(_measure_and_close(started.popleft()))
+            results.append(_measure_and_close(started.popleft()))
     finally:
-        for each in started:
-            if isinstance(each, int):
-                os.close(each)
-    return found
+        for opened in started:
+            if isinstance(opened, int):
+                os.close(opened)
+    return results
 
 
 def _measure_and_close(opened: int | OSError) -> Content | OSError:
@@ -173,7 +184,7 @@ def _measure_and_close(opened: int | OSError) -> Content | OSError:
 
 
 class CheckedReader(io.RawIOBase):
-    """Raises DamageError in place of the last bytes, if they were not all as recorded.
+    """A stream that raises DamageError in place of its last bytes, unless all were as recorded.
 
     The check covers reading from the start to the end; a seek elsewhere suspends it.
     """
@@ -192,21 +203,26 @@ class CheckedReader(io.RawIOBase):
         self._position = 0
 
     def readable(self) -> bool:
+        """Return True: the stream can be read."""
         return True
 
     def seekable(self) -> bool:
+        """Whether the underlying stream can seek."""
         return self._raw.seekable()
 
     def tell(self) -> int:
+        """Return the current position."""
         return self._position
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        """Move to a position. Going back to the start begins the check again."""
         self._position = self._raw.seek(offset, whence)
         if self._position == 0:
             self._hasher = Hasher(self._digests)
         return self._position
 
     def read(self, size: int = -1, /) -> bytes:
+        """Return up to `size` bytes. Raise DamageError at the end if the check fails."""
         if size < 0:
             return self.readall()
         chunk = self._raw.read(size)
@@ -219,11 +235,13 @@ class CheckedReader(io.RawIOBase):
         return chunk
 
     def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
+        """Fill `buffer` as `read` would, and return the number of bytes."""
         chunk = self.read(len(buffer))
         buffer[: len(chunk)] = chunk
         return len(chunk)
 
     def readall(self) -> bytes:
+        """Return all the remaining bytes, checked as by `read`."""
         return b"".join(iter(lambda: self.read(CHUNK), b""))
 
     def _check(self) -> None:
@@ -238,5 +256,6 @@ class CheckedReader(io.RawIOBase):
             ) from None
 
     def close(self) -> None:
+        """Close this stream and the underlying one."""
         self._raw.close()
         super().close()

@@ -17,14 +17,20 @@ _HUGE_PAGE_SETTING = "/sys/kernel/mm/transparent_hugepage/enabled"
 
 @cache
 def is_worthwhile() -> bool:
-    """Into ordinary pages, a direct read is scattered, and slower than one through the cache."""
+    """Whether direct reads are faster here, which needs transparent huge pages.
+
+    Into ordinary pages, a direct read is scattered, and slower than one through the cache.
+    """
     with suppress(OSError), open(_HUGE_PAGE_SETTING) as setting:
         return "[never]" not in setting.read()
     return False
 
 
 def read_blocks(descriptor: int, consume: Callable[[memoryview], None]) -> None:
-    """Pass on what can be read directly, which may be nothing. The caller reads the rest."""
+    """Pass to `consume` as much of the file as can be read directly, which may be nothing.
+
+    The caller reads the rest.
+    """
     flags = fcntl.fcntl(descriptor, fcntl.F_GETFL)
     try:
         fcntl.fcntl(descriptor, fcntl.F_SETFL, flags | os.O_DIRECT)
@@ -49,6 +55,7 @@ def _read_one_ahead(descriptor: int, consume: Callable[[memoryview], None]) -> N
 
 
 def _two_blocks() -> tuple[memoryview, memoryview]:
+    """Return two buffers that are aligned to huge pages."""
     memory = mmap.mmap(-1, 2 * BLOCK + _HUGE_PAGE, flags=mmap.MAP_PRIVATE)
     memory.madvise(mmap.MADV_HUGEPAGE)
     memory.madvise(mmap.MADV_DONTFORK)  # see open(2): a fork could misplace a read in flight

@@ -38,11 +38,9 @@ class FilestoreStorage(Storage):
         allow_overwrite: bool = False,
         url_expires: float = 3600,
     ) -> None:
-        self._environ, self._allow_overwrite, self._url_expires = (
-            environ or {},
-            allow_overwrite,
-            url_expires,
-        )
+        self._environ = environ or {}
+        self._allow_overwrite = allow_overwrite
+        self._url_expires = url_expires
 
     @cached_property
     def _settings(self) -> Settings:
@@ -94,13 +92,14 @@ class FilestoreStorage(Storage):
                 return name
 
     def get_available_name(self, name: str, max_length: int | None = None) -> str:
+        """Return `name` if it may be overwritten, or else a free name like it."""
         if self._allow_overwrite and not (max_length and len(name) > max_length):
             validate_file_name(name, allow_relative_path=True)
             return name
         return super().get_available_name(name, max_length)
 
     def exists(self, name: str) -> bool:
-        """A purged name is taken for ever."""
+        """Whether `name` is taken. A purged name is taken for ever."""
         try:
             self._newest(name)
         except FileNotFoundError:
@@ -108,30 +107,41 @@ class FilestoreStorage(Storage):
         return True
 
     def delete(self, name: str) -> None:
+        """Withdraw the file. Its versions are kept."""
         if not name:
             raise ValueError("The name must be given to delete().")
         self._adapter.delete(name)
 
     def listdir(self, path: str) -> tuple[list[str], list[str]]:
-        """Lists the store, so not what only Fedora holds."""
-        root, prefix = root_of(self._settings), f"{path.strip('/')}/".lstrip("/").removeprefix("./")
+        """Return the folders and the files in `path`. What only Fedora holds is not listed."""
+        root = root_of(self._settings)
+        prefix = f"{path.strip('/')}/".lstrip("/").removeprefix("./")
         spelled = address_of(prefix).rpartition("/")[2][:8] if prefix else ""
         start = "/".join(spelled[cut : cut + 2] for cut in range(0, len(spelled), 2))
         folders, files = set(), []
-        for address in () if root.is_awaited() else root.addresses(start=start):
+        if root.is_awaited():
+            return [], []
+        for address in root.addresses(start=start):
             stored = at(root, address)
             if stored.id.startswith(prefix) and not stored.is_purged():
                 head = stored.head()
                 name, is_folder, _ = stored.id[len(prefix) :].partition("/")
                 if head and not head.version.withdrawn:
-                    folders.add(name) if is_folder else files.append(name)
+                    if is_folder:
+                        folders.add(name)
+                    else:
+                        files.append(name)
         return sorted(folders), sorted(files)
 
     def size(self, name: str) -> int:
+        """Return the size of the newest version, in bytes."""
         return self._newest(name).size
 
     def url(self, name: str | None) -> str:
-        """The newest version's URL, signed if access is controlled. A missing name has one too."""
+        """Return the newest version's URL, signed if access is controlled.
+
+        A name that is not stored has a URL too.
+        """
         settings = self._settings
         if not name:
             return f"{settings.host}/"
@@ -142,9 +152,11 @@ class FilestoreStorage(Storage):
         return sign(settings, url_of(settings.host, address_of(name), path), self._url_expires)
 
     def get_modified_time(self, name: str) -> datetime:
+        """Return when the newest version was stored."""
         return _moment(self._newest(name))
 
     def get_created_time(self, name: str) -> datetime:
+        """Return when the first version was stored."""
         self._newest(name)
         return _moment(self._adapter.versions(name)[0])
 
@@ -172,7 +184,7 @@ class _StoredFile(File):  # type: ignore[type-arg]
 
 
 class _Bytes:
-    """Django's ContentFile may hold text."""
+    """Reads a Django file as bytes, since a ContentFile may hold text."""
 
     def __init__(self, content: "File[Any]") -> None:
         self._content = content

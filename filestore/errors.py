@@ -75,9 +75,9 @@ class FedoraError(FilestoreError):
 
 
 _NEXT_STEPS = {
-    errno.ENOSPC: "Free some space and repeat.",
-    errno.EFBIG: "Free some space, or lift the limit on a file's size, and repeat.",
-    errno.EDQUOT: "Free some space, or raise this user's quota of bytes or files, and repeat.",
+    errno.ENOSPC: "Free some space and retry.",
+    errno.EFBIG: "Free some space, or lift the limit on a file's size, and retry.",
+    errno.EDQUOT: "Free some space, or raise this user's quota of bytes or files, and retry.",
     errno.EIO: "The disk or its connection is failing. See the kernel's log, then audit.",
     getattr(errno, "EUCLEAN", -1): "The filesystem is corrupt. Unmount and check it, then audit.",
     errno.EROFS: "The volume is mounted read-only, perhaps after an error. See the kernel's log,"
@@ -92,10 +92,15 @@ _NEXT_STEPS = {
 
 
 def cause_of(error: BaseException) -> str:
+    """Return a short description of an error, with no error number or path."""
     return getattr(error, "strerror", None) or str(error) or type(error).__name__
 
 
 def storage_error(error: OSError, doing: str) -> StorageError:
+    """Return a StorageError with the cause of `error` and a next step.
+
+    `doing` finishes the phrase "Could not ...".
+    """
     cause = cause_of(error)
     step = _NEXT_STEPS.get(error.errno or 0, "Check the path and its permissions.")
     if error.filename:
@@ -124,6 +129,7 @@ def storage_errors(doing: str) -> Iterator[None]:
 
 
 def missing_extra(feature: str, extra: str) -> ConfigurationError:
+    """Return the error that says how to install the extra that `feature` needs."""
     return ConfigurationError(
         f"{feature} needs the `{extra}` extra. In the project's folder: pip install '.[{extra}]'"
     )

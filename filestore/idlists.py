@@ -41,9 +41,10 @@ _ONE_EACH = "Put one id on each line, or head their column `id`"
 
 
 def read_ids(path: str) -> Iterator[str]:
-    """The column headed id (or pid, uri, ...), or else the first. `#` begins a comment line.
+    """Yield the ids in a text file, a CSV file or a workbook.
 
-    A file of one line may have several ids on it.
+    They are the column headed id (or pid, uri, ...), or else the first. `#` begins a comment
+    line. A file of one line may have several ids on it.
     """
     with reading(path) as raw:
         rows = _rows_of_workbook(raw, path) if is_workbook(raw) else _rows_of_text(raw, path)
@@ -60,6 +61,7 @@ def read_ids(path: str) -> Iterator[str]:
 
 
 def _column_of(rows: Iterable[_Row], column: int, path: str) -> Iterator[tuple[int, str | None]]:
+    """Yield each row's number and its cell in `column`. Warn of a row that has only others."""
     for number, row in rows:
         if column < len(row) and (row[column] is None or _clean(row[column])):
             yield number, row[column]
@@ -68,7 +70,10 @@ def _column_of(rows: Iterable[_Row], column: int, path: str) -> Iterator[tuple[i
 
 
 def _doubt_other_columns(rows: Sequence[_Row], column: int, path: str) -> None:
-    """`rows` begin with the header, which may name more than one column as ids."""
+    """Warn or raise if another column may be the ids that are meant.
+
+    `rows` begin with the header, which may name more than one column as ids.
+    """
     (number, heading), body = rows[0], [row for _, row in rows[1:]]
 
     def values(place: int) -> list[str]:
@@ -89,7 +94,9 @@ def _is_comment(start: str) -> bool:
 
 
 def _uncommented(rows: Iterable[_Row], path: str | None) -> Iterator[_Row]:
-    """A row that begins with `#` is a comment, unless it heads the ids, as `#,id,title` does.
+    """Yield the rows that are not comments.
+
+    A row that begins with `#` is a comment, unless it heads the ids, as `#,id,title` does.
 
     With a `path`, a comment that may be a row of the table is named.
     """
@@ -125,21 +132,22 @@ def _uncommented(rows: Iterable[_Row], path: str | None) -> Iterator[_Row]:
 
 
 def _cells_of(row: Sequence[str | None]) -> Sequence[str | None]:
-    """A whole line is split by a delimiter that shows a header, or else into the most cells."""
+    """Return a row's cells. An unsplit line is split to show a header, or else the most cells."""
     if len(row) > 1:
         return row
-    ways = [re.split(each, (row[0] or "").replace('"', "")) for each in _DIVIDERS]
+    ways = [re.split(divider, (row[0] or "").replace('"', "")) for divider in _DIVIDERS]
     return max(ways, key=lambda cells: (bool(_id_columns(cells)), len(cells)))
 
 
 def _id_columns(row: Sequence[str | None]) -> list[int]:
-    """Those that a header names as ids, the likeliest first."""
+    """Return the columns that a header names as ids, the likeliest first."""
     names = [re.sub("[_-]", " ", _clean(cell).lower().rstrip(":*")) for cell in row]
     matching = [column for column, name in enumerate(names) if _HEADER.fullmatch(name)]
     return sorted(matching, key=lambda column: names[column] != "id")
 
 
 def _checked(cells: Iterable[tuple[int, str | None]], path: str) -> Iterator[str]:
+    """Yield each cell's id. Raise if a spreadsheet or a wrong encoding has spoiled one."""
     for number, cell in cells:
         value = _clean(cell)
         if cell is None or _ROUNDED.fullmatch(value):
@@ -150,7 +158,7 @@ def _checked(cells: Iterable[tuple[int, str | None]], path: str) -> Iterator[str
         if _ERROR.match(value):
             raise InputError(
                 f"{path}, line {number}, has the spreadsheet error {value[:20]} for an id."
-                " Mend that cell, or remove the line."
+                " Fix that cell, or remove the line."
             )
         refuse_undecoded(value, path, number)
         if len(value) > limits.ID.most:
@@ -182,6 +190,7 @@ def _rows_of_workbook(raw: io.BufferedReader, path: str) -> Iterator[_Row]:
 
 
 def _rows_of_text(raw: io.BufferedReader, path: str) -> Iterator[_Row]:
+    """Return the rows of a text file, whose layout is guessed from its first lines."""
     whole = ((n, [t]) for n, t in numbered_lines(raw, path) if not _FILLER.fullmatch(t.strip()))
     lines = ((number, row[0] or "") for number, row in _uncommented(whole, path))
     opening = list(islice(lines, _OPENING))
@@ -206,18 +215,19 @@ def _rows_of_text(raw: io.BufferedReader, path: str) -> Iterator[_Row]:
 
 
 def _delimiter_of(opening: list[_Line]) -> str | None:
-    """The one under which there is a header with several columns, or else the commonest."""
-    present = [each for each in "\t;,|" if any(each in text for _, text in opening)]
+    """Return the delimiter that shows a header of several columns, or else the commonest."""
+    present = [sign for sign in "\t;,|" if any(sign in text for _, text in opening)]
     for delimiter in present:
         rows = [(n, text.replace('"', "").split(delimiter)) for n, text in opening]
         if (header := _find_header(rows)) and len(rows[header[1]][1]) > 1:
             return delimiter
     if _find_header([(n, [text]) for n, text in opening]):
         return None  # one column, whose ids may hold any of them
-    return max(present, key=lambda each: sum(each in text for _, text in opening), default=None)
+    return max(present, key=lambda sign: sum(sign in text for _, text in opening), default=None)
 
 
 def _split(lines: Iterable[_Line], delimiter: str, path: str) -> Iterator[_Row]:
+    """Parse lines as CSV, and yield each row with the number of its first line."""
     numbers: list[int] = []
 
     def feed() -> Iterator[str]:
@@ -240,7 +250,7 @@ def _split(lines: Iterable[_Line], delimiter: str, path: str) -> Iterator[_Row]:
 
 
 def _find_header(rows: Sequence[_Row]) -> tuple[int, int] | None:
-    """The column of the ids, and the header's place among the rows."""
+    """Return the column of the ids and the header's index among the rows, or None."""
     for place, (_, row) in enumerate(rows):
         if matching := _id_columns(row):
             return matching[0], place
@@ -256,7 +266,7 @@ def _find_header(rows: Sequence[_Row]) -> tuple[int, int] | None:
 def _unheaded(
     opening: list[_Row], rest: Iterator[_Row], path: str
 ) -> Iterator[tuple[int, str | None]]:
-    """The first column, unless the other cells may be ids as well."""
+    """Yield the first column of a list with no header. Raise if other cells may be ids too."""
     filled = [(n, [cell for cell in row if cell is None or _clean(cell)]) for n, row in opening]
     for number, cells in filled:
         values = list(map(_clean, cells))
@@ -280,7 +290,7 @@ def _may_be_ids(values: list[str], line_count: int) -> bool:
     )
 
 
-def _are_alike(values: Sequence[str], surely: bool = False) -> bool:
+def _are_alike(values: Sequence[str], *, surely: bool = False) -> bool:
     """Whether they have one shape; and, for `surely`, one that mere words do not have."""
     shapes = {
         tuple(bool(re.search(sign, value)) for sign in (r"\s", r"\d", ":", r"\.", r"\D"))
@@ -291,6 +301,7 @@ def _are_alike(values: Sequence[str], surely: bool = False) -> bool:
 
 
 def _clean(cell: str | None) -> str:
+    """Return a cell's text without the invisible characters and quotes around it."""
     value = (cell or "").strip(_INVISIBLE)
     if re.fullmatch(r'=".*"', value):
         return value[2:-1]

@@ -27,6 +27,7 @@ _CAUSES = {
 
 
 def read_json_object(path: str, limit: limits.Limit) -> dict[str, Any]:
+    """Return the JSON object in a user's file. Raise InputError if any of it would be lost."""
     text = _read(path, limit)
     if not text.strip():
         raise InputError(f"{path} is empty. Write a JSON object in it, or {{}} for nothing.")
@@ -41,7 +42,9 @@ def read_json_object(path: str, limit: limits.Limit) -> dict[str, Any]:
         limits.METADATA_DEPTH.check(len(text), f"The nesting of {path}")
         raise
     except ValueError as error:
-        raise InputError(f"{path} cannot be taken as it is: {error}. Mend it.") from error
+        raise InputError(
+            f"{path} cannot be taken as it is: {error}. Fix that and retry."
+        ) from error
     if not isinstance(value, dict):
         raise InputError(f"{path} must be a JSON object, which begins with {{. Put it in one.")
     return value
@@ -58,6 +61,7 @@ def _read(path: str, limit: limits.Limit) -> str:
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Return the pairs as a dictionary. Raise ValueError if a name is repeated."""
     values: dict[str, Any] = {}
     for name, value in pairs:
         if name in values:
@@ -67,6 +71,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _exact(text: str) -> float:
+    """Parse a JSON number. Raise ValueError if a float cannot hold it."""
     number = float(text)
     with suppress(ArithmeticError):  # an exponent that even a Decimal cannot hold
         # Many programs write a float with 17 digits, as 0.10000000000000001.
@@ -80,6 +85,7 @@ def _no_number(word: str) -> None:
 
 
 def _cause_of(error: json.JSONDecodeError) -> str:
+    """Return what is wrong and how to fix it, to finish the sentence "It ..."."""
     before, rest = error.doc[: error.pos].rstrip(), error.doc[error.pos :]
     if before.endswith(",") and rest[:1] in ("]", "}"):
         rest = f",{rest[0]}"
@@ -96,4 +102,4 @@ def _cause_of(error: json.JSONDecodeError) -> str:
         return "has something before the object. Keep only the object, which begins with {"
     if rest[:1].isalpha() and "delimiter" not in error.msg:
         return _QUOTES
-    return f"goes wrong at column {error.colno} ({error.msg.lower()}). Mend it"
+    return f"goes wrong at column {error.colno} ({error.msg.lower()}). Fix that and retry"

@@ -9,7 +9,7 @@ from filestore.errors import ConfigurationError, InputError
 
 @dataclass(frozen=True)
 class Limit:
-    """At most `most` of `unit` in `what`. The environment's `variable`, if it has one, lifts it."""
+    """A limit of `most` `unit` on `what`. The environment's `variable`, if any, overrides it."""
 
     what: str
     most: int
@@ -19,13 +19,14 @@ class Limit:
 
     @property
     def in_force(self) -> int:
+        """The limit that applies now: the environment's, or else the default."""
         given = os.environ.get(self.variable, "").strip() if self.variable else ""
         if given and not (given.isdecimal() and len(given) < 20):
             raise ConfigurationError(f"{self.variable} is {given!r}. Give a number of {self.unit}.")
         return int(given) if given else self.most
 
     def check(self, amount: int, what: str | None = None) -> None:
-        """`what` says more exactly what was measured."""
+        """Raise InputError if `amount` is over the limit. `what` may name what was measured."""
         if amount > self.in_force:
             lift = f", or raise {self.variable}" if self.variable else ""
             raise InputError(
@@ -90,22 +91,25 @@ PREVIEW_MEMORY = Limit(
     "Download the file",
     "REPOSITORY_FILESTORE_MAX_PREVIEW_MEMORY",
 )
-ALL = [each for each in list(globals().values()) if isinstance(each, Limit)]
+ALL = [value for value in list(globals().values()) if isinstance(value, Limit)]
 
 
 def put_in_force(variables: Iterable[tuple[str, str]]) -> None:
-    """For this process and the workers that it starts."""
+    """Set these limits' variables, for this process and the workers that it starts."""
     os.environ.update(variables)
 
 
 def check_nesting(value: object) -> None:
-    """Level by level, since it is recursion that deep values break."""
+    """Raise InputError if `value` nests too deeply.
+
+    It goes level by level, since it is recursion that deep values break.
+    """
     level, depth = [value], 0
-    while containers := {id(each): each for each in level if isinstance(each, dict | list | tuple)}:
+    while containers := {id(item): item for item in level if isinstance(item, dict | list | tuple)}:
         depth += 1
         METADATA_DEPTH.check(depth)
         level = [
             inner
-            for each in containers.values()
-            for inner in (each.values() if isinstance(each, dict) else each)
+            for item in containers.values()
+            for inner in (item.values() if isinstance(item, dict) else item)
         ]

@@ -19,7 +19,10 @@ _COMPRESSED = {"gzip": "application/gzip", "bzip2": "application/x-bzip2", "xz":
 
 
 def disk_name(name: str, mark: str = "") -> str:
-    """`name` itself, unless BagIt tools or common filesystems would get it wrong."""
+    """Return `name`, changed only if BagIt tools or common filesystems would get it wrong.
+
+    `mark` is put before the extension, to tell apart names that would clash.
+    """
     safe = _TROUBLESOME.sub("_", name)
     if safe in ("", ".", ".."):
         safe = "_" * len(safe) or "unnamed"
@@ -34,6 +37,7 @@ def disk_name(name: str, mark: str = "") -> str:
 
 
 def _folded(path: str) -> str:
+    """Return a form in which paths that differ only in case or normal form are equal."""
     if path.isascii():
         return path.lower()
     return unicodedata.normalize("NFC", unicodedata.normalize("NFD", path).casefold())
@@ -58,6 +62,7 @@ class DiskPaths:
             folder = folder[:-1]
 
     def assign(self, parts: Sequence[str]) -> str:
+        """Reserve and return a free path for the file with these folders and this name."""
         folder = tuple(parts[:-1])
         if folder not in self._folders:
             self._folders[folder] = self.assign(folder)
@@ -88,19 +93,20 @@ def can_be_created(name: str) -> bool:
 
 
 def check_path(path: str) -> str:
-    """A path inside an object: relative, and with no step that could lead out of it."""
+    """Return `path`. Raise InputError unless it is relative and stays inside an object."""
     if any(part in ("", ".", "..") for part in path.split("/")):
         raise InputError(f"{path!r} is not a path inside an object. Write it like scans/1.tif.")
     return path
 
 
 def folder_prefix(folder: str | None) -> str:
-    """What the paths below `folder` begin with; nothing for the top."""
+    """Return the prefix of the paths below `folder`, which is empty for the top."""
     cleaned = (folder or "").removeprefix("./").strip("/")
     return f"{check_path(cleaned)}/" if cleaned not in ("", ".") else ""
 
 
 def check_role(role: str) -> str:
+    """Return `role`. Raise InputError unless it is a valid name for a role."""
     if not _ROLE.fullmatch(role):
         raise InputError(
             f"{role!r} cannot be a role. Use letters, digits, '_', '.' and '-', as in thumbnail."
@@ -109,16 +115,19 @@ def check_role(role: str) -> str:
 
 
 def is_mime_type(text: str) -> bool:
+    """Whether `text` has the form of a MIME type, with or without parameters."""
     return bool(_MIME_TYPE.fullmatch(text))
 
 
 def check_mime_type(text: str) -> str:
+    """Return `text`, stripped. Raise InputError unless it is a MIME type."""
     if not is_mime_type(text.strip()):
         raise InputError(f"{text!r} is not a MIME type. Write it like image/png.")
     return text.strip()
 
 
 def guess_mime_type(name: str) -> str:
+    """Return the MIME type that a name's extension suggests, or else UNKNOWN_TYPE."""
     return _mime_type_of(os.path.splitext(name)[1])
 
 

@@ -21,6 +21,7 @@ _LARGEST_GROUP = 64
 
 
 def cores() -> int:
+    """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -37,7 +38,9 @@ class Workers:
     def map(
         self, function: Callable[[Item], Result], items: Iterable[Item]
     ) -> Generator[Result, None, None]:
-        """Results as they finish. Items are drawn only as workers free up, so memory stays flat.
+        """Yield `function(item)` for each item, in the order in which they finish.
+
+        Items are drawn only as workers free up, so memory stays flat.
 
         If a Dask worker dies its items run again, so `function` must be safe to repeat.
         """
@@ -63,6 +66,7 @@ class Workers:
 
     @contextmanager
     def _executor(self) -> Iterator[tuple[futures.Executor, int]]:
+        """Yield an executor, and how many groups of items to keep in flight on it."""
         if self.scheduler:
             with _dask(self.scheduler) as (executor, slots):
                 yield executor, max(slots, self.count)
@@ -72,7 +76,9 @@ class Workers:
             # A fork starts at once, but is only safe while we have no other thread.
             method = "fork" if threading.active_count() == 1 else "spawn"
             context = multiprocessing.get_context(method)
-            with futures.ProcessPoolExecutor(self.count, context, _follow, (os.getpid(),)) as pool:
+            with futures.ProcessPoolExecutor(
+                self.count, context, _tie_to_parent, (os.getpid(),)
+            ) as pool:
                 yield pool, self.count + self.groups
         else:
             with futures.ThreadPoolExecutor(self.count) as threads:
@@ -96,8 +102,8 @@ def _result(future: futures.Future[Result]) -> Result:
         raise
 
 
-def _follow(parent: int) -> None:
-    """A worker leaves signals to its parent, and does not outlive it."""
+def _tie_to_parent(parent: int) -> None:
+    """Set up a worker process to ignore Ctrl-C, and to exit when its parent does."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def watch() -> None:

@@ -15,7 +15,7 @@ def _signature(key: str, location: str, expires: str) -> bytes:
 
 
 def sign(settings: Settings, url: str, seconds: float) -> str:
-    """`url`, good for that long. With access control off, no signature is needed or added."""
+    """Return `url`, signed for `seconds`. With access control off, it is returned as it is."""
     if seconds <= 0:
         raise InputError(f"A URL cannot expire in {seconds} seconds. Give a positive number.")
     if not settings.secrets:
@@ -28,6 +28,7 @@ def sign(settings: Settings, url: str, seconds: float) -> str:
 
 
 def is_signed(keys: Sequence[str], location: str, expires: str, signature: str) -> bool:
+    """Whether `signature` was made for `location` with one of `keys`, and has not expired."""
     if not (expires.isascii() and expires.isdigit() and len(expires) < 20):
         return False
     offered = signature.encode(errors="replace")

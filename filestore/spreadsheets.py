@@ -22,11 +22,12 @@ _EXACT_BELOW = 10**15
 
 
 def is_workbook(raw: io.BufferedReader) -> bool:
+    """Whether the file begins as a workbook does. Nothing is consumed."""
     return raw.peek(4).startswith(_SIGNS)
 
 
 def read_sheets(raw: io.BufferedReader, path: str) -> dict[str, list[Row]]:
-    """Those that are shown and hold something, by name."""
+    """Return the rows of each visible sheet that is not empty, by the sheet's name."""
     if not importlib.util.find_spec("python_calamine"):
         raise missing_extra(f"{path} is a spreadsheet. Save it as CSV, since reading it", "excel")
     data = raw.read(limits.SPREADSHEET.most + 1)
@@ -48,6 +49,7 @@ def read_sheets(raw: io.BufferedReader, path: str) -> dict[str, list[Row]]:
 
 
 def _text_of(value: object) -> str | None:
+    """Return a cell as text, or None if the spreadsheet may have changed what was typed."""
     if isinstance(value, str):
         return value
 
@@ -57,6 +59,7 @@ def _text_of(value: object) -> str | None:
 
 
 def _print_sheets() -> None:
+    """In the child process: read a workbook from standard input, and print it as JSON."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))

@@ -48,7 +48,10 @@ def reading(path: str) -> Iterator[io.BufferedReader]:
 
 
 def as_text(raw: io.BufferedReader) -> io.TextIOWrapper:
-    """UTF-8, 16 or 32, with or without a mark, with any line ending. See `is_undecoded`."""
+    """Decode UTF-8, 16 or 32, with or without a byte-order mark, with any line ending.
+
+    Bytes of another encoding pass through, for `is_undecoded` to find.
+    """
     return io.TextIOWrapper(raw, _encoding(raw.peek(4)[:4]), "surrogateescape")
 
 
@@ -58,14 +61,16 @@ def is_undecoded(text: str) -> bool:
 
 
 def refuse_undecoded(text: str, path: str, first_line: int = 1) -> None:
-    if found := _UNDECODED.search(text):
-        line = first_line + text.count("\n", 0, found.start())
+    """Raise InputError, naming the line, if `text` holds bytes of another encoding."""
+    if match := _UNDECODED.search(text):
+        line = first_line + text.count("\n", 0, match.start())
         raise InputError(f"{path}, line {line}, is not UTF-8 or UTF-16 text. Save it as UTF-8.")
 
 
 def numbered_lines(
     raw: io.BufferedReader, path: str, limit: limits.Limit = limits.LINE
 ) -> Iterator[tuple[int, str]]:
+    """Yield each line with its number, from 1. Raise InputError if one is over `limit`."""
     with as_text(raw) as file:
         for number, line in enumerate(iter(lambda: file.readline(limit.most + 2), ""), 1):
             if len(line) > limit.most:
@@ -83,7 +88,7 @@ def read_lines(path: str) -> Iterator[str]:
 
 
 def first_line(path: str) -> str:
-    """A file's first line that is not blank, whatever the file is. A pipe is left unread."""
+    """Return a file's first line that is not blank, whatever the file is. A pipe gives ""."""
     if not os.path.isfile(path):
         return ""
     with reading(path) as raw:
@@ -103,34 +108,39 @@ def visible(text: str) -> str:
 
 
 def unsteered(name: str) -> str:
-    """`visible` for a file's name, in which an escape's backslash would begin a folder."""
+    """Return a file name with `_` for each character that `visible` would escape.
+
+    An escape's backslash would begin a folder.
+    """
     return _STEERING.sub("_", name)
 
 
 def warn(message: str) -> None:
-    """Tell of a doubt about a user's file: on standard error, unless logging is set up."""
+    """Log a warning about a user's file. It goes to standard error unless logging is set up."""
     import logging
 
     logging.getLogger("filestore").warning("Warning: %s", visible(printable(message)))
 
 
 def json_as_typed(value: object, indent: int | None = None) -> str:
-    """JSON for people to read: only what would not show as itself is escaped."""
+    """Return JSON for people to read: only what would not show as itself is escaped."""
     text = json.dumps(value, indent=indent, ensure_ascii=False)
     return _STEERING.sub(lambda match: f"\\u{ord(match[0]):04x}", text)
 
 
 def cell(value: object) -> str:
-    """A CSV cell that a spreadsheet shows, and does not run."""
+    """Return `value` as a CSV cell that a spreadsheet shows, and does not run as a formula."""
     text = "" if value is None else visible(str(value))
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def quantity(count: int, noun: str) -> str:
+    """Return a count with its noun, as in "1 file" and "2,000 files"."""
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
 def byte_size(count: float) -> str:
+    """Return a number of bytes for people to read, as in "1.5 GiB"."""
     for unit in ("bytes", "KiB", "MiB", "GiB"):
         if count < 1024:
             return f"{count:,.0f} {unit}" if unit == "bytes" else f"{count:.1f} {unit}"
@@ -139,7 +149,7 @@ def byte_size(count: float) -> str:
 
 
 def parse_size(text: str) -> int:
-    """`500`, `20MB` (powers of 1000), `4GiB` or `4G` (powers of 1024)."""
+    """Return the bytes in `500`, `20MB` (powers of 1000), `4GiB` or `4G` (powers of 1024)."""
     match = re.fullmatch(r"(\d{1,20}(?:\.\d+)?)\s*(?:([KMGTP])(IB|B)?|B)?", text.strip().upper())
     if not match:
         raise InputError(f"{text!r} is not a size. Write it like 500MB or 2GiB.")
@@ -148,7 +158,7 @@ def parse_size(text: str) -> int:
 
 
 def parse_duration(text: str) -> float:
-    """Seconds, from `90`, `45m`, `6h` or `90d`."""
+    """Return the seconds in a duration such as `90`, `45m`, `6h` or `90d`."""
     match = re.fullmatch(r"(\d+(?:\.\d+)?)\s*([smhdw]?)", text.strip().lower())
     if not match:
         raise InputError(f"{text!r} is not a duration. Write it like 90s, 45m, 6h or 90d.")

@@ -11,10 +11,12 @@ _ISO = re.compile(r"(\d{4}-\d\d-\d\d)[Tt ](\d\d:\d\d:\d\d)(?:\.(\d+))?([Zz]|[+-]
 
 
 def now() -> str:
+    """Return the current time, to the microsecond."""
     return from_nanoseconds(time.time_ns() // 1000 * 1000)
 
 
 def from_nanoseconds(nanoseconds: int) -> str:
+    """Return nanoseconds since 1970 as an ISO 8601 time in UTC."""
     seconds, fraction = divmod(nanoseconds, _BILLION)
     digits = f".{fraction:09d}".rstrip("0") if fraction else ""
     return f"{time.strftime('%Y-%m-%dT%H:%M:%S', time.gmtime(seconds))}{digits}Z"
@@ -33,11 +35,11 @@ def to_nanoseconds(text: str) -> int:
 
 def latest(texts: Iterable[str | None]) -> int:
     """Return the latest of these times in nanoseconds, or 0 if none of them is a time."""
-    found = 0
+    newest = 0
     for text in texts:
         with suppress(ValueError):
-            found = max(found, to_nanoseconds(text or ""))
-    return found
+            newest = max(newest, to_nanoseconds(text or ""))
+    return newest
 
 
 def from_http_date(header: str | None) -> int | None:

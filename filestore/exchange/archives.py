@@ -35,7 +35,7 @@ _UNREAD = {
 
 @contextmanager
 def as_directory(source: str, limit: int, warn: Callable[[str], None]) -> Iterator[str]:
-    """`source` if it is a directory, or else a temporary one with the archive's contents."""
+    """Yield `source` if it is a directory, or else a temporary one with the archive unpacked."""
     if os.path.isdir(source):
         yield source
         return
@@ -58,7 +58,7 @@ def as_directory(source: str, limit: int, warn: Callable[[str], None]) -> Iterat
 
 
 def _top_of(folder: str) -> str:
-    """An archive usually holds one folder, and a Mac puts its own files beside that."""
+    """Return the one folder that an archive held, ignoring a Mac's files, or else `folder`."""
     macs_own = (".DS_Store", "__MACOSX")
     names = [name for name in os.listdir(folder) if name[:2] != "._" and name not in macs_own]
     only = f"{folder}/{names[0]}" if len(names) == 1 else folder
@@ -66,7 +66,10 @@ def _top_of(folder: str) -> str:
 
 
 def _unpack_whole(source: str, folder: str, limit: int, warn: Callable[[str], None]) -> None:
-    """Some programs write no end to a tar. Only a bag can show that it lacks nothing even so."""
+    """Unpack an archive. A tar with no closing blocks is accepted only if it holds a bag.
+
+    Some programs write no end to a tar. Only a bag can show that it lacks nothing even so.
+    """
     try:
         _unpack(source, folder, limit)
     except tar_reader.UnclosedError:
@@ -83,6 +86,7 @@ def _refusal(source: str, why: str) -> FilestoreError:
 
 
 def kind_of(source: str) -> str:
+    """Return the kind of archive that `source` is, by its contents. Raise if we cannot read it."""
     # Tar first: a tar whose last file is a zip looks like a zip too.
     if kind := tar_reader.kind_of(source):
         return kind
@@ -101,13 +105,17 @@ def kind_of(source: str) -> str:
 
 
 class _Allowance:
-    """An entry is charged before it is written, and gives no more bytes than it said."""
+    """The limits on what one archive may expand to.
+
+    An entry is charged before it is written, and gives no more bytes than it said.
+    """
 
     def __init__(self, source: str, limit: int) -> None:
         self._source, self._limit, self._packed = source, limit, os.path.getsize(source)
         self._spent = self._expanded = 0
 
-    def charge(self, size: int, is_written: bool) -> None:
+    def charge(self, size: int, *, is_written: bool) -> None:
+        """Count one entry, and raise if it passes a limit. A folder or a link is not written."""
         self._spent += _BLOCK + size
         self._expanded += size if is_written else 0
         if self._spent > self._limit:
@@ -122,29 +130,31 @@ class _Allowance:
 
 
 def _unpack(source: str, folder: str, limit: int) -> None:
-    kind, allowance = kind_of(source), _Allowance(source, limit)
+    kind = kind_of(source)
+    allowance = _Allowance(source, limit)
     entries = zip_reader.entries_of(source) if kind == ZIP else tar_reader.entries_of(source, kind)
     with closing(entries):
         for entry in entries:
             target = _inside(folder, entry.name)
             if entry.is_folder:
-                allowance.charge(0, False)
+                allowance.charge(0, is_written=False)
                 os.makedirs(target, exist_ok=True)
                 continue
             os.makedirs(os.path.dirname(target), exist_ok=True)
             if os.path.lexists(target):
                 raise BadArchiveError(f"it holds {entry.name!r} twice")
             if entry.link is None:
-                allowance.charge(entry.size, True)
+                allowance.charge(entry.size, is_written=True)
                 _write(entry, target)
             elif os.path.isfile(earlier := _inside(folder, entry.link)):
-                allowance.charge(os.path.getsize(earlier), False)
+                allowance.charge(os.path.getsize(earlier), is_written=False)
                 disk.link_or_copy(earlier, target)
             else:
                 raise BadArchiveError(f"{entry.name!r} links to something outside it")
 
 
 def _inside(folder: str, name: str) -> str:
+    """Return the path of an entry in `folder`. Raise if its name would lead outside."""
     limits.NAME.check(len(name), "A name in the archive")
     limits.FOLDER_DEPTH.check(name.count("/"), "A path in the archive")
     if name.startswith("/") or ".." in name.split("/") or "\0" in name:

@@ -15,7 +15,7 @@ from filestore.digests import Hasher
 from filestore.errors import GoneError, InputError
 from filestore.exchange import conformance
 from filestore.exchange.destination import Export, new_export, serialisation_of
-from filestore.exchange.members import Placed, walk_work
+from filestore.exchange.members import PlacedMember, walk_work
 from filestore.exchange.profiles import IDENTIFIER, Choice, Profile
 from filestore.exchange.validation import known_algorithm
 from filestore.names import DiskPaths, check_path, disk_name
@@ -38,7 +38,7 @@ class _Copy(NamedTuple):
 
 @dataclass
 class Plan:
-    """A bag to be. Files go by their paths in it."""
+    """Everything that an exported bag will hold. Files go by their paths in the bag."""
 
     copies: dict[str, _Copy] = field(default_factory=dict)
     tags: Tags = field(default_factory=dict)
@@ -119,29 +119,30 @@ def _payload_of(stored: StoredObject, version: Version) -> Iterator[tuple[str, _
 
 
 def _files_of(stored: StoredObject, version: Version) -> Iterator[tuple[str, _Copy]]:
+    """Yield every file of the stored bag, tag files too, by path."""
     for path, digest in stored.bag(version.number).contents().items():
         yield path, _Copy(f"{stored.bag_directory(version.number)}/{path}", digest)
 
 
 def _records_of(stored: StoredObject, version: Version) -> Iterator[tuple[str, _Copy]]:
-    """The tag files that are not written anew."""
+    """Return the tag files that are copied as they are, and not written anew."""
     kept = {tags.RECORD, *version.tag_files}
     return ((path, copy) for path, copy in _files_of(stored, version) if path in kept)
 
 
 def _add_members(plan: Plan, root: Root, work: Version) -> None:
-    """Each in a numbered folder, with its payload below data/ and its records outside."""
-    found: dict[str, Version] = {}
+    """Add each member in a numbered folder: its payload below data/, its records outside."""
+    versions_by_id: dict[str, Version] = {}
 
-    def members_of(placed: Placed) -> Sequence[str] | None:
+    def members_of(placed: PlacedMember) -> Sequence[str] | None:
         try:
             head = locate(root, placed.id).head() if placed.parents else None
         except GoneError:
             return None
         if placed.parents and not head:
             return None
-        found[placed.id] = head.version if head else work
-        return found[placed.id].members
+        versions_by_id[placed.id] = head.version if head else work
+        return versions_by_id[placed.id].members
 
     paths, folders = DiskPaths("data"), {work.id: list[str]()}
     for file in work.files:
@@ -149,13 +150,15 @@ def _add_members(plan: Plan, root: Root, work: Version) -> None:
     numbers: dict[str, dict[str, int]] = {}
     plan.members_left_out = 0
     for placed in walk_work(work.id, members_of)[1:]:
-        version, parent = found[placed.id], found[placed.parents[-1]]
+        version, parent = versions_by_id[placed.id], versions_by_id[placed.parents[-1]]
         if version.withdrawn:
             plan.members_left_out += 1
             plan.warnings.append(f"The member {placed.id} is withdrawn, and was left out")
             continue
         if parent.id not in numbers:
-            numbers[parent.id] = {each: n for n, each in reversed([*enumerate(parent.members, 1)])}
+            numbers[parent.id] = {
+                member: n for n, member in reversed([*enumerate(parent.members, 1)])
+            }
         width = max(3, len(str(len(parent.members))))
         name = disk_name(f"{numbers[parent.id][placed.id]:0{width}}-{placed.id}")
         folder = folders[placed.id] = [*(folders[parent.id] or ["members"]), name]
@@ -180,20 +183,27 @@ def _leave_out_unwanted_records(plan: Plan, profile: Profile) -> None:
 
 
 def _algorithms(choice: Choice) -> list[str]:
-    """Those that are required, and sha256 if it is allowed; failing both, any that is."""
+    """Return the required algorithms, and sha256 if allowed; failing both, any allowed one."""
     allowed = list(filter(None, map(known_algorithm, choice.allowed or ["sha256"])))
     chosen = [*filter(None, map(known_algorithm, choice.required)), *({"sha256"} & {*allowed})]
     return list(dict.fromkeys(chosen or allowed[-1:]))
 
 
 def _parse_tags(given: Sequence[str], profile: Profile) -> Tags:
-    """`NAME=VALUE` goes where the profile has that tag, or in bag-info; `FILE/NAME=VALUE` there."""
+    """Parse the --tag options into tags by file.
+
+    `NAME=VALUE` goes where the profile has that tag, or in bag-info; `FILE/NAME=VALUE` there.
+    """
     parsed: Tags = {}
-    for each in given:
-        label, equals, value = each.partition("=")
+    for option in given:
+        label, equals, value = option.partition("=")
         file, _, name = label.strip().rpartition("/")
-        if not equals or not re.fullmatch(r"[^:\s]([^:]*[^:\s])?", name) or printable(each) != each:
-            raise InputError(f"--tag {each!r} is not NAME=VALUE, on one line. Write it so.")
+        if (
+            not equals
+            or not re.fullmatch(r"[^:\s]([^:]*[^:\s])?", name)
+            or printable(option) != option
+        ):
+            raise InputError(f"--tag {option!r} is not NAME=VALUE, on one line. Write it so.")
         rules = [rule for rule in profile.tags if rule.name.lower() == name.lower()]
         rules = [rule for rule in rules if file in ("", rule.file)]
         if name.lower() in _ALWAYS_COMPUTED and (profile.identifier or name != IDENTIFIER):
@@ -206,9 +216,12 @@ def _parse_tags(given: Sequence[str], profile: Profile) -> Tags:
 
 
 def _tags(plan: Plan, version: Version, profile: Profile, given: Tags) -> Tags:
-    """What was given comes before what is computed, the object's own, and the profile's default."""
+    """Return the bag's tags, by file.
+
+    A given tag overrides a computed one, then the object's own, then the profile's default.
+    """
     sizes = [copy.size for path, copy in plan.copies.items() if path.startswith("data/")]
-    number = next((each for each in _VERSIONS if each in profile.versions), _VERSIONS[0])
+    number = next((known for known in _VERSIONS if known in profile.versions), _VERSIONS[0])
     computed = [
         *([(IDENTIFIER, profile.identifier)] if profile.identifier else []),
         ("Filestore-Version", str(version.number)),
@@ -223,13 +236,17 @@ def _tags(plan: Plan, version: Version, profile: Profile, given: Tags) -> Tags:
         *given.items(),
         *((tags.INFO, pairs) for pairs in (computed, version.bag_info)),
         (tags.INFO, [("External-Identifier", version.id)]),
-        *((r.file, [(r.name, r.default)]) for r in profile.tags if r.is_required and r.default),
+        *(
+            (tag_rule.file, [(tag_rule.name, tag_rule.default)])
+            for tag_rule in profile.tags
+            if tag_rule.is_required and tag_rule.default
+        ),
     ]
     spelling = {(rule.file, rule.name.lower()): rule.name for rule in profile.tags}
     for file, pairs in layers:
-        held = result.setdefault(file, [])
-        taken = {name.lower() for name, _ in held}
-        held += [
+        file_tags = result.setdefault(file, [])
+        taken = {name.lower() for name, _ in file_tags}
+        file_tags += [
             (spelling.get((file, name.lower()), name), value)
             for name, value in pairs
             if name.lower() not in taken
@@ -247,6 +264,7 @@ def _refuse_unless_tag_file(path: str, plan: Plan) -> None:
 
 
 def _refuse_unless_met(plan: Plan, profile: Profile, destination: str) -> None:
+    """Raise InputError, naming the faults, unless the planned bag meets the profile."""
     files = {path: copy.size for path, copy in plan.copies.items()} | dict.fromkeys(plan.tags, 0)
     files |= {f"manifest-{name}.txt": 0 for name in plan.manifests}
     files |= {f"tagmanifest-{name}.txt": 0 for name in plan.tag_manifests}

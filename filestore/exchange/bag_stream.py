@@ -43,14 +43,14 @@ def _write(tar: TarExport, plan: Plan) -> None:
 
 
 def tar_length(plan: Plan, top: str) -> int:
-    """The number of bytes that `tar_pieces` will give."""
+    """Return the number of bytes that `tar_pieces` will give."""
     rehearsal = _Rehearsal(top)
     _write(rehearsal, plan)
     return rehearsal.length
 
 
 def tar_pieces(plan: Plan, top: str) -> Iterator[bytes]:
-    """The bag in a folder named `top`. At a damaged file it raises, short of the tar's end."""
+    """Yield a tar of the bag, in a folder named `top`. A damaged file raises before its end."""
     reading, writing = os.pipe()
     outcome: Future[None] = Future()
 

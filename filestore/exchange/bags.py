@@ -17,6 +17,7 @@ from filestore.store.staging import staging_in
 
 
 def refuse_if_invalid(validation: Validation) -> None:
+    """Raise DamageError, naming the first errors, if the validation found any."""
     if validation.errors:
         raise DamageError(
             f"The bag is not valid, so nothing was imported: {'; '.join(validation.errors[:10])}."
@@ -35,11 +36,11 @@ def import_bag(
     stored = locate(root, object_id)
     validation = validate(directory, read_payload=False, was_packed=was_packed)
     refuse_if_invalid(validation)
-    own = _own_record(directory, validation) if not prefix else None
-    described = {file.path: file for file in own.files} if own else {}
+    exported = _exported_record(directory, validation) if not prefix else None
+    described = {file.path: file for file in exported.files} if exported else {}
     # One of our own objects is a bag with its history inside; only the bag is meant.
     paths = [
-        path for path in sorted(validation.files) if not (own and path.startswith("versions/"))
+        path for path in sorted(validation.files) if not (exported and path.startswith("versions/"))
     ]
     tag_paths = DiskPaths("source/bag")
     with staging_in(root) as staging, storage_errors(f"read {directory}"):
@@ -67,14 +68,15 @@ def import_bag(
                 edit.put.append(
                     File(name, "", None, "", content.size, content.sha256, modified, digests)
                 )
-        edit.clear, edit.bag_info = prefix, own.bag_info if own else tuple(validation.info)
-        if own:
-            edit.metadata, edit.members = own.metadata, own.members
+        edit.clear = prefix
+        edit.bag_info = exported.bag_info if exported else tuple(validation.info)
+        if exported:
+            edit.metadata, edit.members = exported.metadata, exported.members
         return commit(staging, stored, object_id, [edit]), validation.warnings
 
 
-def _own_record(directory: str, validation: Validation) -> Version | None:
-    """A bag that we wrote knows its files' true names, roles and types."""
+def _exported_record(directory: str, validation: Validation) -> Version | None:
+    """Return the bag's version.json if we wrote it. That has the true names, roles and types."""
     if tags.RECORD not in validation.digests:
         return None
     with storage_errors(f"read {directory}"):

@@ -30,7 +30,7 @@ _ZIP_DATES = (1980, 1, 1, 0, 0, 0), (2107, 12, 31, 0, 0, 0)
 
 
 def serialisation_of(destination: str) -> tuple[str | None, str]:
-    """The kind of archive that a name asks for, if any, and the name of the folder in it."""
+    """Return the kind of archive that a name asks for, or None, and its top folder's name."""
     name = os.path.basename(destination)
     for ending, kind in _ENDINGS.items():
         if name.lower().endswith(ending):
@@ -42,16 +42,19 @@ class Export(ABC):
     """Takes an export's files. Paths are relative to its top, and times are in nanoseconds."""
 
     @abstractmethod
-    def add_folder(self, path: str) -> None: ...
+    def add_folder(self, path: str) -> None:
+        """Add a folder, so that it is there even if it stays empty."""
 
     @abstractmethod
-    def _add(self, path: str, size: int, modified: int, chunks: Iterable[bytes]) -> None: ...
+    def _add(self, path: str, size: int, modified: int, chunks: Iterable[bytes]) -> None:
+        """Add a file of `size` bytes from its chunks."""
 
     def link(self, earlier: str, path: str) -> bool:
         """Give a file of the export a second name. False if this kind cannot."""
         return False
 
     def write(self, path: str, data: bytes) -> None:
+        """Add a small file with these contents."""
         self._add(path, len(data), time.time_ns(), [data])
 
     def copy(
@@ -112,6 +115,7 @@ class TarExport(Export):
         self._write(info.tobuf(tarfile.PAX_FORMAT, "utf-8"))
 
     def add_folder(self, path: str) -> None:
+        """Write a folder's header."""
         self._header(path, tarfile.DIRTYPE, 0, time.time_ns())
 
     def _add(self, path: str, size: int, modified: int, chunks: Iterable[bytes]) -> None:
@@ -121,6 +125,7 @@ class TarExport(Export):
         self._write(bytes(-size % tarfile.BLOCKSIZE))
 
     def link(self, earlier: str, path: str) -> bool:
+        """Write a hard link to an earlier file, and return True."""
         self._header(path, tarfile.LNKTYPE, 0, time.time_ns(), f"{self._top}/{earlier}")
         return True
 
@@ -147,7 +152,10 @@ class _Zip(Export):
 
 @contextmanager
 def new_export(root: Root, destination: str) -> Iterator[Export]:
-    """What is added becomes `destination`, durably, if the block succeeds. Nothing is replaced."""
+    """Yield an export, which becomes `destination`, durably, if the block succeeds.
+
+    Nothing that is there already is replaced.
+    """
     kind, top = serialisation_of(destination)
     if not kind and (ending := _UNWRITTEN.search(destination)):
         raise InputError(
@@ -186,8 +194,8 @@ def _directory(staged: str) -> Iterator[Export]:
     with disk.watching(staged) as watch:
         yield _Directory(staged)
         paths = (entry.path for _, entry in disk.walk(staged))
-        while some := list(islice(paths, _SYNCED_AT_ONCE)):
-            disk.sync(some, watch)
+        while batch := list(islice(paths, _SYNCED_AT_ONCE)):
+            disk.sync(batch, watch)
         disk.sync([staged])
 
 

@@ -9,11 +9,18 @@ from filestore.digests import CHUNK
 
 
 class BadArchiveError(Exception):
-    """Says why, and after a full stop what to do if that is not to ask for another."""
+    """An archive cannot be unpacked.
+
+    The message says why. A second sentence gives the next step, if that is not to ask for
+    another.
+    """
 
 
 class Entry(NamedTuple):
-    """`chunks` gives exactly `size` bytes or raises, and only until the next entry is drawn."""
+    """One file, folder or hard link in an archive.
+
+    `chunks` gives exactly `size` bytes or raises, and only until the next entry is drawn.
+    """
 
     name: str
     is_folder: bool
@@ -27,7 +34,7 @@ class Entry(NamedTuple):
 def expanded(
     stream: IO[bytes], decompressor: bz2.BZ2Decompressor | lzma.LZMADecompressor
 ) -> Iterator[bytes]:
-    """In pieces of a bounded size, however far a few bytes expand."""
+    """Yield a stream's decompressed bytes in bounded pieces, however far a few bytes expand."""
     while not decompressor.eof:
         data = stream.read(CHUNK) if decompressor.needs_input else b""
         if decompressor.needs_input and not data:

@@ -8,43 +8,48 @@ from filestore.store.lookup import locate
 from filestore.store.root import Root
 
 
-class Placed(NamedTuple):
+class PlacedMember(NamedTuple):
     """An object in a work, and the works that lead down to it."""
 
     id: str
     parents: tuple[str, ...]
 
 
-def walk_work(work: str, members_of: Callable[[Placed], Sequence[str] | None]) -> list[Placed]:
-    """The work and all below it, each once, parents first.
+def walk_work(
+    work: str, members_of: Callable[[PlacedMember], Sequence[str] | None]
+) -> list[PlacedMember]:
+    """Return the work and all its members at any depth, each once, parents first.
 
     Raises if there is a cycle, or a member for which `members_of` gives None, naming them all.
     """
-    found: dict[str, Placed] = {}
+    visited: dict[str, PlacedMember] = {}
     problems = []
-    waiting = [Placed(work, ())]
+    waiting = [PlacedMember(work, ())]
     while waiting:
         placed = waiting.pop()
         if placed.id in placed.parents:
             problems.append(f"a cycle: {' > '.join([*placed.parents, placed.id])}")
-        elif placed.id not in found:
-            found[placed.id] = placed
+        elif placed.id not in visited:
+            visited[placed.id] = placed
             members = members_of(placed)
             if members is None:
                 problems.append(f"a missing member: {' > '.join([*placed.parents, placed.id])}")
             waiting += [
-                Placed(each, (*placed.parents, placed.id)) for each in reversed(members or ())
+                PlacedMember(member, (*placed.parents, placed.id))
+                for member in reversed(members or ())
             ]
     if problems:
         raise FilestoreError(
-            f"{work} has {'; '.join(problems[:20])}. Mend the list with `filestore members`.",
+            f"{work} has {'; '.join(problems[:20])}. Fix the list with `filestore members`.",
             "broken-work",
         )
-    return list(found.values())
+    return list(visited.values())
 
 
-def work_in(root: Root, work: str) -> list[Placed]:
-    def members_of(placed: Placed) -> Sequence[str] | None:
+def work_in(root: Root, work: str) -> list[PlacedMember]:
+    """Return a stored work and all its members, as `walk_work` does."""
+
+    def members_of(placed: PlacedMember) -> Sequence[str] | None:
         try:
             head = locate(root, placed.id).head()
         except GoneError:

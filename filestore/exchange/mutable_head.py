@@ -15,19 +15,22 @@ HEAD = f"{_EXTENSION}/head"
 
 
 def inventory_of_head(directory: str, committed: dict[str, Any]) -> dict[str, Any] | None:
-    """The inventory that ends with the mutable head, if there is one. Raises ValueError."""
+    """Return the inventory that ends with the mutable head, or None if there is none.
+
+    Raises ValueError if the mutable head is not valid.
+    """
     if not any(files for _, _, files in os.walk(f"{directory}/{_EXTENSION}")):
         return None
     algorithm = committed["digestAlgorithm"]
     try:
         data = disk.read_file(f"{directory}/{HEAD}/inventory.json")
-        own, built_on, current = (
+        recorded, built_on, current = (
             disk.read_file(f"{directory}/{place}inventory.json.{algorithm}").lower().split()[:1]
             for place in (f"{HEAD}/", f"{_EXTENSION}/root-", "")
         )
     except FileNotFoundError as error:
         raise ValueError(f"its mutable head lacks {os.path.basename(error.filename)}") from None
-    if own != [hashlib.new(algorithm, data).hexdigest().encode()]:
+    if recorded != [hashlib.new(algorithm, data).hexdigest().encode()]:
         raise ValueError("the inventory of its mutable head does not have its recorded digest")
     if built_on != current:
         raise ValueError("a version was added beside its mutable head, so it has two newest states")
@@ -40,6 +43,7 @@ def inventory_of_head(directory: str, committed: dict[str, Any]) -> dict[str, An
 
 
 def _check(inventory: dict[str, Any], committed: dict[str, Any]) -> None:
+    """Raise ValueError unless the inventory is valid, and adds one version to `committed`."""
     from ocfl.inventory_validator import InventoryValidator
 
     def as_committed(block: dict[str, list[str]]) -> dict[str, list[str]]:
@@ -61,6 +65,7 @@ def _check(inventory: dict[str, Any], committed: dict[str, Any]) -> None:
 
 
 def _states(inventory: dict[str, Any]) -> list[dict[str, str]]:
+    """Return each version's digests by path, oldest first."""
     blocks = sorted(inventory["versions"].items(), key=lambda item: int(item[0][1:]))
     return [
         {path: digest.lower() for digest, paths in block["state"].items() for path in paths}

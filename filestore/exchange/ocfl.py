@@ -30,7 +30,7 @@ from filestore.worktree.scan import scan
 
 #: Each version's inventory repeats all the earlier ones. Only the object's own is required.
 MOST_VERSIONS_WITH_INVENTORIES = 100
-_OURS = "logs/bagit-filestore"
+_RECORDS_FOLDER = "logs/bagit-filestore"
 _FIXITY = {
     "md5": "md5",
     "sha1": "sha1",
@@ -42,13 +42,14 @@ Inventory = dict[str, Any]
 
 
 def export_ocfl(root: Root, object_id: str, destination: str) -> None:
+    """Export an object, with every version, as an OCFL object at `destination`."""
     stored, _ = find(root, object_id)
     with new_export(root, destination) as export:
         write_object(export, "", stored)
 
 
 def write_object(export: Export, place: str, stored: StoredObject) -> None:
-    """`place` is what the paths of its files begin with."""
+    """Add an object to an export in OCFL's layout. `place` is the prefix of its paths."""
     inventory: Inventory = {
         "id": "",
         "type": "https://ocfl.io/1.1/spec/#inventory",
@@ -81,7 +82,7 @@ def write_object(export: Export, place: str, stored: StoredObject) -> None:
         listed = tags.parse_manifest(bag.tag_manifest)
         for path in (tags.RECORD, *version.tag_files):
             source = f"{stored.bag_directory(version.number)}/{path}"
-            export.copy(source, f"{place}{_OURS}/{name}/{path}", listed[path])
+            export.copy(source, f"{place}{_RECORDS_FOLDER}/{name}/{path}", listed[path])
     _write_inventory(export, place, inventory)
     export.write(f"{place}0=ocfl_object_1.1", b"ocfl_object_1.1\n")
 
@@ -113,7 +114,7 @@ def _invalid(why: str) -> DamageError:
 
 
 def validate_ocfl(directory: str) -> list[str]:
-    """Raises unless ocfl-py finds the object valid. Returns its warnings."""
+    """Validate an OCFL object with ocfl-py, and return the warnings. Raise if it is invalid."""
     scan(directory).refuse_problems(directory)
     try:
         # ocfl-py imports pairtree, whose first import must be ours to keep logging untouched.
@@ -158,7 +159,7 @@ def import_ocfl(root: Root, object_id: str | None, directory: str) -> tuple[Vers
 
 
 def _lacking(stored: StoredObject, edits: list[Edit]) -> tuple[list[Edit], Version | None]:
-    """The edits that come after the store's newest version, and that version."""
+    """Return the edits that come after the store's newest version, and that version."""
     matched, head = 0, None
     for head in stored.history():
         is_ahead = matched == len(edits) or not _is_same(head, edits[matched])
@@ -179,6 +180,7 @@ def _is_same(version: Version, edit: Edit) -> bool:
 def _edits(
     staging: Staging, directory: str, inventory: Inventory, warnings: list[str]
 ) -> Iterator[Edit]:
+    """Receive the object's content, and yield an edit for each OCFL version, oldest first."""
     contents = _receive_contents(staging, directory, inventory)
     names = sorted(inventory["versions"], key=lambda name: int(name[1:]))
     before: dict[str, File] = {}
@@ -191,7 +193,7 @@ def _edits(
         }
         user, created = block.get("user", {}), block["created"]
         try:
-            edit = _own_edit(staging, f"{directory}/{_OURS}/{name}", state)
+            edit = _edit_from_record(staging, f"{directory}/{_RECORDS_FOLDER}/{name}", state)
         except ValueError as error:
             warnings.append(f"{name} came without its roles, types and metadata: {error}")
             edit = None
@@ -213,9 +215,12 @@ def _edits(
 
 
 def _receive_contents(staging: Staging, directory: str, inventory: Inventory) -> dict[str, Content]:
+    """Stage and check every content file, and return them by the inventory's digests."""
     fixity: dict[str, dict[str, str]] = {}
     for algorithm, digests in inventory.get("fixity", {}).items():
-        for digest, paths in digests.items() if algorithm in _FIXITY else ():
+        if algorithm not in _FIXITY:
+            continue
+        for digest, paths in digests.items():
             for path in paths:
                 fixity.setdefault(path, {})[_FIXITY[algorithm]] = digest
     contents = {}
@@ -229,7 +234,7 @@ def _receive_contents(staging: Staging, directory: str, inventory: Inventory) ->
 
 
 def _receive_descriptions(staging: Staging, directory: str) -> dict[str, str]:
-    """The inventory, logs and extensions are kept beside the last version, as they are."""
+    """Stage the inventory, logs and extensions, to be kept with the last version."""
     received, paths = {}, DiskPaths("source/ocfl")
     for path in sorted(scan(directory).files):
         is_content = path.startswith(mutable_head.HEAD) and path.count("/") > 3
@@ -242,14 +247,17 @@ def _receive_descriptions(staging: Staging, directory: str) -> dict[str, str]:
     return received
 
 
-def _own_edit(staging: Staging, folder: str, state: dict[str, Content]) -> Edit | None:
-    """The version as we exported it, if our record is there. ValueError if that is unsound."""
+def _edit_from_record(staging: Staging, folder: str, state: dict[str, Content]) -> Edit | None:
+    """Return the edit that restores a version that we exported, or None if it has no record.
+
+    Raises ValueError if the record is unsound.
+    """
     try:
         version = record.load(disk.read_file(f"{folder}/{tags.RECORD}"))
     except FileNotFoundError:
         return None
-    ours = {path: (file.sha256, file.size) for path, file in version.tree.items()}
-    if ours != {path: (content.sha256, content.size) for path, content in state.items()}:
+    recorded = {path: (file.sha256, file.size) for path, file in version.tree.items()}
+    if recorded != {path: (content.sha256, content.size) for path, content in state.items()}:
         raise ValueError(f"its {tags.RECORD} does not agree with the inventory")
     edit = restoring(version)
     edit.source = version.source

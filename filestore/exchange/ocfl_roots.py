@@ -30,7 +30,10 @@ class Imported(NamedTuple):
 
 
 def export_root(root: Root, objects: Iterable[StoredObject], destination: str) -> int:
-    """Returns the number of objects. A withdrawn one goes too; of a purged one nothing is left."""
+    """Export objects as an OCFL storage root, and return their number.
+
+    Withdrawn objects are included, and purged ones are not.
+    """
     count = 0
     with new_export(root, destination) as export:
         layout = {"extension": _LAYOUT, "description": "Hashed folders, then the encoded id"}
@@ -59,7 +62,10 @@ def _path_of(object_id: str) -> str:
 
 
 def import_root(root: Root, directory: str) -> Iterator[Imported]:
-    """Each object under its own id, whatever the layout. A failure costs only its object."""
+    """Import each object of a storage root under its own id, and yield what came of it.
+
+    Any layout is read. A failure costs only its object.
+    """
     folders = [""]
     while folders:
         folder = folders.pop()
@@ -80,16 +86,19 @@ def import_root(root: Root, directory: str) -> Iterator[Imported]:
 
 
 def _listing(folder: str) -> dict[str, bool]:
-    """Whether each entry is a folder, by name."""
+    """Return whether each entry is a folder, by name."""
     with storage_errors(f"read {folder}"), os.scandir(folder) as entries:
         return {entry.name: entry.is_dir(follow_symlinks=False) for entry in entries}
 
 
 def _refuse_strays(directory: str, folder: str, files: list[str]) -> None:
-    """A root may have files at its top. Any other may be what is left of an object."""
+    """Raise DamageError for a file that is in no OCFL object.
+
+    A root may have files at its top. Any other may be what is left of an object.
+    """
     if strays := [name for name in files if folder or os.path.islink(f"{directory}/{name}")]:
         raise DamageError(
             f"{min(strays)} belongs to no OCFL object, or is a link, and was not imported."
-            " Mend the storage root, or remove it.",
+            " Fix the storage root, or remove it.",
             "invalid-ocfl",
         )

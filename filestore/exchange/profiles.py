@@ -22,6 +22,8 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True)
 class TagRule:
+    """What a profile asks of one tag in one tag file."""
+
     file: str
     name: str
     is_required: bool = False
@@ -42,7 +44,7 @@ class Choice:
 
 @dataclass(frozen=True)
 class Profile:
-    """With its defaults, it asks nothing."""
+    """What a BagIt Profile asks of a bag. With its defaults, it asks nothing."""
 
     identifier: str = ""
     must_be_named: bool = False
@@ -61,7 +63,10 @@ class Profile:
 
 
 class _Fields:
-    """The two forms spell one field as `Allow-Fetch.txt` and as `allowFetchTxt`."""
+    """The fields of one JSON object in a profile, read by type and however they are spelled.
+
+    The two forms spell one field as `Allow-Fetch.txt` and as `allowFetchTxt`.
+    """
 
     def __init__(self, given: object, what: str) -> None:
         if not isinstance(given, dict):
@@ -70,7 +75,7 @@ class _Fields:
         self._what, self._names, self._asked = what, list(given), dict[str, str]()
 
     def warn_of_unread(self, remarks: tuple[str, ...] | None = None) -> None:
-        """Of each key but the `remarks`; with none given, only of what looks mistyped."""
+        """Warn of each unread key but the `remarks`; with none given, only of likely typos."""
         known = {*self._asked, *map(_bare, remarks or ())}
         for name in (name for name in self._names if _bare(name) not in known):
             close = get_close_matches(_bare(name), self._asked, 1, 0.8)
@@ -90,7 +95,7 @@ class _Fields:
 
     def texts(self, name: str) -> tuple[str, ...]:
         values = self.get(name, list[Any]())
-        if not all(isinstance(each, str) for each in values):
+        if not all(isinstance(value, str) for value in values):
             raise ValueError(f"{name} lists something that is not in quotes")
         return tuple(filter(None, map(str.strip, values)))
 
@@ -103,6 +108,7 @@ def _bare(name: str) -> str:
 
 
 def read_profile(path: str) -> Profile:
+    """Return the profile in a JSON file. Raise InputError if it is not one."""
     if re.match("https?://", path):
         raise InputError(f"A profile is never fetched. Save {path} as a file, and name that.")
     document = read_json_object(path, limits.PROFILE)
@@ -111,10 +117,10 @@ def read_profile(path: str) -> Profile:
             _Fields(document, "the profile"), is_standard="BagIt-Profile-Info" in document
         )
     except ValueError as error:
-        raise InputError(f"{path} is not a BagIt Profile: {error}. Mend it.") from error
+        raise InputError(f"{path} is not a BagIt Profile: {error}. Fix that and retry.") from error
 
 
-def _profile(fields: _Fields, is_standard: bool) -> Profile:
+def _profile(fields: _Fields, *, is_standard: bool) -> Profile:
     about = _Fields(fields.get("BagIt-Profile-Info", {}), "BagIt-Profile-Info")
     if not (identifier := about.get(IDENTIFIER, "").strip()):
         raise ValueError(f"it has no BagIt-Profile-Info with a {IDENTIFIER}")

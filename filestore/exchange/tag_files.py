@@ -10,11 +10,11 @@ from filestore.text import is_undecoded
 
 
 def declaration_of(directory: str) -> tuple[str, str]:
-    """The bag's BagIt version, and the encoding of its other tag files."""
+    """Return the bag's BagIt version, and the encoding of its other tag files."""
     tags = tags_of(directory, "bagit.txt", "UTF-8")
     version, encoding = (
-        [value for name, value in tags if name == wanted]
-        for wanted in ("BagIt-Version", "Tag-File-Character-Encoding")
+        [value for name, value in tags if name == label]
+        for label in ("BagIt-Version", "Tag-File-Character-Encoding")
     )
     if len(version) != 1 or len(encoding) != 1:
         raise ValueError("bagit.txt must have BagIt-Version and Tag-File-Character-Encoding, once")
@@ -24,6 +24,7 @@ def declaration_of(directory: str) -> tuple[str, str]:
 
 
 def _known(name: str) -> str:
+    """Return `name`. Raise ValueError unless it is a character set that we can read."""
     try:
         codec = codecs.lookup(name).name
         "".encode(name)
@@ -36,6 +37,7 @@ def _known(name: str) -> str:
 
 
 def lines_of(directory: str, name: str, encoding: str) -> Iterator[tuple[int, str]]:
+    """Yield each line of a tag file with its number, from 1, and without its line ending."""
     most, number = limits.LINE.most, 0
     with open(f"{directory}/{name}", encoding=encoding, errors="surrogateescape") as file:
         try:
@@ -58,6 +60,7 @@ def _misencoded(name: str, number: int, encoding: str) -> ValueError:
 
 
 def tags_of(directory: str, name: str, encoding: str) -> list[tuple[str, str]]:
+    """Return a tag file's names and values in order, with continued lines joined."""
     limits.TAG_FILE.check(os.path.getsize(f"{directory}/{name}"), name)
     tags: list[tuple[str, list[str]]] = []
     for number, line in lines_of(directory, name, encoding):
@@ -75,6 +78,7 @@ def tags_of(directory: str, name: str, encoding: str) -> list[tuple[str, str]]:
 
 
 def check_fetch(directory: str, encoding: str) -> None:
+    """Raise ValueError unless each line of fetch.txt is a URL, a size and a path."""
     for number, line in lines_of(directory, "fetch.txt", encoding):
         if len(line.split(None, 2)) != 3 or len(line) > 3 * limits.NAME.most:
             raise ValueError(f"fetch.txt, line {number}, is not a URL, a size and a path")

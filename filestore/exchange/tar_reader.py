@@ -28,7 +28,10 @@ class UnclosedError(tarfile.ReadError):
 class _Header(tarfile.TarInfo):
     @classmethod
     def fromtarfile(cls, archive: tarfile.TarFile) -> Any:
-        """tarfile takes a damaged or missing header for the end, and would lose what follows."""
+        """Read the next header, and raise if it is damaged or missing.
+
+        tarfile takes a damaged or missing header for the end, and would lose what follows.
+        """
         try:
             return super().fromtarfile(archive)
         except tarfile.HeaderError as error:
@@ -47,7 +50,10 @@ class _Header(tarfile.TarInfo):
 
 
 class _Xz(io.RawIOBase):
-    """lzma.open would set aside whatever memory the file asks for."""
+    """Decompresses xz within a limit of memory.
+
+    lzma.open would set aside whatever memory the file asks for.
+    """
 
     def __init__(self, file: IO[bytes]) -> None:
         self._chunks, self._rest = self._streams(file), memoryview(b"")
@@ -89,7 +95,7 @@ def _open(path: str, kind: str, closing: ExitStack) -> IO[bytes]:
 
 
 def kind_of(path: str) -> str | None:
-    """None if the file is no tar."""
+    """Return the kind of tar that the file is, plain or compressed, or None if it is no tar."""
     with ExitStack() as closing:
         start = _open(path, TAR, closing).read(tarfile.BLOCKSIZE)
         kinds = [kind for sign, kind in _COMPRESSED.items() if start.startswith(sign)]
@@ -102,6 +108,7 @@ def kind_of(path: str) -> str | None:
 
 
 def entries_of(path: str, kind: str) -> Generator[Entry, None, None]:
+    """Yield a tar's entries in order. Raise at a symbolic link, a device, or damage."""
     with ExitStack() as closing:
         stream = _open(path, kind, closing)
         archive = closing.enter_context(

@@ -7,7 +7,7 @@ from filestore.address import address_of
 from filestore.bag import tags
 from filestore.errors import ConflictError, DamageError, InputError, storage_errors
 from filestore.exchange.destination import Export, new_export
-from filestore.exchange.members import Placed, walk_work, work_in
+from filestore.exchange.members import PlacedMember, walk_work, work_in
 from filestore.fixity.check import check
 from filestore.fixity.findings import EXTRA_FILE, Known, Report
 from filestore.replicas.directory import DirectoryCopy
@@ -19,17 +19,21 @@ from filestore.store.root import Root
 from filestore.worktree.scan import scan
 
 
-def _place_of(placed: Placed) -> str:
+def _place_of(placed: PlacedMember) -> str:
+    """Return the prefix of a member's paths in the tree. It is empty for the work itself."""
     ids = (*placed.parents, placed.id)[1:]
-    return "".join(f"members/{address_of(each).rpartition('/')[2]}/" for each in ids)
+    return "".join(f"members/{address_of(member).rpartition('/')[2]}/" for member in ids)
 
 
-def _nested(directory: str, placed: Placed) -> StoredObject:
+def _nested(directory: str, placed: PlacedMember) -> StoredObject:
     return StoredObject(f"{directory}/{_place_of(placed)}".rstrip("/"), address_of(placed.id))
 
 
 def export_tree(root: Root, object_id: str, destination: str) -> int:
-    """Returns the number of objects. One that is a member twice is written once."""
+    """Export a work with all its members and versions, and return the number of objects.
+
+    One that is a member twice is written once.
+    """
     find(root, object_id)
     work = work_in(root, object_id)
     with new_export(root, destination) as export:
@@ -53,6 +57,7 @@ def _export_object(export: Export, place: str, stored: StoredObject) -> None:
 
 
 def is_tree(directory: str) -> bool:
+    """Whether `directory` looks like one that `export_tree` wrote."""
     return os.path.isfile(f"{directory}/versions/1/{tags.RECORD}")
 
 
@@ -67,7 +72,7 @@ def import_tree(root: Root, object_id: str, directory: str) -> int:
             f"{directory} holds {exported}, and a history cannot change its id. Import it as that."
         )
 
-    def members_of(placed: Placed) -> Sequence[str] | None:
+    def members_of(placed: PlacedMember) -> Sequence[str] | None:
         head = _nested(directory, placed).head()
         return head.version.members if head else None
 
@@ -91,9 +96,12 @@ def import_tree(root: Root, object_id: str, directory: str) -> int:
 
 
 def _refuse_damage_or_rival(source: DirectoryCopy, target: DirectoryCopy) -> None:
+    """Raise if the exported object is damaged, or the store has another history of it."""
     report = check(source, Known(source.address))
     report.findings = [
-        each for each in report.findings if (each.code, each.version) != (EXTRA_FILE, None)
+        finding
+        for finding in report.findings
+        if (finding.code, finding.version) != (EXTRA_FILE, None)
     ]
     _refuse_findings(report)
     head = target.stored.head()

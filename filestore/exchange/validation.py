@@ -37,7 +37,10 @@ _ALGORITHMS = {
 
 @dataclass
 class Validation:
-    """`files` has every file by path; `digests` what the manifests promise for each."""
+    """What validating a bag found.
+
+    `files` has every file by path; `digests` what the manifests promise for each.
+    """
 
     errors: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -50,12 +53,12 @@ class Validation:
 
 
 def known_algorithm(name: str) -> str | None:
-    """hashlib's name for the algorithm in a manifest's name."""
+    """Return hashlib's name for the algorithm in a manifest's name, or None if unknown."""
     return _ALGORITHMS.get(re.sub("[_-]", "", name.lower()))
 
 
 class _Bag(bagit.Bag):  # type: ignore[misc]
-    """The library's bag, but with its tags read by us, and its manifests left for `_Reading`."""
+    """The library's bag, but with its tags read by us, and its manifests left for `_Validator`."""
 
     def _open(self) -> None:
         self.declared, self.encoding = tag_files.declaration_of(self.path)
@@ -68,7 +71,7 @@ class _Bag(bagit.Bag):  # type: ignore[misc]
 
 
 def validate(directory: str, *, read_payload: bool = True, was_packed: bool = False) -> Validation:
-    """Nothing is fetched, and no link is followed.
+    """Validate the bag at `directory`. Nothing is fetched, and no link is followed.
 
     If the bag came in an archive, what a desktop added to that is named and left out of `files`.
     """
@@ -85,7 +88,7 @@ def validate(directory: str, *, read_payload: bool = True, was_packed: bool = Fa
         if "fetch.txt" in result.files:
             tag_files.check_fetch(directory, bag.encoding)
         bag.validate_fetch()
-        _Reading(directory, bag, result, was_packed).check(read_payload)
+        _Validator(directory, bag, result, was_packed=was_packed).check(read_payload=read_payload)
     except (bagit.BagError, ValueError, LookupError, TypeError, AttributeError) as error:
         result.errors.append(str(error).replace(f"{os.path.abspath(directory)}/", ""))
     except OSError as error:
@@ -97,8 +100,10 @@ def _folded(path: str) -> str:
     return unicodedata.normalize("NFC", path).casefold()
 
 
-class _Reading:
-    def __init__(self, directory: str, bag: _Bag, result: Validation, was_packed: bool) -> None:
+class _Validator:
+    """Checks one bag's files against its manifests, and adds what it finds to `result`."""
+
+    def __init__(self, directory: str, bag: _Bag, result: Validation, *, was_packed: bool) -> None:
         self._directory, self._bag, self._result = directory, bag, result
         self._was_packed = was_packed
         self._is_current = bag.version_info >= (1, 0)
@@ -106,28 +111,28 @@ class _Reading:
         self._by_folded = {_folded(path): path for path in result.files}
         self._dropped = 0
 
-    def check(self, read_payload: bool) -> None:
+    def check(self, *, read_payload: bool) -> None:
         result = self._result
-        self._declaration()
+        self._check_declaration()
         if not os.path.isdir(f"{self._directory}/data"):
             result.errors.append("the payload directory data/ is missing")
         listings = {}
         for name in sorted(result.files):
             if match := re.fullmatch(r"(tag)?manifest-([\w-]+)\.txt", name):
-                listed = self._manifest(name, match[2])
+                listed = self._read_manifest(name, match[2])
                 if not match[1] and listed is not None:
                     listings[name] = listed
         if self._was_packed:
             self._leave_out_clutter()
-        self._completeness(listings)
-        self._oxum()
+        self._check_completeness(listings)
+        self._check_oxum()
         for path, promised in sorted(result.digests.items()):
             if read_payload or path not in self._payload:
                 self._compare(
                     path, measure_on_disk(f"{self._directory}/{path}", promised), promised
                 )
 
-    def _declaration(self) -> None:
+    def _check_declaration(self) -> None:
         with open(f"{self._directory}/bagit.txt", "rb") as file:
             declaration = file.read(1000)
         if declaration.startswith(codecs.BOM_UTF8):
@@ -139,7 +144,8 @@ class _Reading:
         if self._bag.version_info > (1, 0):
             self._result.warnings.append("the bag is newer than BagIt 1.0, and was checked as 1.0")
 
-    def _manifest(self, name: str, algorithm: str) -> set[str] | None:
+    def _read_manifest(self, name: str, algorithm: str) -> set[str] | None:
+        """Read one manifest, and return the files it lists; None for an unknown algorithm."""
         result, listed, seen = self._result, set(), set()
         known = known_algorithm(algorithm)
         if not known:
@@ -171,7 +177,7 @@ class _Reading:
         return listed
 
     def _resolve(self, manifest: str, written: str, digest: str, algorithm: str) -> str | None:
-        """The file that a manifest's line means, allowing for the ways in which tools err."""
+        """Return the file that a manifest's line means, allowing for tools' usual errors."""
         result, path = self._result, written
         if path.startswith("*"):
             path = path[1:]
@@ -188,9 +194,9 @@ class _Reading:
             return None
         escapes = "%0[AaDd]|%25" if self._is_current else "%0[AaDd]"
         decoded = re.sub(escapes, lambda match: unquote(match[0]), path)
-        for each in (decoded, path, path.rstrip(), os.path.normpath(path)):
-            if each in result.files:
-                return each
+        for spelling in (decoded, path, path.rstrip(), os.path.normpath(path)):
+            if spelling in result.files:
+                return spelling
         if near := self._by_folded.get(_folded(decoded)):
             is_case = unicodedata.normalize("NFC", near) != unicodedata.normalize("NFC", decoded)
             how = "letter case" if is_case else "Unicode normalization"
@@ -219,7 +225,7 @@ class _Reading:
             del self._result.files[path]
             self._payload.discard(path)
 
-    def _completeness(self, listings: dict[str, set[str]]) -> None:
+    def _check_completeness(self, listings: dict[str, set[str]]) -> None:
         result = self._result
         if not listings:
             result.errors.append("there is no payload manifest that can be checked")
@@ -235,7 +241,7 @@ class _Reading:
             if (twin := self._by_folded[_folded(path)]) != path:
                 result.warnings.append(f"{path} and {twin} differ only in case or normalization")
 
-    def _oxum(self) -> None:
+    def _check_oxum(self) -> None:
         size = sum(self._result.files[path].st_size for path in self._payload)
         counts = (len(self._payload), len(self._payload) + self._dropped)
         for name, value in self._result.info:

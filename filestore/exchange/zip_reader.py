@@ -34,7 +34,10 @@ _UNPACK_IT = "Unpack it, and name the folder"
 
 
 class _Guarded(io.BufferedReader):
-    """zipfile reads the list of entries in one piece, and makes an object of each."""
+    """A zip file that limits the number of its entries.
+
+    zipfile reads the list of entries in one piece, and makes an object of each.
+    """
 
     is_listed = False
 
@@ -48,6 +51,7 @@ class _Guarded(io.BufferedReader):
 
 
 def entries_of(path: str) -> Generator[Entry, None, None]:
+    """Yield a zip's entries in order, with their names decoded. Raise at a symbolic link."""
     with _Guarded(io.FileIO(path)) as file, zipfile.ZipFile(file) as archive:
         file.is_listed = True
         infos, code_page = archive.infolist(), _code_page(archive)
@@ -64,6 +68,7 @@ def entries_of(path: str) -> Generator[Entry, None, None]:
 
 
 def _certain_name(info: zipfile.ZipInfo) -> str | None:
+    """Return an entry's name if its encoding is certain, or else None."""
     if info.flag_bits & _IS_UTF8 or info.orig_filename.isascii():
         return info.orig_filename
     written, extra = info.orig_filename.encode("cp437"), memoryview(info.extra)
@@ -83,7 +88,7 @@ def _name_of(info: zipfile.ZipInfo, code_page: int) -> str:
 
 
 def _code_page(archive: zipfile.ZipFile) -> int:
-    """The one in which most of the doubtful names are those that the bag's manifest has."""
+    """Return the code page in which most of the doubtful names match the bag's manifest."""
     infos = archive.infolist()
     doubtful = [info for info in infos if _certain_name(info) is None][:1000]
     manifests = (i for i in infos if re.search(r"(^|[/\\])manifest-\w+\.txt$", i.orig_filename))
@@ -95,7 +100,9 @@ def _code_page(archive: zipfile.ZipFile) -> int:
         if len(start) > 8 * CHUNK:
             break
     listed = set(re.split(r"[/\r\n]", start.decode(errors="replace")))
-    listed = {unicodedata.normalize("NFC", each) for each in listed if len(each) <= 255}
+    listed = {
+        unicodedata.normalize("NFC", name_part) for name_part in listed if len(name_part) <= 255
+    }
 
     def matches(code_page: int) -> int:
         names = (_name_of(info, code_page) for info in doubtful)
@@ -105,6 +112,7 @@ def _code_page(archive: zipfile.ZipFile) -> int:
 
 
 def _checked(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> Iterator[bytes]:
+    """Yield an entry's bytes, and raise unless they have its size and CRC."""
     size = checksum = 0
     for chunk in _contents(archive, info):
         size, checksum = size + len(chunk), zlib.crc32(chunk, checksum)
@@ -116,7 +124,10 @@ def _checked(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> Iterator[bytes]
 
 
 def _contents(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> Iterator[bytes]:
-    """zipfile lacks Deflate64, and expands all that it has read of bzip2 and LZMA at once."""
+    """Yield an entry's decompressed bytes in bounded pieces.
+
+    zipfile lacks Deflate64, and expands all that it has read of bzip2 and LZMA at once.
+    """
     method = info.compress_type
     if info.flag_bits & _IS_ENCRYPTED:
         raise BadArchiveError(f"it is encrypted. {_UNPACK_IT}")

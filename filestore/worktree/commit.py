@@ -16,6 +16,8 @@ from filestore.worktree.status import Status, status
 
 @dataclass
 class Committed:
+    """The changes that were found, and the version that stored them, if there were any."""
+
     changes: Status
     version: Version | None = None
 
@@ -28,7 +30,11 @@ def commit_copy(
     add_only: bool = False,
     ignore_errors: bool = False,
 ) -> Committed:
-    """Refuses if a file that it would change has changed in the store since this copy had it."""
+    """Store a working copy's changes as a new version.
+
+    Raises ConflictError if a file that it would change has changed in the store since this copy
+    had it.
+    """
     changes = status(copy)
     if add_only:
         changes.modified, changes.deleted = [], []
@@ -43,10 +49,10 @@ def commit_copy(
             changes.scanned.refuse_problems(copy.directory)
         while True:
             stored, head = find_version(root, copy.id, None)
-            ours = {path: file.sha256 for path, file in files.items()} | dict.fromkeys(
+            local_digests = {path: file.sha256 for path, file in files.items()} | dict.fromkeys(
                 changes.deleted
             )
-            _refuse_if_stale(copy, head, ours)
+            _refuse_if_stale(copy, head, local_digests)
             edit.put = list(files.values())
             edit.remove = {copy.prefix + path for path in changes.deleted} & head.tree.keys()
             edit.retime = {
@@ -72,11 +78,19 @@ def commit_copy(
     return Committed(changes, version)
 
 
-def _refuse_if_stale(copy: WorkingCopy, head: Version, ours: dict[str, str | None]) -> None:
+def _refuse_if_stale(
+    copy: WorkingCopy, head: Version, local_digests: dict[str, str | None]
+) -> None:
+    """Raise ConflictError if the store changed any of these paths in another way.
+
+    In `local_digests`, None stands for a deleted file.
+    """
     clashes = []
-    for path, digest in ours.items():
-        theirs, base = head.tree.get(copy.prefix + path), copy.files.get(path)
-        if (theirs.sha256 if theirs else None) not in (digest, base.sha256 if base else None):
+    for path, digest in local_digests.items():
+        stored_file, base = head.tree.get(copy.prefix + path), copy.files.get(path)
+        stored_digest = stored_file.sha256 if stored_file else None
+        base_digest = base.sha256 if base else None
+        if stored_digest not in (digest, base_digest):
             clashes.append(path)
     if clashes:
         raise ConflictError(

@@ -20,7 +20,8 @@ _WORTH_SHARING = 500
 
 def copy_out(stored: StoredObject, version: Version, file: File, target: str) -> str:
     """Write a checked copy, never a link, at a path that is free. Returns its status."""
-    hasher, what = Hasher(), f"{file.path} in version {version.number} of {version.id}"
+    hasher = Hasher()
+    what = f"{file.path} in version {version.number} of {version.id}"
     with open_recorded(stored.path_of(version, file), what) as source:
         descriptor = os.open(target, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
         try:
@@ -39,7 +40,10 @@ def copy_out(stored: StoredObject, version: Version, file: File, target: str) ->
 def copy_all_out(
     stored: StoredObject, version: Version, files: Mapping[str, File], directory: str
 ) -> dict[str, str]:
-    """The status of each copy, by path. After an error, nothing is still being written."""
+    """Copy these files into `directory`, and return the status of each copy, by path.
+
+    After an error, nothing is still being written.
+    """
     # Workers ignore Ctrl-C until their files are done, so large files stay with us.
     small = [(path, file) for path, file in files.items() if file.size < CHUNK]
     workers = Workers(cores() if len(small) >= _WORTH_SHARING else 1, processes=True, groups=True)
@@ -52,7 +56,7 @@ def copy_all_out(
     )
     with closing(workers.map(copy_one, small)) as copied:
         statuses = dict(copied)
-    statuses.update(copy_one(each) for each in files.items() if each[0] not in statuses)
+    statuses.update(copy_one(item) for item in files.items() if item[0] not in statuses)
     return statuses
 
 

@@ -94,6 +94,7 @@ def import_directory(
 
 
 def refuse_overlap(root: Root, directory: str) -> None:
+    """Raise InputError if `directory` is the store, lies inside it, or contains it."""
     if root.overlaps(directory):
         raise InputError(
             f"{directory} overlaps the store at {root.path}. Use a directory outside it."

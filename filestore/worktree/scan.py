@@ -18,37 +18,39 @@ class Scan:
     problems: dict[str, str] = field(default_factory=dict)
 
     def refuse_problems(self, directory: str) -> None:
+        """Raise if anything in `directory` cannot be stored, naming the first twenty."""
         if self.problems:
             named = "; ".join(f"{path} {why}" for path, why in sorted(self.problems.items())[:20])
             more = f"; and {len(self.problems) - 20} more" if len(self.problems) > 20 else ""
             raise FilestoreError(
                 f"Nothing was stored from {directory}: {named}{more}."
-                " Mend that, or pass --ignore-errors to leave those out.",
+                " Fix that, or pass --ignore-errors to leave those out.",
                 "unstorable",
             )
 
 
 def is_ignored(path: str, patterns: Sequence[str]) -> bool:
-    """A pattern matches a file's or folder's name, or its whole path."""
+    """Whether any pattern matches the file's or folder's name, or its whole path."""
     name = path.rpartition("/")[2]
     return any(
-        fnmatch.fnmatchcase(each, pattern.strip("/"))
+        fnmatch.fnmatchcase(candidate, pattern.strip("/"))
         for pattern in patterns
-        for each in (name, path)
+        for candidate in (name, path)
     )
 
 
 def scan(directory: str, ignore: Sequence[str] = ()) -> Scan:
+    """List the regular files below `directory`, and whatever there cannot be stored."""
     if not os.path.isdir(directory):
         raise InputError(f"{directory} is not a directory. Check the path.")
-    found = Scan()
+    result = Scan()
     folders = [""]
     for folder in folders:
         try:
             with os.scandir(f"{directory}/{folder}") as listing:
                 entries = list(listing)
         except OSError as error:
-            found.problems[folder.rstrip("/") or "."] = f"cannot be listed ({error.strerror})"
+            result.problems[folder.rstrip("/") or "."] = f"cannot be listed ({error.strerror})"
             continue
         for entry in entries:
             path = folder + entry.name
@@ -58,11 +60,11 @@ def scan(directory: str, ignore: Sequence[str] = ()) -> Scan:
                 folders.append(f"{path}/")
             elif entry.is_file(follow_symlinks=False):
                 try:
-                    found.files[path] = entry.stat(follow_symlinks=False)
+                    result.files[path] = entry.stat(follow_symlinks=False)
                 except OSError as error:
-                    found.problems[path] = f"cannot be read ({error.strerror})"
+                    result.problems[path] = f"cannot be read ({error.strerror})"
             else:
-                found.problems[path] = (
+                result.problems[path] = (
                     "is a symbolic link" if entry.is_symlink() else "is not a regular file"
                 )
-    return found
+    return result

@@ -21,12 +21,15 @@ class Base(NamedTuple):
 
 
 def status_of(stat: os.stat_result) -> str:
+    """Return a fingerprint of a file's `stat`, which changes whenever the file does."""
     # The change time and inode catch an edit that keeps the size and puts the time back.
     return f"{stat.st_size} {stat.st_mtime_ns} {stat.st_ctime_ns} {stat.st_ino}"
 
 
 @dataclass
 class WorkingCopy:
+    """A checked-out directory: its store, object and version, and each file's base."""
+
     directory: str
     store: str
     store_id: str
@@ -39,9 +42,11 @@ class WorkingCopy:
     saved_ns: int = 0
 
     def is_untouched(self, path: str, stat: os.stat_result) -> bool:
+        """Whether `stat` proves that the file is unchanged, so that it need not be read."""
         return self.files[path].status == status_of(stat) and stat.st_ctime_ns < self.saved_ns
 
     def save(self) -> None:
+        """Write the state into the working copy's own folder, atomically and durably."""
         folder = f"{self.directory}/{STATE_FOLDER}"
         state = {
             name: value
@@ -56,12 +61,13 @@ class WorkingCopy:
 
 
 def is_working_copy(directory: str) -> bool:
+    """Whether `directory` is the top of a working copy."""
     return os.path.isfile(f"{directory}/{STATE_FOLDER}/state.json")
 
 
 @contextmanager
 def open_working_copy(start: str) -> Iterator[WorkingCopy]:
-    """The working copy that `start` lies in, with other commands on it kept waiting."""
+    """Yield the working copy that `start` lies in, locked against other commands."""
     directory = os.path.abspath(start)
     while not is_working_copy(directory):
         if directory == os.path.dirname(directory) or not os.path.isdir(start):

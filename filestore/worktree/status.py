@@ -11,6 +11,8 @@ from filestore.worktree.state import Base, WorkingCopy, status_of
 
 @dataclass
 class Status:
+    """The paths that were added, modified or deleted in a working copy."""
+
     scanned: Scan
     added: list[str] = field(default_factory=list)
     modified: list[str] = field(default_factory=list)
@@ -20,32 +22,35 @@ class Status:
 
 
 def status(copy: WorkingCopy) -> Status:
-    """Compare by content, reading only the files whose status has changed."""
+    """Return what has changed, by content. Only files whose `stat` has changed are read."""
     scanned = scan(copy.directory, copy.ignore)
-    found = Status(scanned)
+    changes = Status(scanned)
     for path in copy.files.keys() - scanned.files.keys():
         if not _rescan_tracked(copy, path, scanned):
-            found.deleted.append(path)
+            changes.deleted.append(path)
     doubtful = []
     for path, present in scanned.files.items():
         if path not in copy.files:
-            found.added.append(path)
+            changes.added.append(path)
         elif not copy.is_untouched(path, present):
             doubtful.append(path)
     for path, file in read_files(None, copy.directory, "", doubtful, scanned).items():
         if file.sha256 == copy.files[path].sha256:
-            found.touched.append(path)
+            changes.touched.append(path)
             copy.files[path] = Base(file.sha256, status_of(scanned.files[path]))
         else:
-            found.modified.append(path)
-    for paths in (found.added, found.modified, found.deleted):
+            changes.modified.append(path)
+    for paths in (changes.added, changes.modified, changes.deleted):
         paths.sort()
-    return found
+    return changes
 
 
 def _rescan_tracked(copy: WorkingCopy, path: str, scanned: Scan) -> bool:
     """Whether a tracked file that the scan did not list is ignored or hidden, and not deleted."""
-    if any(path == each or path.startswith(f"{each}/") or each == "." for each in scanned.problems):
+    if any(
+        path == problem or path.startswith(f"{problem}/") or problem == "."
+        for problem in scanned.problems
+    ):
         return True
     try:
         present = os.lstat(f"{copy.directory}/{path}")

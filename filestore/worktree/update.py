@@ -22,6 +22,8 @@ from filestore.worktree.status import status
 
 @dataclass
 class Updated:
+    """What a checkout or an update did, by path, and the version that it reached."""
+
     version: int
     written: list[str] = field(default_factory=list)
     removed: list[str] = field(default_factory=list)
@@ -40,8 +42,8 @@ def checkout(
     """Copy a version into a new or empty directory. A failure leaves it as it was."""
     stored, version = find_version(root, object_id, number)
     refuse_overlap(root, directory)
-    wanted = _below(version, prefix)
-    if prefix and not wanted:
+    target_files = _below(version, prefix)
+    if prefix and not target_files:
         raise NotFoundError(
             f"Version {version.number} of {object_id} has no folder {prefix}. Check --path."
         )
@@ -61,17 +63,19 @@ def checkout(
                 f"{directory} is not empty."
                 " Check out into a new directory, or use `filestore update`."
             )
-        folders = {os.path.dirname(path) for path in wanted}
+        folders = {os.path.dirname(path) for path in target_files}
         # Of two checkouts into one place, this stops the second before it has anything to undo.
         os.makedirs(f"{directory}/{STATE_FOLDER}")
         try:
             for folder in folders:
                 os.makedirs(f"{directory}/{folder}", exist_ok=True)
-            statuses = copy_all_out(stored, version, wanted, directory)
-            copy.files = {path: Base(file.sha256, statuses[path]) for path, file in wanted.items()}
+            statuses = copy_all_out(stored, version, target_files, directory)
+            copy.files = {
+                path: Base(file.sha256, statuses[path]) for path, file in target_files.items()
+            }
             copy.save()
         except BaseException:
-            for path in (*wanted, STATE_FOLDER):
+            for path in (*target_files, STATE_FOLDER):
                 with suppress(OSError):
                     disk.remove(f"{directory}/{path}")
             for top in (
@@ -79,7 +83,7 @@ def checkout(
             ):
                 _remove_empty_folders(f"{directory}/{top}")
             raise
-    return Updated(version.number, list(wanted))
+    return Updated(version.number, list(target_files))
 
 
 def adopt(
@@ -111,63 +115,68 @@ def adopt(
 def update(root: Root, copy: WorkingCopy, number: int | None) -> Updated:
     """Move to any version. What the user changed or added is never overwritten or removed."""
     stored, version = find_version(root, copy.id, number)
-    wanted, changes = _below(version, copy.prefix), status(copy)
+    target_files = _below(version, copy.prefix)
+    changes = status(copy)
     present = changes.scanned.files
-    theirs = {*changes.added, *changes.modified, *changes.scanned.problems}
-    theirs |= _only_here(stored, copy, wanted, present.keys() - theirs)
-    done = Updated(version.number)
+    protected = {*changes.added, *changes.modified, *changes.scanned.problems}
+    protected |= _only_here(stored, copy, target_files, present.keys() - protected)
+    result = Updated(version.number)
     try:
         with storage_errors("update the working copy"):
-            for path in sorted(copy.files.keys() - wanted.keys()):
+            for path in sorted(copy.files.keys() - target_files.keys()):
                 if path in present and (
-                    path in theirs or _changed_since(copy, path, present[path])
+                    path in protected or _changed_since(copy, path, present[path])
                 ):
-                    done.kept.append(path)
+                    result.kept.append(path)
                 elif path in present:
                     _remove(copy.directory, path)
-                    done.removed.append(path)
+                    result.removed.append(path)
                 del copy.files[path]
             same = read_files(
-                None, copy.directory, "", wanted.keys() & theirs & present.keys(), changes.scanned
+                None,
+                copy.directory,
+                "",
+                target_files.keys() & protected & present.keys(),
+                changes.scanned,
             )
-            for path, file in wanted.items():
+            for path, file in target_files.items():
                 base = copy.files.get(path)
                 is_current = base and base.sha256 == file.sha256
                 if path in same and same[path].sha256 == file.sha256:
                     copy.files[path] = Base(file.sha256)
                 elif path in present and is_current:
-                    if path not in theirs:
+                    if path not in protected:
                         _retime(copy, path, file, present[path])
-                elif path in theirs or not _replace(
+                elif path in protected or not _replace(
                     copy, stored, version, path, file, present.get(path)
                 ):
-                    done.kept.append(path)
+                    result.kept.append(path)
                     if path in present:
                         copy.files[path] = Base(file.sha256)
                     else:
                         copy.files.pop(path, None)
                 else:
-                    done.written.append(path)
+                    result.written.append(path)
         copy.version = version.number
     finally:
         copy.save()
-    return done
+    return result
 
 
 def _only_here(
-    stored: StoredObject, copy: WorkingCopy, wanted: dict[str, File], unchanged: set[str]
+    stored: StoredObject, copy: WorkingCopy, target_files: dict[str, File], unchanged: set[str]
 ) -> set[str]:
-    """Of the files that would be replaced or removed, those whose bytes the store cannot give.
+    """Return the files about to be replaced or removed whose bytes the store cannot give back.
 
     It may have been restored from an older replica since they were committed, or be damaged.
     """
     leaving = {
         path: copy.files[path].sha256
         for path in unchanged
-        if path not in wanted or wanted[path].sha256 != copy.files[path].sha256
+        if path not in target_files or target_files[path].sha256 != copy.files[path].sha256
     }
     unproved, newest = set(leaving.values()), stored.newest_number()
-    for number in sorted(range(1, newest + 1), key=lambda each: abs(each - copy.version)):
+    for number in sorted(range(1, newest + 1), key=lambda candidate: abs(candidate - copy.version)):
         if not unproved:
             break
         version = stored.bag(number).version
@@ -180,6 +189,7 @@ def _only_here(
 
 
 def _below(version: Version, prefix: str) -> dict[str, File]:
+    """Return the version's files below `prefix`, by their paths in a working copy."""
     files = {
         path[len(prefix) :]: file for path, file in version.tree.items() if path.startswith(prefix)
     }
@@ -188,6 +198,7 @@ def _below(version: Version, prefix: str) -> dict[str, File]:
 
 
 def _changed_since(copy: WorkingCopy, path: str, seen: os.stat_result | None) -> bool:
+    """Whether a file is there that is new, or has changed, since `seen` was taken."""
     try:
         now = status_of(os.lstat(f"{copy.directory}/{path}"))
     except FileNotFoundError:
@@ -203,7 +214,7 @@ def _replace(
     file: File,
     seen: os.stat_result | None,
 ) -> bool:
-    """False if something of the user's is in the way."""
+    """Put the store's file at `path`. Return False if something of the user's is in the way."""
     folder = copy.directory
     for name in path.split("/")[:-1]:
         folder = f"{folder}/{name}"
@@ -233,6 +244,7 @@ def _remove_empty_folders(path: str) -> None:
 
 
 def _retime(copy: WorkingCopy, path: str, file: File, seen: os.stat_result) -> None:
+    """Give an unchanged file the modification time that the version records."""
     modified = times.to_nanoseconds(file.modified)
     if seen.st_mtime_ns != modified and not _changed_since(copy, path, seen):
         os.utime(f"{copy.directory}/{path}", ns=(modified, modified))
@@ -240,6 +252,7 @@ def _retime(copy: WorkingCopy, path: str, file: File, seen: os.stat_result) -> N
 
 
 def _remove(directory: str, path: str) -> None:
+    """Remove a file, and the folders that this leaves empty."""
     os.unlink(f"{directory}/{path}")
     with suppress(OSError):
         while path := os.path.dirname(path):
