@@ -85,8 +85,19 @@ def test_three_commands_from_a_wheel_leave_every_recorded_read_as_it_was(site, c
         print(new.run([programs / "filestore"], "doctor", **outside).text)
         after = replay(SUFIA, new.front, "read")
     print(f"{after.right} of {after.calls} reads match; from Fedora alone, {before.right}.")
-    # The recording is of Fedora 4.7, from which Fedora 6 differs with or without us.
-    assert before.wrong == [] or fedora.auth
-    assert {each.split(": ")[0] for each in after.wrong} <= {
-        each.split(": ")[0] for each in before.wrong
-    }
+    if not fedora.auth:
+        assert before.wrong == after.wrong == []
+    # The recording is of Fedora 4.7. Fedora 6 words nearly every answer otherwise, with or without
+    # us, so there the statuses and the bytes are compared with its own.
+    print(f"{len(statuses_and_bytes(before))} differ in status or bytes from Fedora alone.")
+    assert statuses_and_bytes(after) == statuses_and_bytes(before)
+    assert len(statuses_and_bytes(before)) < before.calls / 2
+
+
+def statuses_and_bytes(score):
+    """The calls whose status or body differs from the recording, and how."""
+    found = (
+        (line.split(": ")[0], re.findall(r"\b(?:status|sha1) is [^;]*", line))
+        for line in score.wrong
+    )
+    return [(call, differences) for call, differences in found if differences]
