@@ -43,7 +43,7 @@ class Forecast:
             self.bases.add(FedoraPath(owner.names[:-DEPTH]))
         first = self.owners.setdefault(outcome.id, str(owner))
         if first != str(owner) and not outcome.failure:
-            advice = "Migrate each container into a store of its own."
+            advice = "Set FEDORA_URL to Fedora's REST root, so that one store serves both."
             outcome.versions = outcome.size = 0
             outcome.fail(
                 ConflictError(f"{first} has the same id as {owner}. {advice}", "id-in-use")

@@ -136,7 +136,9 @@ def _with_rdf(
     linked: LinkedObject, files: Edit | None, observation: Observation, policy: Policy
 ) -> tuple[Edit | None, list[Note]]:
     """Join the changes to the files and to the RDF in one edit."""
-    rdf, notes = observation.rdf.plan(linked.stored) if observation.rdf else (None, [])
+    rdf, notes = None, list[Note]()
+    if observation.rdf:
+        rdf, notes = observation.rdf.plan(linked.stored, completes_summary=policy.is_run)
     if not rdf:
         return files and replace(files, source=GATEWAY), notes
     if policy.is_run:

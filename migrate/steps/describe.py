@@ -37,7 +37,8 @@ def describe(job: Job, path: FedoraPath, has_binaries: bool, dry_run: bool) -> R
         with linked.lock(shared=True):
             observation = _observe(linked, has_binaries)
             _refuse_setbacks(linked, observation)
-        edit, notes = observation.rdf.plan(linked.stored) if observation.rdf else (None, [])
+        rdf = observation.rdf
+        edit, notes = rdf.plan(linked.stored, completes_summary=True) if rdf else (None, [])
         result = PENDING if edit else UNCHANGED if observation.rdf else None
         return Report(result, int(bool(edit)), notes=notes)
     with one_run_at_a_time(job.root, linked.stored), linked.lock(shared=True):

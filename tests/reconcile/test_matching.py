@@ -105,5 +105,5 @@ def test_a_state_without_a_digest_goes_by_its_date(held):
 
 def test_an_object_that_came_from_another_container_is_not_this_one(held):
     held.copied(state(b"1"))
-    with pytest.raises(ConflictError, match="store of its own"):
+    with pytest.raises(ConflictError, match="REST root"):
         held.match(state(b"1"), owner=FedoraPath.listed(f"/rest/other/ht/72/2h/86/{ID}"))

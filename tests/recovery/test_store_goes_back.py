@@ -35,6 +35,7 @@ def test_a_lost_version_is_named_until_its_loss_is_accepted_and_its_number_is_ne
         site.migrate("run", expect=1),
     ):
         assert A in ended.output and "recover" in ended.output
+    assert "recover" in site.filestore("retire", "fedora", expect=1).errors
     for words in (["--dry-run"], []):
         codes = rig.recover(*words, expect=1)
         assert codes[A] == codes[C] == {"missing-from-store"}

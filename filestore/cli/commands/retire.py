@@ -1,7 +1,11 @@
 import click
 
 from filestore.cli.console import Console, command, current_user
+from filestore.errors import ConflictError
 from filestore.inventory.retirement import set_fedora_retired
+from filestore.reconcile import marks
+from filestore.store import holds
+from filestore.store.root import Root
 
 
 @command("retire")
@@ -12,6 +16,8 @@ def retire(console: Console, system: str, undo: bool) -> None:
 
     Run `filestore-migrate verify` first, while Fedora still answers. Old links go on working.
     """
+    if not undo:
+        _refuse_if_behind(console.root)
     is_news = set_fedora_retired(console.root, retired=not undo, author=current_user())
     if undo:
         text = "Fedora is in use again." if is_news else "Fedora was not retired."
@@ -19,3 +25,13 @@ def retire(console: Console, system: str, undo: bool) -> None:
         text = "Fedora is retired." if is_news else "Fedora was retired already."
         text += " `filestore retire fedora --undo` takes that back."
     console.say({"fedora_retired": not undo, "changed": is_news}, text)
+
+
+def _refuse_if_behind(root: Root) -> None:
+    """Raise ConflictError while Fedora is known to have something that the store lacks."""
+    if marks.backlog(root).count:
+        raise ConflictError(
+            "Some writes to Fedora have not reached the bags. Run `filestore-migrate run` first."
+        )
+    if next(holds.all_holds(root), None):
+        raise ConflictError(f"Some objects wait for a recovery. {holds.RECOVER_HINT}")

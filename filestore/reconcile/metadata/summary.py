@@ -13,6 +13,8 @@ from filestore.reconcile.metadata.resources import ACL, HYDRA_ACL, ORE, Resource
 
 #: Gives the id that a resource's object has in the store.
 IdOf = Callable[[FedoraPath], str]
+#: The keys that release 1.1 did not set.
+NEW_KEYS = frozenset({"contributor", "description", "subject"})
 #: The keys that a later run sets anew. Any other in an object's metadata is left as it is.
 KEYS = (
     *("title", "creator", "contributor", "description", "subject", "model"),

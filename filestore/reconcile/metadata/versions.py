@@ -35,8 +35,13 @@ class Gathered:
             _as_if_held(each, resolve_link(stored, each.external_url)) for each in self.resources
         ]
 
-    def plan(self, stored: StoredObject) -> tuple[Edit | None, list[Note]]:
-        """Return the edit that keeps this RDF, if the object lacks it; and any oddities in it."""
+    def plan(
+        self, stored: StoredObject, *, completes_summary: bool = False
+    ) -> tuple[Edit | None, list[Note]]:
+        """Return the edit that keeps this RDF, if the object lacks it; and any oddities in it.
+
+        With `completes_summary`, also if it lacks a field that release 1.1 did not read out.
+        """
         keeper, head = self.resources[0], stored.head()
         self.refuse_anothers_id(stored)
         resources = self.as_if_held(stored)
@@ -44,9 +49,15 @@ class Gathered:
         members, notes = summary.members_of(resources, id_of)
         kept = records.newest_record(stored)
         is_kept = kept and records.substance(kept.resources) == records.substance(resources)
-        if kept and is_kept and not records.is_outdated(stored, kept):
+        before, summarised = (
+            head.version.metadata if head else {},
+            summary.metadata_of(resources, id_of),
+        )
+        is_incomplete = completes_summary and any(
+            key not in before for key in summary.NEW_KEYS & summarised.keys()
+        )
+        if kept and is_kept and not is_incomplete and not records.is_outdated(stored, kept):
             return None, notes
-        before = head.version.metadata if head else {}
         others = {key: value for key, value in before.items() if key not in summary.KEYS}
         # Nothing else says which binary a deposit of the adapter's stands for.
         links = {each.path: resolve_link(stored, each.external_url) for each in self.resources}
@@ -54,7 +65,7 @@ class Gathered:
         source = {"system": self.system, "uri": keeper.uri, "base": self.base.key, "roles": roles}
         dates = {each.path.key: each.described for each in resources if each.described}
         edit = Edit(
-            metadata=others | summary.metadata_of(resources, id_of),
+            metadata=others | summarised,
             members=members,
             message=f"Metadata from {self.system}",
             source=source | ({"described": dates} if dates else {}),
