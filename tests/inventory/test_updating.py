@@ -101,7 +101,7 @@ def test_after_eight_writers_are_killed_at_random_the_index_equals_a_rebuilt_one
 
 
 def test_a_store_of_the_first_release_gets_everything_with_one_command(site, bucket):
-    installation.unpack(site, bucket)
+    installation.unpack(site, bucket, "a91fe95")
     assert site.filestore("reindex", "--json").summary == {"objects": 5}
     assert found(site, "resume") == [("ark:/13030/é", "résumé.txt")]
     assert "fixity check" in site.filestore("events", installation.RELINKED).output

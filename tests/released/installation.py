@@ -1,10 +1,11 @@
-"""What release 1.0.0 left in `installation.tar.gz`, and how to set it up somewhere else.
+"""What a release left in `installation-COMMIT.tar.gz`, and how to set it up somewhere else.
 
 The archive holds a store with its index, a directory replica, the keys of a bucket, a backup of
 the Fedora 4 that was being migrated, and what that Fedora had been given.
 """
 
 import gzip
+import hashlib
 import json
 import sqlite3
 import subprocess
@@ -17,11 +18,16 @@ import s3fs
 
 from devtools.fill import Expected
 
-ARCHIVE = Path(__file__).with_name("installation.tar.gz")
+#: The commits of releases 1.0.0 and 1.1.0.
+RELEASES = ("a91fe95", "3aa80ca")
 DIRECTORY, BUCKET = "/mnt/second/binaries", "s3://archive/binaries"
 RELINKED, HALF_RELINKED, WITHDRAWN, PURGED = "re11nked1", "ha1fway01", "withdrawn", "purged"
 MIGRATED = {RELINKED: (b"draft", b"final"), HALF_RELINKED: (b"one", b"two", b"three")}
 DEPOSITED = {"ark:/13030/é": (b"first", b"second"), WITHDRAWN: (b"hidden",), PURGED: (b"gone",)}
+
+
+def archive_of(release):
+    return Path(__file__).with_name(f"installation-{release}.tar.gz")
 
 
 def bucket_client(settings):
@@ -34,7 +40,11 @@ def bucket_client(settings):
 
 
 def rename_replicas(root, names):
-    """The index knows a replica by its path, which is the one thing that cannot be moved."""
+    """The store knows a replica by its path, which is the one thing that cannot be moved."""
+    for entry in (root / ".filestore/replicas").glob("*"):  # from release 1.1 on
+        if new := names.get(entry.read_text()):
+            entry.unlink()
+            entry.with_name(hashlib.sha256(new.encode()).hexdigest()).write_text(new)
     with closing(sqlite3.connect(root / ".filestore/index.sqlite", isolation_level=None)) as index:
         for old, new in names.items():
             assert index.execute(
@@ -44,8 +54,9 @@ def rename_replicas(root, names):
         index.execute("VACUUM")
 
 
-def unpack(site, bucket):
-    subprocess.run(["tar", "-xpzf", ARCHIVE, "--no-same-owner", "-C", site.folder], check=True)
+def unpack(site, bucket, release):
+    archive = archive_of(release)
+    subprocess.run(["tar", "-xpzf", archive, "--no-same-owner", "-C", site.folder], check=True)
     bucket_client(site.settings).put(f"{site.folder}/bucket/", bucket, recursive=True)
     replica = str(site.folder / "replica")
     rename_replicas(site.root, {DIRECTORY: replica, BUCKET: bucket})

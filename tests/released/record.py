@@ -1,9 +1,9 @@
 """Has a release write the files that these tests hold later ones to.
 
-    python -m tests.released.record CHECKOUT
+    python -m tests.released.record CHECKOUT COMMIT
 
-`answers.json` and `installation.tar.gz` came from commit a91fe95. Never record them again with
-later code: a later release gets files of its own.
+Each file's name ends in the commit that wrote it. Never record one again with later code: a later
+release gets files of its own.
 """
 
 import json
@@ -35,21 +35,23 @@ class ReleasedSite(Site):
         self.serve()
 
 
-def record_answers(folder, checkout, fedora):
+def record_answers(folder, checkout, release, fedora):
     answers = {}
-    for part in (*tour.WITHOUT_FEDORA, tour.through_a_migration):
+    for part in (*tour.WITHOUT_FEDORA, *tour.WITH_FEDORA):
         with ReleasedSite(folder / part.__name__, checkout) as site:
             if part not in tour.WITHOUT_FEDORA:
-                site.link(fedora, "toured")
+                site.link(fedora, part.__name__)
             part(taken := tour.Tour(site))
             answers[part.__name__] = taken.answers
-    Path(__file__).with_name("answers.json").write_text(json.dumps(answers, indent=0) + "\n")
+    Path(__file__).with_name(f"answers-{release}.json").write_text(
+        json.dumps(answers, indent=0) + "\n"
+    )
 
 
 def fill(site):
     for object_id, bodies in installation.MIGRATED.items():
         site.filler.versions(*bodies, file_set=site.filler.file_set(object_id))
-    site.migrate("run", installation.RELINKED)
+    site.migrate("run", installation.RELINKED, "--with-metadata")
     # Cut off when the first snapshot has been deleted and is not yet made again.
     proxy = behind_proxy(site)
     proxy.fault = lambda method, path: (
@@ -66,7 +68,7 @@ def fill(site):
     site.filestore("audit")
 
 
-def record_installation(folder, checkout, fedora):
+def record_installation(folder, checkout, release, fedora):
     port, bucket = free_port(), installation.BUCKET
     s3 = f"http://127.0.0.1:{port}"
     moto = [sys.executable, "-m", "moto.server", "-p", port, "-H", "127.0.0.1"]
@@ -90,9 +92,22 @@ def record_installation(folder, checkout, fedora):
     installation.rename_replicas(site.root, {str(replica): installation.DIRECTORY})
     witness = {"host": site.url, "states": [vars(state) for state in site.filler.states]}
     site.write("witness.json", json.dumps(witness, indent=1).encode())
-    with tarfile.open(installation.ARCHIVE, "w:gz") as tar:
+    hide_temporary_folder(site.folder)
+    with tarfile.open(installation.archive_of(release), "w:gz") as tar:
         for name in ("store", "replica", "bucket", "backup", "witness.json"):
             tar.add(site.folder / name, name, filter=_ownerless)
+
+
+def hide_temporary_folder(folder):
+    """Take the recording machine's path out of the history. Lengths stay, since offsets are kept."""
+    start = tempfile.gettempdir().encode() + b"/"
+    for path in [
+        *folder.glob("*/.filestore-records/*/*"),
+        *folder.glob("*/.filestore/migration.*"),
+    ]:
+        data = path.read_bytes()
+        path.chmod(0o644)
+        path.write_bytes(data.replace(start, b"/" + b"x" * (len(start) - 2) + b"/"))
 
 
 def _ownerless(member):
@@ -104,5 +119,5 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         released = Path(sys.argv[1]).resolve()
         with run_fedora(4, Path(scratch, "fedora"), in_memory=True) as running:
-            record_installation(Path(scratch), released, running)
-            record_answers(Path(scratch), released, running)
+            record_installation(Path(scratch), released, sys.argv[2], running)
+            record_answers(Path(scratch), released, sys.argv[2], running)

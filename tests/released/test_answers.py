@@ -4,13 +4,23 @@ from pathlib import Path
 import pytest
 
 from tests.released import tour
+from tests.released.installation import RELEASES
 
-RECORDED = json.loads(Path(__file__).with_name("answers.json").read_text())
+RECORDED = [
+    json.loads(Path(__file__).with_name(f"answers-{release}.json").read_text())
+    for release in RELEASES
+]
 
 
 def assert_answers_as_released(part, site):
     part(taken := tour.Tour(site))
-    released = RECORDED[part.__name__]
+    releases = [each[part.__name__] for each in RECORDED if part.__name__ in each]
+    assert releases
+    for released in releases:
+        assert_same(taken, released)
+
+
+def assert_same(taken, released):
     assert {step: answer["status"] for step, answer in taken.answers.items()} == {
         step: answer["status"] for step, answer in released.items()
     }
@@ -26,5 +36,6 @@ def test_every_status_and_field_of_the_release_is_still_given(site, part):
     assert_answers_as_released(part, site)
 
 
-def test_a_migration_still_gives_every_status_and_field_of_the_release(linked):
-    assert_answers_as_released(tour.through_a_migration, linked)
+@pytest.mark.parametrize("part", tour.WITH_FEDORA)
+def test_a_migration_still_gives_every_status_and_field_of_the_release(linked, part):
+    assert_answers_as_released(part, linked)

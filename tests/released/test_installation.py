@@ -15,9 +15,9 @@ LIVE = {
 }
 
 
-@pytest.fixture
-def upgraded(site, bucket):
-    installation.unpack(site, bucket)
+@pytest.fixture(params=installation.RELEASES)
+def upgraded(site, bucket, request):
+    installation.unpack(site, bucket, request.param)
     return site
 
 

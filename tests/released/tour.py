@@ -1,4 +1,4 @@
-"""A tour of the commands and routes of release 1.0.0, noting what scripts may rely on."""
+"""A tour of the commands and routes of the releases, noting what scripts may rely on."""
 
 import json
 import re
@@ -177,7 +177,29 @@ def through_a_migration(tour):
     tour.migrate("rollback", "verify")
 
 
+def through_the_inventory(tour):
+    site = tour.site
+    site.write("a.txt", b"first")
+    site.settings["REPOSITORY_FILESTORE_REPLICAS"] = str(site.folder / "replica")
+    tour.filestore("put abc a.txt", "health", "replicate --changed", "audit --all-copies", "health")
+    tour.filestore("find a.txt", "find absent", "identify", "report -o report.html")
+    flip_bit(site.directory("abc") / "versions/1/data/a.txt")
+    tour.filestore("audit", "health --copies 3", "replicate replica --forget")
+    site.serve()
+    for path in ("/objects?q=a.txt", "/damage", "/objects/absent?download=zip"):
+        tour.ask("GET", path)
+
+
+def through_metadata(tour):
+    site = tour.site
+    site.filler.versions(b"one", file_set=site.filler.file_set("abcd1234x"))
+    tour.migrate("rebuild", "run --with-metadata --dry-run", "run --with-metadata", "verify")
+    tour.migrate("rebuild", "run --withdraw-deleted")
+
+
+WITH_FEDORA = (through_a_migration, through_metadata)
 WITHOUT_FEDORA = (
+    through_the_inventory,
     through_objects,
     through_directories,
     through_preservation,
