@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-long test-soak test-power-cuts test-nfs test-s3 test-systemd test-image test-lowest fuzz demo bench lint compiled
+.PHONY: run test test-integration coverage hooks constraints test-long test-soak test-power-cuts test-nfs test-s3 test-systemd test-image test-lowest fuzz demo bench lint compiled
 
 # The file server and the example deposit app, on a local store. Needs Python alone.
 run: .venv/installed
@@ -11,8 +11,29 @@ run: .venv/installed
 demo: .venv/installed
 	$(BIN)/python -m devtools.demo
 
+# The quick tests. They need Python alone.
 test: compiled
-	$(BIN)/pytest -n 2 --dist loadgroup
+	$(BIN)/pytest -n 2 -m 'not integration and not long'
+
+# Real Fedoras, nginx, a browser, buckets, disk images, and whatever else is slow.
+test-integration: compiled
+	$(BIN)/pytest -n 2 --dist loadgroup -m 'integration and not long'
+
+# Branch coverage of both tiers, with the commands and servers that they start. TIERS=test for one.
+coverage: compiled
+	rm -rf htmlcov var/coverage && mkdir -p var/coverage
+	COVERAGE_PROCESS_START=$(CURDIR)/pyproject.toml COVERAGE_FILE=$(CURDIR)/var/coverage/data \
+		$(MAKE) --keep-going $(or $(TIERS),test test-integration); status=$$?; \
+		export COVERAGE_FILE=var/coverage/data; \
+		$(BIN)/coverage combine --quiet && $(BIN)/coverage html && $(BIN)/coverage report && exit $$status
+
+hooks: .venv/installed-test
+	$(BIN)/pre-commit install
+
+# Pins the newest libraries that setup.cfg allows, for development. Users' installs ignore the file.
+constraints: | $(BIN)/pip
+	$(BIN)/pip install --quiet --upgrade --upgrade-strategy eager --editable '.[test]'
+	$(BIN)/python -m devtools.constraints > constraints.txt
 
 # Gigabyte files, many kills and large sources.
 test-long: compiled
@@ -79,6 +100,6 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
 	touch $@
 
-.venv/installed-test: setup.cfg | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[test]'
+.venv/installed-test: setup.cfg constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable '.[test]'
 	touch $@ .venv/installed

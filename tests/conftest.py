@@ -23,13 +23,29 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+#: A test that uses one of these, as a fixture or as a parameter, needs more than Python.
+BEYOND_PYTHON = {
+    "start_fedora",
+    "fedora4",
+    "fedora6",
+    "program",
+    "public_data",
+    "s3_server",
+    "bucket",
+}
+SHARED_SERVERS = ("own_fedora4", "fedora4", "fedora6")
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests that share a Fedora run in one process, so that it is started once."""
+    """Sort the tests into tiers. Those that share a Fedora run in one process, to start it once."""
     for item in items:
-        chosen = getattr(item, "callspec", None) and item.callspec.params.get("fedora")
-        for name in ("fedora4", "fedora6"):
-            if name in item.fixturenames or chosen == name:
+        parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+        uses = {*item.fixturenames, *(each for each in parameters if isinstance(each, str))}
+        if uses & BEYOND_PYTHON:
+            item.add_marker(pytest.mark.integration)
+        for name in SHARED_SERVERS:
+            if name in uses:
                 item.add_marker(pytest.mark.xdist_group(name))
 
 
