@@ -1,1 +1,4 @@
-"""Stores that no longer run. Each is only ever read, and is indexed on disk, not in memory."""
+"""Readers for stores that no longer run: Fedora backups, FOXML and Boar.
+
+Each source is only ever read, and is indexed on disk, not in memory.
+"""

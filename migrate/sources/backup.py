@@ -1,4 +1,4 @@
-"""A Fedora 4 `fcr:backup` directory."""
+"""Reading a Fedora 4 `fcr:backup` directory as a source of objects."""
 
 import base64
 import gzip
@@ -35,6 +35,8 @@ _MALFORMED = (KeyError, TypeError, ValueError, AttributeError)
 
 @dataclass
 class BackedUpObject:
+    """One object in a backup: the binaries of one owner, and its RDF if that was asked for."""
+
     directory: str
     server: str
     owner: FedoraPath
@@ -48,9 +50,11 @@ class BackedUpObject:
 
     @property
     def id(self) -> str:
+        """The id that the object gets in the store."""
         return tenancy_of(self.root_path).id_of(self.owner)
 
     def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], Report]:
+        """Return the versions that `stored` still lacks, and a report of any oddities."""
         edit, notes = self.gathered.plan(stored) if self.gathered else (None, [])
         described = [PlannedVersion(edit)] if edit else []
         if not self.binaries:
@@ -63,6 +67,7 @@ class BackedUpObject:
         )
 
     def _open(self, state: State) -> BinaryIO:
+        """Open a state's bytes, which are either in its document or in a file named by SHA-1."""
         data = self.data[state.path]
         if "$base64" in data:
             return io.BytesIO(base64.b64decode(data["$base64"]))
@@ -80,7 +85,11 @@ class BackedUpObject:
 def read(
     directory: str, settings: Settings, with_metadata: bool = False
 ) -> Iterator[BackedUpObject | Outcome | Total]:
-    """Every object, or with FEDORA_URL those inside that container."""
+    """Return an iterator over the backup's objects, preceded by their `Total`.
+
+    With FEDORA_URL set, only those inside that container are included. An object that cannot be
+    read comes as a failed `Outcome`.
+    """
     recognise.require_directory(directory)
     if recognise.kind_at(directory) != recognise.BACKUP:
         raise recognise.wrong_kind(directory, recognise.BACKUP)
@@ -88,25 +97,26 @@ def read(
         os.path.abspath(directory),
         urlsplit(settings.fedora_url or "/rest"),
         settings.require_root(),
-        with_metadata,
+        with_metadata=with_metadata,
     )
 
 
 def _objects(
-    directory: str, url: SplitResult, root_path: str, with_metadata: bool
+    directory: str, url: SplitResult, root_path: str, *, with_metadata: bool
 ) -> Iterator[BackedUpObject | Outcome | Total]:
+    """Walk the backup twice: once to count its objects, and once to read them."""
     server = f"{url.scheme}://{url.netloc}" if url.netloc else ""
     with closing(sqlite3.connect("")) as table:
         documents = Documents(directory, table)
         base = FedoraPath.listed(url.path)
         root = base.root if base.root.names else base.root / "rest"
         repository = BackupRepository(documents, table, server, base if base.names else root)
-        shared = (documents, repository, directory, server, base, root_path, with_metadata)
+        walker_arguments = (documents, repository, directory, server, base, root_path)
 
         def walk(walker: _Walker) -> Iterator[BackedUpObject | Outcome]:
             return (item for key in documents.roots() for item in walker.visit(key, root))
 
-        counter = _Walker(*shared, reads_binaries=False)
+        counter = _Walker(*walker_arguments, with_metadata=with_metadata, reads_binaries=False)
         count = sum(1 for _ in walk(counter))
         if documents.roots() and not counter.found_base and not documents.broken:
             raise InputError(
@@ -121,10 +131,12 @@ def _objects(
             yield Outcome("backup", step="walk").fail(
                 damaged_record(f"{directory} has no root node")
             )
-        yield from walk(_Walker(*shared))
+        yield from walk(_Walker(*walker_arguments, with_metadata=with_metadata))
 
 
 class _Walker:
+    """Walks the tree of nodes, and groups the binaries by their owners."""
+
     def __init__(
         self,
         documents: Documents,
@@ -133,6 +145,7 @@ class _Walker:
         server: str,
         base: FedoraPath,
         root_path: str,
+        *,
         with_metadata: bool,
         reads_binaries: bool = True,
     ) -> None:
@@ -144,12 +157,13 @@ class _Walker:
         self.found_base = False
 
     def _object(self, owner: FedoraPath) -> BackedUpObject:
+        """Return the object that is being gathered for `owner`, and start one if need be."""
         return self._open.setdefault(
             owner, BackedUpObject(self._directory, self._server, owner, root_path=self._root_path)
         )
 
     def visit(self, key: str, path: FedoraPath) -> Iterator[BackedUpObject | Outcome]:
-        """An object is complete, and is given out, when the walk leaves its owner."""
+        """Yield the objects at and below a node, each when the walk leaves its owner."""
         if not (path == self._base or path.is_inside(self._base) or self._base.is_inside(path)):
             return
         self.found_base |= path == self._base
@@ -166,12 +180,11 @@ class _Walker:
             if self._with_metadata and is_resource(node) and not self._base.is_inside(path):
                 self._describe(path)
         except (FilestoreError, *_MALFORMED) as error:
-            ours = (
-                error
-                if isinstance(error, FilestoreError)
-                else damaged_record(f"The backup's record of {path} is malformed ({error!r})")
-            )
-            self._object(layout.owner_of(path)).error = ours
+            if isinstance(error, FilestoreError):
+                failure = error
+            else:
+                failure = damaged_record(f"The backup's record of {path} is malformed ({error!r})")
+            self._object(layout.owner_of(path)).error = failure
         if finished := self._open.pop(path, None):
             yield Outcome(finished.id).fail(finished.error) if finished.error else finished
 
@@ -180,11 +193,15 @@ class _Walker:
             self._object(path).gathered = gathered
 
     def _binary(self, node: Node, path: FedoraPath, owner: BackedUpObject) -> Binary:
-        documents, snapshots = self._documents, []
+        """Read a binary's snapshots, oldest first, and its current state."""
+        documents = self._documents
+        snapshots = []
         if history := jcr(node, "versionHistory"):
             labels = documents.child(documents.node(history["$ref"]), "jcr:versionLabels")
             for namespace, named in labels.get("properties", {}).items():
-                for name, reference in named.items() if namespace != JCR else ():
+                if namespace == JCR:
+                    continue
+                for name, reference in named.items():
                     label = documents.prefix(namespace, history["$ref"]) + name
                     version = documents.node(reference["$ref"])
                     date = times.from_nanoseconds(
@@ -202,6 +219,7 @@ class _Walker:
     def _state(
         self, file: Node, path: FedoraPath, snapshot: Snapshot | None, owner: BackedUpObject
     ) -> State:
+        """Read one state of a binary, and note in `owner` where its bytes are."""
         content = self._documents.child(file, "jcr:content")
         subject = self._repository.uri(snapshot.path if snapshot else path)
         state = parse_state(path, self._repository.description(subject, content, file), snapshot)

@@ -25,7 +25,10 @@ _OF_FEDORA = re.compile(rf"\S+ (<{rdf.TYPE}> )?<{rdf.FEDORA}")
 
 
 class BackupRepository:
-    """A node's name is known only to its parent, so the first link builds a table of all paths."""
+    """Answers questions about a backup's RDF as a running Fedora 4 would.
+
+    A node's name is known only to its parent, so the first link builds a table of all paths.
+    """
 
     name = Fedora4.name
 
@@ -35,7 +38,8 @@ class BackupRepository:
         self._documents, self._table, self.base = documents, table, base
         self._server, self._has_places = server or "info:fedora", False
 
-    def _places(self, query: str, value: str) -> str | None:
+    def _look_up(self, query: str, value: str) -> str | None:
+        """Look up one value in the table of keys and paths, which is built on first use."""
         if not self._has_places:
             self._has_places = True
             self._table.execute("CREATE TABLE places (key TEXT PRIMARY KEY, path TEXT)")
@@ -47,6 +51,7 @@ class BackupRepository:
         return row[0] if row else None
 
     def _enter(self, key: str, path: FedoraPath) -> None:
+        """Add a node and all that is below it to the table of keys and paths."""
         added = self._table.execute("INSERT OR IGNORE INTO places VALUES (?, ?)", (key, str(path)))
         try:
             for name, child in self._documents.children(self._documents.node(key)):
@@ -56,18 +61,19 @@ class BackupRepository:
             return  # the walk for objects comes to the same node, and reports it
 
     def _path_of(self, key: str) -> FedoraPath | None:
-        path = self._places("SELECT path FROM places WHERE key = ?", key)
+        path = self._look_up("SELECT path FROM places WHERE key = ?", key)
         return None if path is None else FedoraPath.listed(path)
 
     def _node_at(self, path: FedoraPath) -> Node | None:
-        key = self._places("SELECT key FROM places WHERE path = ?", str(path))
+        key = self._look_up("SELECT key FROM places WHERE path = ?", str(path))
         return self._documents.node(key) if key else None
 
     def uri(self, path: FedoraPath) -> str:
+        """Return the URI that Fedora would give the resource at `path`."""
         return f"{self._server}{path}"
 
     def _uri_of(self, key: str) -> str | None:
-        """None for a resource that was deleted, to which Fedora shows no link either."""
+        """Return a node's URI, or None if it was deleted: Fedora shows no link to it either."""
         if not (path := self._path_of(key)):
             return None
         if path.parent.name == _HASHES:
@@ -77,6 +83,7 @@ class BackupRepository:
         return self.uri(path / "fcr:metadata" if _is_file(self._documents.node(key)) else path)
 
     def read(self, path: FedoraPath) -> Resource | None:
+        """Return the resource at `path` with its hash URIs and blank nodes, or None."""
         if not (node := self._node_at(path)):
             return None
         uri, nodes = self.uri(path), [node]
@@ -85,31 +92,33 @@ class BackupRepository:
         text = self.description(uri, *nodes).decode()
         for holder in nodes:
             for name, key in self._documents.children(holder):
-                hashes = (
-                    self._documents.children(self._documents.node(key)) if name == _HASHES else ()
-                )
-                for _, its_key in hashes:
-                    text += self._inner(its_key)
+                if name == _HASHES:
+                    for _, hash_key in self._documents.children(self._documents.node(key)):
+                        text += self._hash_uri_triples(hash_key)
         resource = Resource(uri, ntriples.parse(text + self._blank_nodes(text), uri))
         url = next(filter(None, map(external_url_in, resource.values(MIME_TYPE))), None)
         return Resource(uri, resource.triples, url)
 
-    def _inner(self, key: str) -> str:
-        """Fedora shows nothing of its own about a hash URI."""
+    def _hash_uri_triples(self, key: str) -> str:
+        """Return a hash URI's triples, without the server-managed ones, which Fedora omits."""
         lines = self.description(self._uri_of(key) or "", self._documents.node(key)).decode()
-        return "".join(f"{each}\n" for each in lines.split("\n") if not _OF_FEDORA.match(each))
+        return "".join(f"{line}\n" for line in lines.split("\n") if not _OF_FEDORA.match(line))
 
     def _blank_nodes(self, text: str) -> str:
-        found, waiting = {}, _SKOLEM.findall(text)
+        """Return the triples of every blank node that `text` refers to, at any depth."""
+        triples_by_uri, waiting = {}, _SKOLEM.findall(text)
         for uri in waiting:
-            if uri not in found and (node := self._node_at(FedoraPath.listed(uri))):
-                found[uri] = self.description(uri, node).decode()
-                waiting += _SKOLEM.findall(found[uri])
-        return "".join(found.values())
+            if uri not in triples_by_uri and (node := self._node_at(FedoraPath.listed(uri))):
+                triples_by_uri[uri] = self.description(uri, node).decode()
+                waiting += _SKOLEM.findall(triples_by_uri[uri])
+        return "".join(triples_by_uri.values())
 
     def children(self, container: FedoraPath) -> Iterator[FedoraPath]:
+        """Yield the paths of a container's children, looking through pair-tree nodes."""
         node = self._node_at(container)
-        for name, key in self._documents.children(node) if node else ():
+        if not node:
+            return
+        for name, key in self._documents.children(node):
             child = self._documents.node(key) if name != _HASHES else None
             if child and is_pair_tree(child):
                 yield from self.children(container / name)
@@ -117,14 +126,15 @@ class BackupRepository:
                 yield container / name
 
     def referrers(self, path: FedoraPath) -> Iterator[FedoraPath]:
+        """Return the paths of the resources that refer to this one."""
         kinds = (self._node_at(path) or {}).get("referrers", {}).values()
         return filter(None, (self._path_of(key) for keys in kinds for key in keys))
 
     def own_acl(self, path: FedoraPath) -> None:
-        return None
+        """Return None: in Fedora 4 an ACL is an ordinary resource, not part of another."""
 
     def description(self, subject: str, *nodes: Node) -> bytes:
-        """The nodes' properties. The first node's win."""
+        """Return the nodes' properties as N-Triples. Where they differ, the first node wins."""
         values: dict[str, Any] = {}
         for node in nodes:
             for namespace, properties in sorted(
@@ -137,12 +147,16 @@ class BackupRepository:
                         values.setdefault(rdf.FEDORA + name, value)
                     elif name == "mimeType" and f"{rdf.EBUCORE}hasMimeType" not in values:
                         values[f"{rdf.FEDORA}mimeType"] = value
-        pairs = [(rdf.TYPE, _iri(each)) for node in nodes for each in _types(node)]
+        pairs = [(rdf.TYPE, _iri(type_uri)) for node in nodes for type_uri in _types(node)]
         for predicate, value in values.items():
-            for each in value if isinstance(value, list) else [value]:
-                key = (each.get("$wref") or each.get("$ref")) if isinstance(each, dict) else None
+            for item_value in value if isinstance(value, list) else [value]:
+                key = (
+                    (item_value.get("$wref") or item_value.get("$ref"))
+                    if isinstance(item_value, dict)
+                    else None
+                )
                 if not key:
-                    pairs.append((predicate, _term(each)))
+                    pairs.append((predicate, _term(item_value)))
                 elif uri := self._uri_of(key):
                     pairs.append((predicate.removesuffix("_ref"), _iri(uri)))
         return "".join(f"<{subject}> {_iri(name)} {term} .\n" for name, term in pairs).encode()
@@ -150,7 +164,7 @@ class BackupRepository:
 
 def _types(node: Node) -> list[str]:
     mixins = jcr(node, "frozenMixinTypes") or jcr(node, "mixinTypes") or []
-    names = (each["$name"] for each in mixins)
+    names = (mixin["$name"] for mixin in mixins)
     return [name[1:].replace("}", "", 1) for name in names if name.startswith("{")]
 
 
@@ -159,19 +173,21 @@ def _is_file(node: Node) -> bool:
 
 
 def is_pair_tree(node: Node) -> bool:
+    """Whether a node is one of the intermediate folders that Fedora makes for a path."""
     return f"{rdf.FEDORA}Pairtree" in _types(node)
 
 
 def is_resource(node: Node) -> bool:
-    """Not a tombstone, a blank node or the folder of either."""
+    """Whether a node is a binary or a container, and not a tombstone, blank node or folder."""
     return _is_file(node) or f"{rdf.FEDORA}Container" in _types(node)
 
 
 def _iri(text: str) -> str:
-    return f"<{re.sub(_NOT_IN_IRI, lambda found: quote(found[0]), text)}>"
+    return f"<{re.sub(_NOT_IN_IRI, lambda match: quote(match[0]), text)}>"
 
 
 def _term(value: Any) -> str:
+    """Return a JCR property's value as an N-Triples term."""
     if isinstance(value, dict):
         if "$uri" in value:
             return _iri(value["$uri"])

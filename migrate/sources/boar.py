@@ -1,4 +1,4 @@
-"""A Boar repository, of any format."""
+"""Reading a Boar repository, of any format, as a source: each session becomes an object."""
 
 import hashlib
 import json
@@ -30,14 +30,17 @@ _MALFORMED = (KeyError, TypeError, ValueError, AttributeError, OverflowError, Re
 
 @dataclass(frozen=True)
 class Repository:
+    """A Boar repository on disk: its snapshots, blobs and recipes."""
+
     path: str
 
     def snapshot_folder(self, number: int) -> str:
-        settled = f"{self.path}/sessions/{number}"
-        return settled if os.path.isdir(settled) else f"{self.path}/queue/{number}"
+        """Return a snapshot's folder, which is in the queue if its commit was interrupted."""
+        committed = f"{self.path}/sessions/{number}"
+        return committed if os.path.isdir(committed) else f"{self.path}/queue/{number}"
 
     def read(self, number: int, name: str) -> Any:
-        """One of a snapshot's two JSON files, checked against session.md5 where there is one."""
+        """Return one of a snapshot's two JSON files, checked against session.md5 if it exists."""
         folder = self.snapshot_folder(number)
         try:
             data = disk.read_file(f"{folder}/{name}")
@@ -53,7 +56,10 @@ class Repository:
             raise damaged_record(f"{folder}/{name} cannot be read: {error}") from error
 
     def tree(self, number: int, known: tuple[int | None, Tree]) -> Tree:
-        """A snapshot's files. `known` is an earlier snapshot's, which is nearly always its base."""
+        """Return a snapshot's files by name.
+
+        `known` is an earlier snapshot's number and files. That is nearly always this one's base.
+        """
         chain: dict[int, None] = {}
         base: int | None = number
         while base is not None and base != known[0]:
@@ -62,8 +68,8 @@ class Repository:
             chain[base] = None
             base = self.read(base, "session.json").get("base_session") or None
         tree = dict(known[1]) if base is not None else {}
-        for each in reversed(chain):
-            for entry in self.read(each, "bloblist.json"):
+        for snapshot in reversed(chain):
+            for entry in self.read(snapshot, "bloblist.json"):
                 if entry.get("action") == "remove":
                     tree.pop(entry["filename"], None)
                 else:
@@ -71,6 +77,7 @@ class Repository:
         return tree
 
     def _find(self, folder: str, name: str) -> str | None:
+        """Return the path of a blob or recipe, which may still be in the queue, or None."""
         if not re.fullmatch(r"[0-9a-f]{32}(\.recipe)?", name):
             raise damaged_record(f"{name!r} is not the name of a blob")
         if os.path.isfile(path := f"{self.path}/{folder}/{name[:2]}/{name}"):
@@ -79,6 +86,7 @@ class Repository:
         return next(filter(os.path.isfile, queued), None)
 
     def chunks(self, md5: str, size: int | None) -> Generator[bytes, None, None]:
+        """Yield a blob's bytes, put together from its recipe if it was deduplicated."""
         if blob := self._find("blobs", md5):
             yield from _slice(blob, 0, os.path.getsize(blob))
             return
@@ -88,8 +96,8 @@ class Repository:
         try:
             pieces = json.loads(disk.read_file(recipe))["pieces"]
             # Before any is read: a wrong count of repeats could fill the store's disk.
-            total = sum(int(each["size"]) * int(each.get("repeat", 1)) for each in pieces)
-            if size not in (None, total) or any(each["size"] < 0 for each in pieces):
+            total = sum(int(part["size"]) * int(part.get("repeat", 1)) for part in pieces)
+            if size not in (None, total) or any(part["size"] < 0 for part in pieces):
                 raise ValueError(f"its pieces make {total} bytes, and not {size}")
             for piece in pieces:
                 source = self._find("blobs", piece["source"])
@@ -118,6 +126,7 @@ def _slice(path: str, offset: int, size: int) -> Iterator[bytes]:
 
 
 def _numbers(folder: str) -> Iterator[int]:
+    """Yield the numbers of the snapshots in a folder, in no order."""
     if os.path.isdir(folder):
         with os.scandir(folder) as entries:
             yield from (int(entry.name) for entry in entries if entry.name.isdecimal())
@@ -125,37 +134,41 @@ def _numbers(folder: str) -> Iterator[int]:
 
 @dataclass
 class Session:
+    """A Boar session, which becomes one object with a version for each snapshot."""
+
     id: str
     repository: Repository
     snapshots: list[int]
 
     def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], Report]:
-        held = {
-            each.source["snapshot"]: each.source["fingerprint"]
-            for each in stored.history()
-            if each.source.get("system") == "Boar"
+        """Return the versions that `stored` still lacks. Raise if it holds another history."""
+        stored_fingerprints = {
+            version.source["snapshot"]: version.source["fingerprint"]
+            for version in stored.history()
+            if version.source.get("system") == "Boar"
         }
-        steps: list[PlannedVersion] = []
+        versions: list[PlannedVersion] = []
         known: tuple[int | None, Tree] = None, {}
         for number in self.snapshots:
             try:
-                session, tree = (
-                    self.repository.read(number, "session.json"),
-                    self.repository.tree(number, known),
-                )
-                if number not in held and (tree or known[1]):
-                    steps.append(self._step(number, session, known[1], tree))
+                session = self.repository.read(number, "session.json")
+                tree = self.repository.tree(number, known)
+                if number not in stored_fingerprints and (tree or known[1]):
+                    versions.append(self._plan_version(number, session, known[1], tree))
             except _MALFORMED as error:
                 raise damaged_record(f"Snapshot {number} is malformed ({error!r})") from error
-            if number in held and (steps or held[number] != session.get("fingerprint")):
+            if number in stored_fingerprints and (
+                versions or stored_fingerprints[number] != session.get("fingerprint")
+            ):
                 raise ConflictError(
                     f"{self.id} already holds another Boar history. Migrate into another store.",
                     "id-in-use",
                 )
             known = number, tree
-        return steps, Report()
+        return versions, Report()
 
-    def _step(self, number: int, session: Any, before: Tree, tree: Tree) -> PlannedVersion:
+    def _plan_version(self, number: int, session: Any, before: Tree, tree: Tree) -> PlannedVersion:
+        """Plan the version that turns the files of `before` into those of `tree`."""
         client = session["client_data"]
         created = _date(client)
         source = {"system": "Boar", "snapshot": number, "fingerprint": session.get("fingerprint")}
@@ -170,7 +183,7 @@ class Session:
             f"source/{name}": disk.read_file(f"{folder}/{name}")
             for name in ("session.json", "bloblist.json")
         }
-        step = PlannedVersion(edit)
+        version = PlannedVersion(edit)
         for name, entry in tree.items():
             if entry != before.get(name):
                 md5 = entry["md5sum"]
@@ -188,7 +201,7 @@ class Session:
                 opener = partial(
                     open_chunks, partial(self.repository.chunks, md5, entry.get("size"))
                 )
-                step.pieces.append(
+                version.pieces.append(
                     Piece(
                         check_path(name),
                         None,
@@ -200,7 +213,7 @@ class Session:
                         opener,
                     )
                 )
-        return step
+        return version
 
 
 def _date(client: Any) -> str | None:
@@ -214,6 +227,7 @@ def _date(client: Any) -> str | None:
 
 
 def read(directory: str, settings: Settings) -> Iterator[Session | Outcome | Total]:
+    """Return an iterator over the repository's sessions, preceded by their `Total`."""
     recognise.require_directory(directory)
     if recognise.kind_at(directory) != recognise.BOAR:
         raise recognise.wrong_kind(directory, recognise.BOAR)

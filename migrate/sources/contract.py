@@ -1,4 +1,4 @@
-"""What a source offers."""
+"""The interface between a source and the migration: objects, planned versions and pieces."""
 
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import AbstractContextManager, closing, contextmanager
@@ -31,7 +31,7 @@ class Piece:
 
     @property
     def content_key(self) -> object:
-        """The same for pieces that are promised to have the same bytes."""
+        """A key that is equal for pieces that are promised to have the same bytes."""
         return (self.size, *sorted(self.digests.items())) if self.digests else self.open
 
 
@@ -54,15 +54,17 @@ class SourceObject(Protocol):
     """An object in a store that no longer runs. Can be sent to another process."""
 
     @property
-    def id(self) -> str: ...
+    def id(self) -> str:
+        """The id that the object gets in the store."""
 
     def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], Report]:
-        """The versions that `stored` still lacks, and any oddities."""
+        """Return the versions that `stored` still lacks, and any oddities."""
 
 
 def damaged_record(message: str) -> FilestoreError:
+    """Return the error for a record of the source that cannot be read."""
     return FilestoreError(
-        f"{message}. Mend it from another copy of the source, then retry.", "damaged-record"
+        f"{message}. Restore it from another copy of the source, then retry.", "damaged-record"
     )
 
 
@@ -76,6 +78,6 @@ class _Chunks:
 
 @contextmanager
 def open_chunks(make: Callable[[], Generator[bytes, None, None]]) -> Iterator[Readable]:
-    """Content that has to be put together or decoded, as a stream."""
+    """Open a generator of chunks as a stream, for content that is assembled or decoded."""
     with closing(make()) as chunks:
         yield _Chunks(chunks)

@@ -38,8 +38,11 @@ def plan_versions(
     system: str,
     opener: Callable[[State], Any],
 ) -> list[PlannedVersion]:
-    """Version N gets the original's Nth state; the other histories end in the last version."""
-    columns = [(each, [*each.lacking, *_displaced(stored, each)]) for each in binaries]
+    """Plan the versions that hold the states which the store lacks.
+
+    Version N gets the original's Nth state; the other histories end in the last version.
+    """
+    columns = [(binary, [*binary.lacking, *_displaced(stored, binary)]) for binary in binaries]
     count = max((len(column) for _, column in columns), default=0)
     edits = (
         Edit(source={"system": system}, message=f"Migrated from {system}") for _ in range(count)
@@ -75,6 +78,7 @@ def refuse_if_unsure(stored: StoredObject, binaries: Sequence[Binary]) -> None:
 
 
 def remarks(stored: StoredObject, binaries: Sequence[Binary]) -> list[Note]:
+    """Return a note for each state that is external, is lost, or had lost its link."""
     notes = []
     for binary in binaries:
         for state in binary.states:
@@ -90,11 +94,11 @@ def remarks(stored: StoredObject, binaries: Sequence[Binary]) -> list[Note]:
 
 
 def _displaced(stored: StoredObject, binary: Binary) -> list[File]:
-    """The file that has to be made current again, because older states come after it."""
+    """Return the file that has to be made current again, because older states come after it."""
     link, changes = binary.links.get(None), binary.changes
     if not link or not changes:
         return []
-    since = [each.file for each in changes if each.version >= link.version]
+    since = [change.file for change in changes if change.version >= link.version]
     deposits = [file for file in since if not file.origin]
     # A later version may have given the same bytes another name or type.
     uploads = [file for file in since if not was_migrated(file) and file.sha256 == link.file.sha256]
@@ -108,6 +112,7 @@ def _displaced(stored: StoredObject, binary: Binary) -> list[File]:
 
 
 def _piece(state: State, role: str, uri: str, opener: Any) -> Piece:
+    """Describe one state of a binary as a piece to be copied."""
     origin = {
         "uri": uri,
         "label": state.label,

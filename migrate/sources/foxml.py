@@ -1,4 +1,4 @@
-"""Fedora 2 and 3: legacy and Akubra stores, and archive exports."""
+"""Reading Fedora 2 and 3 as a source: legacy and Akubra stores, and archive exports."""
 
 import filecmp
 import os
@@ -28,14 +28,14 @@ _OBJECT_STORE = re.compile(r"/(objects|objectStore|\d{4}/\d{4}/\d\d/\d\d)/")
 
 
 def _decoded(text: str) -> str:
-    """Names are percent-encoded once or twice, depending on the store and the release."""
+    """Undo a name's percent-encoding, which is single or double by store and release."""
     for _ in range(4):
         text = unquote(text)
     return text
 
 
 def _reference_in(name: str) -> str | None:
-    """`pid+datastream+version`, if a file is named as managed content is."""
+    """Return `pid+datastream+version`, if a file is named as managed content is."""
     plain = _decoded(name)
     if plain.startswith(URI_PREFIX):
         parts = plain.removeprefix(URI_PREFIX).split("/")
@@ -46,7 +46,7 @@ def _reference_in(name: str) -> str | None:
 
 
 def _pid_in(path: str) -> str | None:
-    """The PID that a file's name or place says it should hold."""
+    """Return the PID that a file's name or place says it should hold."""
     plain = _decoded(os.path.basename(path))
     if plain.startswith(URI_PREFIX):
         return plain.removeprefix(URI_PREFIX)
@@ -62,16 +62,21 @@ def read(
     with_metadata: bool = False,
     accept_unproved: bool = False,
 ) -> Iterator[FoxmlObject | Outcome | Total]:
+    """Return an iterator over the objects below `directory`, preceded by their `Total`.
+
+    `datastreams` is a second tree, of managed content. A file that is not copied comes as an
+    `Outcome` that says why.
+    """
     for tree in filter(None, (directory, datastreams)):
         recognise.require_directory(tree)
     if recognise.kind_at(directory):
         raise recognise.wrong_kind(directory, recognise.FOXML)
     trees = os.path.abspath(directory), datastreams and os.path.abspath(datastreams)
-    return _objects(*trees, with_metadata, accept_unproved)
+    return _objects(*trees, with_metadata=with_metadata, accept_unproved=accept_unproved)
 
 
 def _objects(
-    directory: str, datastreams: str | None, with_metadata: bool, accept_unproved: bool
+    directory: str, datastreams: str | None, *, with_metadata: bool, accept_unproved: bool
 ) -> Iterator[FoxmlObject | Outcome | Total]:
     with closing(sqlite3.connect("")) as table:
         table.executescript(_TABLES)
@@ -96,20 +101,20 @@ def _objects(
             yield Outcome(reference.partition("+")[0], STRAY, notes=[note])
 
 
-def _index(table: sqlite3.Connection, folder: str, holds_objects: bool) -> None:
+def _index(table: sqlite3.Connection, folder: str, *, holds_objects: bool) -> None:
     """Enter all that is below `folder` as an object, as content, or as neither."""
     try:
         with os.scandir(folder) as entries:
             for entry in entries:
                 if entry.is_dir(follow_symlinks=False):
-                    _index(table, entry.path, holds_objects)
+                    _index(table, entry.path, holds_objects=holds_objects)
                 else:
-                    _index_file(table, entry, holds_objects)
+                    _index_file(table, entry, holds_objects=holds_objects)
     except OSError as error:
         _pass_over(table, folder, f"cannot be listed ({cause_of(error)})", may_be_object=True)
 
 
-def _index_file(table: sqlite3.Connection, entry: os.DirEntry[str], holds_objects: bool) -> None:
+def _index_file(table: sqlite3.Connection, entry: os.DirEntry[str], *, holds_objects: bool) -> None:
     path = os.fsencode(entry.path)
     if entry.name.startswith("."):
         _pass_over(table, entry.path, "is a hidden file, which Fedora does not write")
@@ -125,7 +130,7 @@ def _index_file(table: sqlite3.Connection, entry: os.DirEntry[str], holds_object
 
 
 def _pid_of(table: sqlite3.Connection, path: str) -> str | None:
-    """A file that has none is passed over, with the reason."""
+    """Return the PID in a file. If it has none, record why it is skipped, and return None."""
     try:
         opening, failure = opening_of(path), None
     except OSError as error:
@@ -136,16 +141,22 @@ def _pid_of(table: sqlite3.Connection, path: str) -> str | None:
         failure = "is FOXML with no PID"
     elif _OTHER_EXPORTS.search(opening) and "fedora" in opening.lower():
         failure = "is an export as METS or Atom, and only FOXML is read"
-    _pass_over(table, path, failure or "is neither FOXML nor managed content", bool(failure))
+    _pass_over(
+        table, path, failure or "is neither FOXML nor managed content", may_be_object=bool(failure)
+    )
     return None
 
 
-def _pass_over(table: sqlite3.Connection, path: str, why: str, may_be_object: bool = False) -> None:
+def _pass_over(
+    table: sqlite3.Connection, path: str, why: str, *, may_be_object: bool = False
+) -> None:
+    """Record that a file is skipped. If it may be an object, that will count as a failure."""
     row = os.fsencode(path), why, may_be_object
     table.execute("INSERT OR IGNORE INTO others VALUES (?, ?, ?)", row)
 
 
 def _passed_over(table: sqlite3.Connection) -> Iterator[Outcome]:
+    """Yield an outcome for each file that was skipped."""
     rows = table.execute("SELECT * FROM others WHERE path NOT IN (SELECT path FROM objects)")
     for raw, why, may_be_object in rows:
         path = os.fsdecode(raw)
@@ -157,23 +168,26 @@ def _passed_over(table: sqlite3.Connection) -> Iterator[Outcome]:
 
 
 def _memberships(table: sqlite3.Connection) -> Memberships:
+    """Read every object's RELS-EXT, to learn which objects are members of which."""
     memberships = Memberships(table)
     for (pid,) in table.execute("SELECT DISTINCT pid FROM objects"):
-        with suppress(FilestoreError, OSError):  # it is named when its own turn comes
+        with suppress(FilestoreError, OSError):  # it is reported when it is migrated
             memberships.add(_read_object(table, pid))
     return memberships
 
 
 def _read_object(table: sqlite3.Connection, pid: str) -> FoxmlObject:
+    """Parse an object's FOXML, and find the file of each managed datastream version."""
     path, *twins = (
         os.fsdecode(row[0])
         for row in table.execute("SELECT path FROM objects WHERE pid = ?", (pid,))
     )
-    if rival := next((each for each in twins if not filecmp.cmp(path, each, shallow=False)), None):
+    if rival := next((twin for twin in twins if not filecmp.cmp(path, twin, shallow=False)), None):
         raise FilestoreError(
             f"{path} and {rival} both claim this PID. Migrate one tree at a time.", "duplicate-id"
         )
-    record, files = parse(path), {}
+    record = parse(path)
+    files = {}
     if not record.pid or not all("ID" in state.datastream for state in record.versions):
         raise damaged_record(f"{path} is not FOXML")
     for position, state in enumerate(record.versions):

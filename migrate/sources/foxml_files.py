@@ -35,6 +35,7 @@ class Span:
     encoding: str
 
     def text(self) -> Iterator[str]:
+        """Yield the contents as text, a chunk at a time."""
         decoder = codecs.getincrementaldecoder(self.encoding)()
         with open(self.path, "rb") as file:
             file.seek(self.start)
@@ -44,6 +45,8 @@ class Span:
 
 @dataclass
 class DatastreamVersion:
+    """One version of a datastream: its XML attributes, and where its content is."""
+
     datastream: dict[str, str]
     attributes: dict[str, str]
     digest: dict[str, str] = field(default_factory=dict)
@@ -55,12 +58,15 @@ class DatastreamVersion:
 
 @dataclass
 class DigitalObject:
+    """What one FOXML file says: the PID, the properties and every datastream version."""
+
     pid: str = ""
     properties: dict[str, str] = field(default_factory=dict)
     versions: list[DatastreamVersion] = field(default_factory=list)
 
 
 def _marked_encoding(start: bytes) -> str | None:
+    """Return the UTF-16 encoding that a file's first two bytes show, or None."""
     return {
         codecs.BOM_UTF16_LE: "utf-16-le",
         codecs.BOM_UTF16_BE: "utf-16-be",
@@ -70,18 +76,20 @@ def _marked_encoding(start: bytes) -> str | None:
 
 
 def opening_of(path: str) -> str:
+    """Return the first 16 KiB of a file, as text."""
     with open(path, "rb") as file:
         start = file.read(16384)
     return start.decode(_marked_encoding(start) or "utf-8", errors="replace")
 
 
 def pid_in_opening(opening: str) -> str | None:
+    """Return the PID in the start of a FOXML file, or None if it is not one."""
     match = _ROOT.search(opening) if NAMESPACE in opening else None
     return match[1] if match else None
 
 
 def pid_of(path: str) -> str | None:
-    """The PID, if the file can be read and begins as FOXML does."""
+    """Return the PID, if the file can be read and begins as FOXML does."""
     try:
         return pid_in_opening(opening_of(path)) if os.path.isfile(path) else None
     except OSError:
@@ -89,6 +97,7 @@ def pid_of(path: str) -> str | None:
 
 
 def parse(path: str) -> DigitalObject:
+    """Parse a FOXML file, noting where its content lies without loading it."""
     try:
         with open(path, "rb") as file:
             reader = _Reader(path, _marked_encoding(file.read(2)))
@@ -99,12 +108,14 @@ def parse(path: str) -> DigitalObject:
             del reader.parser  # they refer to each other, and the parser's buffer is large
     except (expat.ExpatError, LookupError, ValueError) as error:
         raise damaged_record(f"{path} is not well-formed FOXML ({error})") from error
-    return reader.found
+    return reader.digital_object
 
 
 class _Reader:
+    """Expat handlers that build a `DigitalObject`."""
+
     def __init__(self, path: str, encoding: str | None) -> None:
-        self.found = DigitalObject()
+        self.digital_object = DigitalObject()
         self._path, self._encoding = path, encoding
         self._datastream: dict[str, str] = {}
         self._scopes: list[tuple[str | None, str]] = []
@@ -127,6 +138,7 @@ class _Reader:
         raise ValueError(f"it uses the entity {name!r}; Fedora writes none, and we expand none")
 
     def _begin(self, *ignored: object) -> None:
+        """Note the offset of the first thing inside a content element."""
         if self._start is None:
             self._start = self.parser.CurrentByteIndex
         self.parser.DefaultHandler = None
@@ -138,19 +150,19 @@ class _Reader:
             return
         name = tag.removeprefix(f"{NAMESPACE} ")
         if name == "digitalObject":
-            self.found.pid = attributes["PID"]
+            self.digital_object.pid = attributes["PID"]
         elif name in ("property", "extproperty"):
-            self.found.properties[attributes["NAME"]] = attributes.get("VALUE", "")
+            self.digital_object.properties[attributes["NAME"]] = attributes.get("VALUE", "")
         elif name == "datastream":
             self._datastream = attributes
         elif name == "datastreamVersion":
-            self.found.versions.append(DatastreamVersion(self._datastream, attributes))
+            self.digital_object.versions.append(DatastreamVersion(self._datastream, attributes))
         elif name == "contentDigest":
-            self.found.versions[-1].digest = attributes
+            self.digital_object.versions[-1].digest = attributes
         elif name == "contentLocation":
-            self.found.versions[-1].location = attributes
+            self.digital_object.versions[-1].location = attributes
         elif name in ("xmlContent", "binaryContent"):
-            self.found.versions[-1].namespaces = dict(self._scopes)
+            self.digital_object.versions[-1].namespaces = dict(self._scopes)
             self._depth, self._start = 1, None
             self.parser.DefaultHandler = self._begin
 
@@ -167,12 +179,17 @@ class _Reader:
                 self._encoding or "utf-8",
             )
             setattr(
-                self.found.versions[-1], "xml" if tag.endswith("xmlContent") else "base64", span
+                self.digital_object.versions[-1],
+                "xml" if tag.endswith("xmlContent") else "base64",
+                span,
             )
 
 
 def open_inline(span: Span, namespaces: dict[str | None, str]) -> BinaryIO:
-    """The XML as it was written, in UTF-8. Prefixes that it needs from outside it are added."""
+    """Return the XML as it was written, in UTF-8.
+
+    Prefixes that it needs from outside it are added.
+    """
     text = "".join(span.text()).strip()
     try:
         expat.ParserCreate(namespace_separator=" ").Parse(text, True)
@@ -185,12 +202,12 @@ def open_inline(span: Span, namespaces: dict[str | None, str]) -> BinaryIO:
             wrapper = etree.fromstring(f"<wrapper {declared}>{text}</wrapper>", parser)
         except etree.XMLSyntaxError as error:
             raise damaged_record(f"Inline XML in {span.path} is malformed ({error})") from error
-        text = "".join(etree.tostring(each, encoding="unicode") for each in wrapper) or text
+        text = "".join(etree.tostring(element, encoding="unicode") for element in wrapper) or text
     return io.BytesIO(text.encode())
 
 
 def decode_base64(span: Span) -> Generator[bytes, None, None]:
-    """The bytes in a `binaryContent` element."""
+    """Yield the bytes in a `binaryContent` element."""
     parts: list[str] = []
     parser = expat.ParserCreate()
     parser.buffer_text, parser.CharacterDataHandler = True, parts.append

@@ -29,7 +29,10 @@ class _Membership(NamedTuple):
 
 
 class Memberships:
-    """A page names its book, so a book's pages are known only once every object was read."""
+    """A table of which objects are members of which.
+
+    A page names its book, so a book's pages are known only once every object was read.
+    """
 
     def __init__(self, table: sqlite3.Connection) -> None:
         self._table = table
@@ -38,12 +41,16 @@ class Memberships:
         table.execute("CREATE TABLE hidden (pid TEXT PRIMARY KEY)")
 
     def add(self, item: FoxmlObject) -> None:
+        """Record the memberships that an object states, and whether it is hidden."""
         if item.hidden_as:
             self._table.execute("INSERT OR IGNORE INTO hidden VALUES (?)", (item.id,))
         self._table.executemany("INSERT INTO memberships VALUES (?, ?, ?)", list(_stated_by(item)))
 
     def of(self, work: str) -> tuple[str, ...]:
-        """In the order of their numbers. Those with none come last, in the order of their PIDs."""
+        """Return the PIDs of a work's members, in the order of their sequence numbers.
+
+        Those with no number come last, in the order of their PIDs.
+        """
         rows = self._table.execute(
             "SELECT member, min(place) AS first FROM memberships"
             " WHERE work = ? AND member != work AND member NOT IN hidden GROUP BY member"
@@ -56,7 +63,10 @@ class Memberships:
 
 
 def describe(item: FoxmlObject, memberships: Memberships) -> None:
-    """What cannot be read is named, and does not keep the object's files out of the store."""
+    """Fill in an object's titles, descriptions and members.
+
+    What cannot be read is named, and does not keep the object's files out of the store.
+    """
 
     def titles() -> None:
         root = _xml_of(item, "DC")
@@ -66,14 +76,18 @@ def describe(item: FoxmlObject, memberships: Memberships) -> None:
     def members() -> None:
         item.members = memberships.of(item.id)
 
-    def own_place() -> None:
+    def check_position() -> None:
         for name, value in _statements_of(item):
             is_place = name.startswith(("isSequenceNumber", "isPageNumber"))
             if is_place and not _NUMBER.fullmatch(value):
                 message = f"Its {name}, {value[:100]!r}, is no number, and does not set its place"
                 item.notes.append(("metadata-unread", message))
 
-    for read, lacking in ((titles, "titles"), (members, "members"), (own_place, "place in a work")):
+    for read, lacking in (
+        (titles, "titles"),
+        (members, "members"),
+        (check_position, "place in a work"),
+    ):
         try:
             read()
         except (FilestoreError, OSError) as error:
@@ -81,13 +95,15 @@ def describe(item: FoxmlObject, memberships: Memberships) -> None:
 
 
 def _xml_of(item: FoxmlObject, name: str) -> etree._Element | None:
+    """Parse the current version of a datastream, or return None if there is none."""
     if not (opener := item.newest(name)):
         return None
     parser, size = etree.XMLParser(resolve_entities=False, no_network=True), 0
     try:
         with opener() as stream:
             for chunk in chunks_of(stream):
-                limits.METADATA.check(size := size + len(chunk))
+                size += len(chunk)
+                limits.METADATA.check(size)
                 parser.feed(chunk)
         return parser.close()
     except etree.XMLSyntaxError as error:
@@ -104,16 +120,20 @@ def _text_of(element: etree._Element) -> str:
 
 
 def _statements_of(item: FoxmlObject) -> list[tuple[str, str]]:
+    """Return the local name and the value of each statement in RELS-EXT."""
     root = _xml_of(item, "RELS-EXT")
+    if root is None:
+        return []
     return [
-        (each.tag.rpartition("}")[2], str(each.get(f"{_RDF}resource") or _text_of(each)))
-        for description in (() if root is None else root)
-        for each in description
-        if isinstance(each.tag, str)
+        (element.tag.rpartition("}")[2], str(element.get(f"{_RDF}resource") or _text_of(element)))
+        for description in root
+        for element in description
+        if isinstance(element.tag, str)
     ]
 
 
 def _stated_by(item: FoxmlObject) -> Iterator[_Membership]:
+    """Yield the memberships in an object's RELS-EXT, whether it is the work or the member."""
     statements = _statements_of(item)
     numbers = {name: float(value) for name, value in statements if _NUMBER.fullmatch(value)}
     for name, value in statements:
@@ -125,6 +145,7 @@ def _stated_by(item: FoxmlObject) -> Iterator[_Membership]:
         elif name in _UPWARDS:
             # Islandora numbers the part of a compound object once for each whole.
             kinds = [f"isSequenceNumberOf{other.replace(':', '_')}"]
-            kinds += [] if name == "isMemberOfCollection" else ["isSequenceNumber", "isPageNumber"]
+            if name != "isMemberOfCollection":
+                kinds += ["isSequenceNumber", "isPageNumber"]
             place = next((numbers[kind] for kind in kinds if kind in numbers), None)
             yield _Membership(other, item.id, place)

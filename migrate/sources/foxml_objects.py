@@ -30,7 +30,7 @@ Origin = dict[str, Any]
 
 
 @dataclass
-class _Held:
+class _EarlierRuns:
     """What earlier runs left in the store."""
 
     head: Version | None = None
@@ -48,6 +48,8 @@ class _Held:
 
 @dataclass
 class FoxmlObject:
+    """A Fedora 2 or 3 object, as read from its FOXML."""
+
     id: str
     path: str
     record: DigitalObject
@@ -63,35 +65,45 @@ class FoxmlObject:
 
     @property
     def hidden_as(self) -> str | None:
+        """The state by which Fedora hid the object, Deleted or Inactive, or else None."""
         return _hiding(self.record.properties.get(f"{_MODEL}state"))
 
     def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], Report]:
-        held, notes = _held_in(stored), list(self.notes)
-        steps = self._served_steps(held, notes)
-        self._keep_hidden(steps, held, notes)
-        if not steps and held.foxml_sha256 != measure_on_disk(self.path).sha256:
-            steps.append(_step(None))
-        opener, metadata = partial(_open, self.path), self._metadata(held.head)
+        """Return the versions that `stored` still lacks, and a report of any oddities."""
+        earlier = _earlier_runs_in(stored)
+        notes = list(self.notes)
+        steps = self._plan_served(earlier, notes)
+        self._keep_hidden(steps, earlier, notes)
+        if not steps and earlier.foxml_sha256 != measure_on_disk(self.path).sha256:
+            steps.append(_new_version(None))
+        opener = partial(_open, self.path)
+        metadata = self._metadata(earlier.head)
         for step in steps:
-            step.large_tag_files[KEPT_AS], step.edit.metadata = opener, metadata
-        self._describe(steps, held)
+            step.large_tag_files[KEPT_AS] = opener
+            step.edit.metadata = metadata
+        self._describe(steps, earlier)
         if state := self.hidden_as:
             notes.append(("hidden", f"It is {state} in Fedora 3, so it is kept as withdrawn"))
             # An operator who has reverted the withdrawal is not overruled by a mere repeat.
-            if steps or not (held.was_withdrawn_for_its_state or _is_withdrawn(held.head)):
+            if steps or not (earlier.was_withdrawn_for_its_state or _is_withdrawn(earlier.head)):
                 steps.append(_withdrawal(state))
         return steps, Report(notes=notes)
 
     def newest(self, name: str) -> Opener | None:
-        """A datastream's current content, if Fedora served it and holds it itself."""
-        states = [each for each in self._dated() if each[1].datastream["ID"] == name]
-        shown = [(place, state) for place, state in states if not _hidden_as(state)]
-        return self._opener(*shown[-1]) if shown and not _is_reference(shown[-1][1]) else None
+        """Return an opener for a datastream's current content.
+
+        Returns None if Fedora hid the datastream, or held only a reference to it.
+        """
+        states = [dated for dated in self._dated() if dated[1].datastream["ID"] == name]
+        served = [(place, state) for place, state in states if not _hidden_as(state)]
+        return self._opener(*served[-1]) if served and not _is_reference(served[-1][1]) else None
 
     def _dated(self) -> list[tuple[int, DatastreamVersion]]:
+        """Return every datastream version with its position in the FOXML, oldest first."""
         return sorted(enumerate(self.record.versions), key=lambda item: self._order(item[1]))
 
-    def _served_steps(self, held: _Held, notes: list[Note]) -> list[PlannedVersion]:
+    def _plan_served(self, earlier: _EarlierRuns, notes: list[Note]) -> list[PlannedVersion]:
+        """Plan a version for each moment at which a served datastream changed."""
         steps: dict[tuple[int, int], PlannedVersion] = {}
         repeats: Counter[tuple[str, int]] = Counter()
         for position, state in self._dated():
@@ -107,18 +119,22 @@ class FoxmlObject:
             # Two states of one datastream with one date still need a version each.
             key = moment, repeats[name, moment]
             repeats[name, moment] += 1
-            if held.is_hidden.get(_identity(origin)) is False:
+            if earlier.is_hidden.get(_identity(origin)) is False:
                 continue
-            step = steps.setdefault(key, _step(origin["date"]))
+            step = steps.setdefault(key, _new_version(origin["date"]))
             if _is_reference(state):
                 _add_to_source(step, "external", [origin])
             else:
                 step.pieces.append(self._piece(position, state, origin, notes))
         return [steps[key] for key in sorted(steps)]
 
-    def _keep_hidden(self, steps: list[PlannedVersion], held: _Held, notes: list[Note]) -> None:
-        """Every version's payload has a URL, so what Fedora hid is kept among the tag files."""
-        paths, origins, openers = DiskPaths("source/hidden"), [], {}
+    def _keep_hidden(
+        self, steps: list[PlannedVersion], earlier: _EarlierRuns, notes: list[Note]
+    ) -> None:
+        """Add what Fedora hid to `steps` as tag files, since all payload has a URL."""
+        paths = DiskPaths("source/hidden")
+        origins = []
+        openers = {}
         served = {state.datastream["ID"] for state in self.record.versions if not _hidden_as(state)}
         names, once_served = set(), set()
         for position, state in self._dated():
@@ -128,11 +144,11 @@ class FoxmlObject:
             path = paths.assign([name, origin["label"] or name])
             place = KEPT_AS if _is_reference(state) else path.rpartition("/")[0]
             message = f"{name} is {why} in Fedora 3, so it is kept in {place}, and not served"
-            if _state_key(origin) in held.ever_served:
+            if _state_key(origin) in earlier.ever_served:
                 once_served.add(_state_key(origin))
                 message += ". An earlier run stored it; those versions keep it, and answer 410"
             notes.append(("hidden", message))
-            if held.is_hidden.get(_identity(origin)):
+            if earlier.is_hidden.get(_identity(origin)):
                 continue
             names.add(name)
             origins.append(origin | {"title": None, "description": place})
@@ -143,18 +159,21 @@ class FoxmlObject:
                     notes.append(("unproved", f"{origin['uri']} has no digest in the source"))
         if origins:
             if not steps:
-                steps.append(_step(None))
+                steps.append(_new_version(None))
             steps[-1].large_tag_files.update(openers)
             _add_to_source(steps[-1], "hidden", origins)
-            steps[0].edit.remove = (names - served) & set(held.head.tree if held.head else ())
+            steps[0].edit.remove = (names - served) & set(earlier.head.tree if earlier.head else ())
         # An operator who has reverted the deletion is not overruled by a mere repeat.
-        if once_served and (origins or not (held.has_deleted_hidden or _is_withdrawn(held.head))):
+        if once_served and (
+            origins or not (earlier.has_deleted_hidden or _is_withdrawn(earlier.head))
+        ):
             if not steps:
-                steps.append(_step(None))
+                steps.append(_new_version(None))
             steps[0].edit.delete = partial(_is_one_of, frozenset(once_served))
             steps[0].edit.source = {**steps[0].edit.source, "deleted": "hidden in Fedora 3"}
 
     def _metadata(self, head: Version | None) -> dict[str, Any]:
+        """Return the object's FOXML properties, with any metadata that was added in the store."""
         metadata: dict[str, Any] = {
             name.rpartition("#")[2]: value for name, value in self.record.properties.items()
         }
@@ -167,7 +186,7 @@ class FoxmlObject:
         added = {name: value for name, value in before.items() if name not in _FROM_FEDORA}
         return added | metadata | ({"external": external} if external else {})
 
-    def _describe(self, steps: list[PlannedVersion], held: _Held) -> None:
+    def _describe(self, steps: list[PlannedVersion], earlier: _EarlierRuns) -> None:
         """Give the last version the titles, descriptions and members, in one of its own if need be.
 
         Only what changed in the source is given, so that an archivist's later work stays.
@@ -176,17 +195,18 @@ class FoxmlObject:
         stated |= {
             name: values
             for name, values in self.dublin_core.items()
-            if values or name in held.described
+            if values or name in earlier.described
         }
-        head, changed = held.head, {}
+        head = earlier.head
+        changed = {}
         for name, value in stated.items():
             digest = sha256_of(json_bytes(value))
-            if value is not None and digest != held.described.get(name):
+            if value is not None and digest != earlier.described.get(name):
                 changed[name] = digest
         if not changed:
             return
         if not steps and head and not head.withdrawn:
-            steps.append(_step(None))
+            steps.append(_new_version(None))
             steps[0].edit.metadata, steps[0].edit.message = head.metadata, "Titles and members"
             steps[0].edit.even_if_unchanged = True
             # An archive export holds the content too, which is not stored once more.
@@ -197,7 +217,7 @@ class FoxmlObject:
         edit = steps[-1].edit
         edit.source = {**edit.source, "described": changed}
         # A source that never had any takes none away.
-        given = {name for name in changed if stated[name] or name in held.described}
+        given = {name for name in changed if stated[name] or name in earlier.described}
         if "title" in changed:
             metadata = {"title": self.titles, **(edit.metadata or {})}
             edit.metadata = metadata | ({"title": self.titles} if "title" in given else {})
@@ -207,6 +227,7 @@ class FoxmlObject:
             edit.members = self.members
 
     def _order(self, state: DatastreamVersion) -> tuple[int, int]:
+        """Return a version's sort key: its time in nanoseconds, and the number in its id."""
         date = state.attributes.get("CREATED") or self.record.properties.get(f"{_MODEL}createdDate")
         try:
             moment = times.to_nanoseconds(date) if date else 0
@@ -215,6 +236,7 @@ class FoxmlObject:
         return moment, _number(state.attributes.get("ID", "").rpartition(".")[2])
 
     def _origin(self, state: DatastreamVersion) -> Origin:
+        """Return the record of where a datastream version came from."""
         moment = self._order(state)[0]
         origin = {
             "uri": f"{URI_PREFIX}{self.id}/{state.datastream['ID']}",
@@ -231,6 +253,7 @@ class FoxmlObject:
         return origin
 
     def _opener(self, position: int, state: DatastreamVersion) -> Opener:
+        """Return an opener for a datastream version's content. Raise if that is missing."""
         if state.xml:
             return partial(open_inline, state.xml, state.namespaces)
         if state.base64:
@@ -254,6 +277,7 @@ class FoxmlObject:
     def _piece(
         self, position: int, state: DatastreamVersion, origin: Origin, notes: list[Note]
     ) -> Piece:
+        """Describe a datastream version as a piece, with what can be used to verify it."""
         opener, path = self._opener(position, state), self.files.get(position)
         # The digest of inline XML is over Fedora's own serialisation, so it would prove nothing.
         digests = {} if state.xml else _digests(state)
@@ -261,11 +285,11 @@ class FoxmlObject:
         size = os.path.getsize(path) if path and digests else None
         stated = _number(state.attributes.get("SIZE", ""))
         if stated and not digests and not state.xml:
-            found = os.path.getsize(path) if path else _size_of(opener)
-            if found == stated:
+            actual_size = os.path.getsize(path) if path else _size_of(opener)
+            if actual_size == stated:
                 size = stated
             else:
-                notes.append(self._stale_size(origin, found, stated))
+                notes.append(self._stale_size(origin, actual_size, stated))
         mime_type = state.attributes.get("MIMETYPE", "").strip()
         mime_type = mime_type if is_mime_type(mime_type) else ""
         name, modified = check_path(state.datastream["ID"]), origin["date"] or times.now()
@@ -273,9 +297,10 @@ class FoxmlObject:
             name, None, mime_type, size, digests, modified, origin, opener, bool(state.xml)
         )
 
-    def _stale_size(self, origin: Origin, found: int, stated: int) -> Note:
+    def _stale_size(self, origin: Origin, actual_size: int, stated: int) -> Note:
+        """Raise for a size that differs from the FOXML's, or return a note if that is allowed."""
         message = (
-            f"{origin['uri']} ({origin['label']}) has {found:,} bytes, where its FOXML says"
+            f"{origin['uri']} ({origin['label']}) has {actual_size:,} bytes, where its FOXML says"
             f" {stated:,} and gives no digest"
         )
         if not self.accepts_unproved:
@@ -287,23 +312,25 @@ class FoxmlObject:
         return "unproved", message
 
 
-def _held_in(stored: StoredObject) -> _Held:
-    held = _Held()
+def _earlier_runs_in(stored: StoredObject) -> _EarlierRuns:
+    """Read from an object's history what earlier runs stored."""
+    earlier = _EarlierRuns()
     for version in stored.history():
         served = [file.origin for file in version.files if file.origin]
         for origin in (*served, *version.source.get("external", ())):
-            held.is_hidden[_identity(origin)] = False
+            earlier.is_hidden[_identity(origin)] = False
         for origin in version.source.get("hidden", ()):
-            held.is_hidden[_identity(origin)] = True
-        held.described.update(version.source.get("described", {}))
-        held.ever_served.update(map(_state_key, served))
-        held.has_deleted_hidden |= "deleted" in version.source
-        held.head, held.foxml_sha256 = version, version.tag_files.get(KEPT_AS, held.foxml_sha256)
-        held.was_withdrawn_for_its_state |= version.withdrawn and "state" in version.source
-    return held
+            earlier.is_hidden[_identity(origin)] = True
+        earlier.described.update(version.source.get("described", {}))
+        earlier.ever_served.update(map(_state_key, served))
+        earlier.has_deleted_hidden |= "deleted" in version.source
+        earlier.head = version
+        earlier.foxml_sha256 = version.tag_files.get(KEPT_AS, earlier.foxml_sha256)
+        earlier.was_withdrawn_for_its_state |= version.withdrawn and "state" in version.source
+    return earlier
 
 
-def _step(created: str | None) -> PlannedVersion:
+def _new_version(created: str | None) -> PlannedVersion:
     edit = Edit(source={"system": _SYSTEM}, message="Migrated from FOXML", created=created)
     return PlannedVersion(edit)
 
@@ -324,7 +351,7 @@ def _is_withdrawn(head: Version | None) -> bool:
 
 
 def _hiding(state: str | None) -> str | None:
-    """A state is written as a letter, a word or a URI."""
+    """Return Deleted, Inactive or None for a state, which may be a letter, a word or a URI."""
     return _HIDING.get((state or "").rpartition("#")[2].strip()[:1].lower())
 
 
@@ -333,6 +360,7 @@ def _hidden_as(state: DatastreamVersion) -> str | None:
 
 
 def _is_reference(state: DatastreamVersion) -> bool:
+    """Whether a datastream is External or Redirect, so that Fedora holds only its URL."""
     return state.datastream.get("CONTROL_GROUP") in ("E", "R")
 
 
@@ -351,23 +379,23 @@ def _size_of(opener: Opener) -> int:
 
 @contextmanager
 def _open_checked(piece: Piece) -> Iterator[Readable]:
-    """A tag file is received with no promise, so it is held to the source's digest here."""
+    """Open a piece so that reading it verifies its digest, which storing a tag file does not."""
     with piece.open() as stream:
-        yield _Checked(stream, piece)
+        yield _VerifyingStream(stream, piece)
 
 
-class _Checked:
+class _VerifyingStream:
     def __init__(self, stream: Readable, piece: Piece) -> None:
         self._stream, self._piece, self._hasher = stream, piece, Hasher(piece.digests)
 
     def read(self, size: int, /) -> bytes:
         chunk, piece = self._stream.read(size), self._piece
         self._hasher.update(chunk)
-        found = {} if chunk else self._hasher.content().digests
-        if found and any(found[name] != digest for name, digest in piece.digests.items()):
+        digests = {} if chunk else self._hasher.content().digests
+        if digests and any(digests[name] != digest for name, digest in piece.digests.items()):
             raise DamageError(
                 f"{piece.origin['uri']} ({piece.origin['label']}) does not have its FOXML's digest."
-                " Mend it in the source from a backup, then retry.",
+                " Restore it in the source from a backup, then retry.",
                 "digest-mismatch",
             )
         return chunk
@@ -382,10 +410,12 @@ def _is_one_of(states: frozenset[tuple[object, object]], file: File) -> bool:
 
 
 def _identity(origin: Any) -> tuple[object, ...]:
+    """Return the key by which a later run recognises a datastream version."""
     return tuple(origin.get(name) for name in ("uri", "label", "date", "inline", "url"))
 
 
 def _digests(state: DatastreamVersion) -> dict[str, str]:
+    """Return the digest that the FOXML claims for a version, by algorithm, if there is one."""
     name, value = (
         state.digest.get("TYPE", "").lower().replace("-", ""),
         state.digest.get("DIGEST", "").strip().lower(),

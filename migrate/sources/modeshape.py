@@ -23,7 +23,10 @@ _TOKEN = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"|[{}\[\],]|[^"{}\[\],]+', re.DOTAL
 
 
 class Documents:
-    """Documents come in no useful order, so they are put in a table, and parsed when needed."""
+    """The JSON documents of a backup, each of which is one node.
+
+    Documents come in no useful order, so they are put in a table, and parsed when needed.
+    """
 
     def __init__(self, directory: str, table: sqlite3.Connection) -> None:
         self._table = table
@@ -35,6 +38,7 @@ class Documents:
         table.execute("CREATE INDEX by_key ON documents (key)")
 
     def _read(self, path: str) -> Iterator[tuple[str, bytes]]:
+        """Yield the key and body of each document in a file, and note if the file is broken."""
         try:
             with gzip.open(path) if path.endswith(".gz") else open(path, "rb") as lines:
                 for line in lines:
@@ -47,6 +51,7 @@ class Documents:
             self.broken[path] = str(error)
 
     def node(self, key: str) -> Node:
+        """Return the node with this key. Raise if it is missing or damaged."""
         # A document that changed while the backup ran is written again, later.
         row = self._table.execute(
             "SELECT body FROM documents WHERE key = ? ORDER BY rowid DESC LIMIT 1", (_as_key(key),)
@@ -59,7 +64,7 @@ class Documents:
         return content
 
     def roots(self) -> list[str]:
-        """Each workspace's root; the system's holds nothing but jcr:system."""
+        """Return the key of each workspace's root. The system's holds nothing but jcr:system."""
         return [
             key
             for (key,) in self._table.execute(
@@ -68,19 +73,25 @@ class Documents:
         ]
 
     def children(self, node: Node) -> Iterator[tuple[str, str]]:
-        """Name and key. A long list goes on in further documents, each naming the next."""
+        """Yield the name and key of each child of a node.
+
+        A long list goes on in further documents, each of which names the next.
+        """
         seen = set()
         while True:
             for child in node.get("children", ()):
                 yield child["name"], child["key"]
-            following = node.get("childrenInfo", {}).get("nextBlock")
-            if not following or following in seen:
+            next_block = node.get("childrenInfo", {}).get("nextBlock")
+            if not next_block or next_block in seen:
                 return
-            seen.add(following)
-            node = self.node(following)
+            seen.add(next_block)
+            node = self.node(next_block)
 
     def prefix(self, namespace: str, system_key: str) -> str:
-        """Such as `dc:`. The key of any node of the system's workspace leads to its registry."""
+        """Return a namespace's prefix, such as `dc:`.
+
+        `system_key` is the key of any node in the system's workspace, which holds the registry.
+        """
         if not namespace:
             return ""
         registry = f"{system_key[:14]}mode:namespaces"
@@ -90,8 +101,9 @@ class Documents:
         raise damaged_record(f"The backup does not know the namespace {namespace}")
 
     def child(self, node: Node, name: str) -> Node:
-        for its_name, key in self.children(node):
-            if its_name == name:
+        """Return a node's child of this name. Raise if it has none."""
+        for child_name, key in self.children(node):
+            if child_name == name:
                 return self.node(key)
         raise damaged_record(f"The backup's node {node.get('key')} has no {name}")
 
@@ -101,7 +113,7 @@ def _as_key(value: object) -> str:
 
 
 def _check(node: Node) -> None:
-    """Raises unless the parts that lead to other nodes, and to bytes, have their usual shapes."""
+    """Raise unless the parts that lead to other nodes, and to bytes, have their usual shapes."""
     for child in node.get("children", ()):
         (child["name"] + child["key"]).encode()
     if (data := jcr(node, "data")) is not None:
@@ -112,10 +124,16 @@ def _check(node: Node) -> None:
 
 
 def _as_json(text: str) -> str:
-    """ModeShape writes `\\'` in a value, and escapes nothing in a field's name, such as a label."""
+    """Turn ModeShape's dialect into valid JSON.
+
+    ModeShape writes `\'` in a value, and escapes nothing in a field's name, such as a label.
+    """
     if not _ODD_ESCAPE.search(text) and "versionLabels" not in text:
         return text
-    pieces, position, nesting, last = [], 0, [""], ""
+    pieces = []
+    position = 0
+    nesting = [""]
+    last = ""
     while position < len(text):
         is_name = nesting[-1] == "{" and last in ("{", ",")
         if is_name and (token := _NAME.match(text, position)):
@@ -135,7 +153,10 @@ def _as_json(text: str) -> str:
 
 
 def _split(line: bytes) -> Iterator[tuple[str, bytes]]:
-    """Documents that share a line. What cannot be parsed is missed when something refers to it."""
+    """Yield the key and body of each of the documents that share a line.
+
+    One that cannot be parsed is reported later, when something refers to it.
+    """
     text, position = _as_json(line.decode(errors="replace")).strip(), 0
     while position < len(text):
         try:
@@ -143,9 +164,10 @@ def _split(line: bytes) -> Iterator[tuple[str, bytes]]:
             yield _as_key(document["metadata"]["id"]), text[position:end].encode()
         except (ValueError, KeyError, TypeError, RecursionError):
             return
-        following = _NOT_SPACE.search(text, end)
-        position = following.start() if following else len(text)
+        next_start = _NOT_SPACE.search(text, end)
+        position = next_start.start() if next_start else len(text)
 
 
 def jcr(node: Node, name: str) -> Any:
+    """Return a node's property in the JCR namespace, or None."""
     return node.get("properties", {}).get(JCR, {}).get(name)

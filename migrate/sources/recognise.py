@@ -1,4 +1,4 @@
-"""Telling someone what kind of directory they have named."""
+"""Recognising what kind of store a directory is, so as to suggest the command that reads it."""
 
 import fnmatch
 import os
@@ -28,7 +28,7 @@ _SIGNS = (
 
 
 def kind_at(directory: str) -> tuple[str, str] | None:
-    """What the directory's own entries show it to be, and the command that reads it."""
+    """Return what the directory's own entries show it to be, and the command that reads it."""
     with os.scandir(directory) as entries:
         names = [entry.name for entry in islice(entries, 10_000)]
     return next(
@@ -37,13 +37,15 @@ def kind_at(directory: str) -> tuple[str, str] | None:
 
 
 def require_directory(directory: str) -> None:
+    """Raise unless `directory` is a directory."""
     if not os.path.isdir(directory):
         raise InputError(
             f"{directory} is not a directory. Check the path, and unpack an archive first."
         )
 
 
-def wrong_kind(directory: str, wanted: tuple[str, str]) -> InputError:
+def wrong_kind(directory: str, expected: tuple[str, str]) -> InputError:
+    """Return the error for a directory of another kind, with the command that would read it."""
     for folder, _, files in islice(os.walk(directory), 200):
         kind, place = kind_at(folder), folder
         if not kind and any(pid_of(f"{folder}/{name}") for name in files[:20]):
@@ -51,10 +53,10 @@ def wrong_kind(directory: str, wanted: tuple[str, str]) -> InputError:
         if kind:
             subject = "It" if place == directory else place
             return InputError(
-                f"{directory} is not {wanted[0]}. {subject} looks like {kind[0]}:"
+                f"{directory} is not {expected[0]}. {subject} looks like {kind[0]}:"
                 f" use `{kind[1]} {place}`."
             )
     return InputError(
-        f"{directory} is not {wanted[0]}, nor any store that we know."
+        f"{directory} is not {expected[0]}, nor any store that we know."
         " If it is a plain directory of files, use `filestore import ID DIR`."
     )
