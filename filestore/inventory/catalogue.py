@@ -57,60 +57,66 @@ class _Span:
 
 
 def holding_at(database: Database, address: str) -> Holding | None:
+    """Return what the index has for the object at `address`, or None."""
     sql = "SELECT id, newest, seal, state, title FROM holdings WHERE address = ?"
     return next((Holding(*row) for row in database.execute(sql, (address,)).fetchall()), None)
 
 
-def enter(database: Database, stored: StoredObject, afresh: bool = False) -> None:
-    """Bring an object's entries up to date. What can no longer be read stays, to be missed."""
-    held = holding_at(database, stored.address)
+def enter(database: Database, stored: StoredObject, *, afresh: bool = False) -> None:
+    """Bring an object's entries up to date. With `afresh`, read every version again.
+
+    The entries of what can no longer be read are kept, so that its loss is noticed.
+    """
+    indexed = holding_at(database, stored.address)
     try:
         stored.refresh()
         if stored.is_purged():
             _enter_purge(database, stored)
             return
-        if held or stored.numbers():
-            _enter_versions(database, stored, held, afresh)
+        if indexed or stored.numbers():
+            _enter_versions(database, stored, indexed, afresh=afresh)
             _enter_repairs(database, stored)
     except (OSError, FilestoreError, *MALFORMED):
-        held = held or Holding(storable(stored.id), 0, None, UNREADABLE, "")
-        _hold(database, stored, held._replace(seal=None, state=UNREADABLE))
-        database.execute(SEEN, (STORE, stored.address, held.id, held.newest, None, 0))
+        indexed = indexed or Holding(storable(stored.id), 0, None, UNREADABLE, "")
+        _write_holding(database, stored, indexed._replace(seal=None, state=UNREADABLE))
+        database.execute(SEEN, (STORE, stored.address, indexed.id, indexed.newest, None, 0))
 
 
 def drop(database: Database, address: str) -> None:
-    """Take an object out, so that it is entered as it now is."""
+    """Remove an object's entries, so that it is next entered as it then is."""
     _remove_files(database, address)
     structure.enter(database, address, None, ())
     database.execute("DELETE FROM holdings WHERE address = ?", (address,))
 
 
-def _hold(database: Database, stored: StoredObject, holding: Holding) -> None:
+def _write_holding(database: Database, stored: StoredObject, holding: Holding) -> None:
     sql = "INSERT OR REPLACE INTO holdings VALUES (?, ?, ?, ?, ?, ?)"
     database.execute(sql, (stored.address, *holding))
 
 
 def _enter_purge(database: Database, stored: StoredObject) -> None:
-    name, own = storable(stored.id), (STORE, stored.address)
+    """Replace an object's entries by the record that it is purged, or half purged."""
+    name = storable(stored.id)
+    row_key = (STORE, stored.address)
     _remove_files(database, stored.address)
     structure.enter(database, stored.address, None, ())
     _forget_damaged_paths(database, stored.address)
     mark = damage_marks.read(stored.root_path, stored.address)
-    is_owed = mark and any(each.get("code") == UNFINISHED_PURGE for each in mark.findings)
+    is_owed = mark and any(finding.get("code") == UNFINISHED_PURGE for finding in mark.findings)
     if is_owed or stored.purge_is_unfinished():
-        _hold(database, stored, Holding(name, 0, None, HALF_PURGED, ""))
+        _write_holding(database, stored, Holding(name, 0, None, HALF_PURGED, ""))
         _drop_purged_row(database, stored.address)
-        database.execute(SEEN, (*own, name, 0, None, 0))
+        database.execute(SEEN, (*row_key, name, 0, None, 0))
         return
-    _hold(database, stored, Holding(name, 0, None, PURGED, ""))
+    _write_holding(database, stored, Holding(name, 0, None, PURGED, ""))
     sql = "DELETE FROM objects WHERE place = ? AND address = ? AND outcome IS NOT ?"
-    database.execute(sql, (*own, PURGED))
-    database.execute(SEEN, (*own, name, 0, None, 0))
-    database.execute(f"{CHECKED} AND outcome IS NULL", (time.time(), PURGED, None, 0, *own))
+    database.execute(sql, (*row_key, PURGED))
+    database.execute(SEEN, (*row_key, name, 0, None, 0))
+    database.execute(f"{CHECKED} AND outcome IS NULL", (time.time(), PURGED, None, 0, *row_key))
 
 
 def _forget_damaged_paths(database: Database, address: str) -> None:
-    """That there was damage stays on record, but not the names of the files."""
+    """Remove the names of files from a purged object's findings. The findings stay."""
     for table in ("checks", "objects"):
         rows = "place IN (SELECT place FROM places) AND" if table == "objects" else ""
         rows += " address = ?1 AND findings NOT NULL"
@@ -131,19 +137,23 @@ def _drop_purged_row(database: Database, address: str) -> None:
 
 
 def _enter_versions(
-    database: Database, stored: StoredObject, held: Holding | None, afresh: bool
+    database: Database, stored: StoredObject, indexed: Holding | None, *, afresh: bool
 ) -> None:
+    """Enter the versions that the index lacks, or all of them if the history has changed."""
     address, numbers = stored.address, stored.numbers()
-    if not numbers or (held and numbers[-1] < held.newest):
+    if not numbers or (indexed and numbers[-1] < indexed.newest):
         raise DamageError("Versions are missing.")
     head = stored.bag(numbers[-1])
-    kept = held if held and not afresh and stored.bag(held.newest or 1).seal == held.seal else None
+    # The entries can be added to only if the version that they end with is unchanged.
+    kept = None
+    if indexed and not afresh and stored.bag(indexed.newest or 1).seal == indexed.seal:
+        kept = indexed
     if kept and kept.seal == head.seal:
         return
     current = _current_spans(database, address) if kept else {}
     spans, uris, is_whole = _read_spans(stored, head, kept.newest if kept else 0, current)
-    if held and not kept:
-        if not is_whole and held.newest == head.version.number:
+    if indexed and not kept:
+        if not is_whole and indexed.newest == head.version.number:
             raise DamageError("The index knows more than can now be read.")
         _remove_files(database, address)
     version = head.version
@@ -153,9 +163,14 @@ def _enter_versions(
         with suppress(FilestoreError):
             described = stored.bag(version.number - 1).version
     title = storable("\n".join(titles_in(described.metadata)))
-    state = (WITHDRAWN if version.withdrawn else LIVE) if is_whole else UNREADABLE
+    if not is_whole:
+        state = UNREADABLE
+    elif version.withdrawn:
+        state = WITHDRAWN
+    else:
+        state = LIVE
     holding = Holding(version.id, version.number, head.seal if is_whole else None, state, title)
-    _hold(database, stored, holding)
+    _write_holding(database, stored, holding)
     description = describe(described.metadata)
     keys = _write_spans(database, address, spans)
     if kept and (kept.title, _text_of(database, address)) != (title, storable(description.text)):
@@ -172,6 +187,7 @@ def _enter_versions(
 
 
 def _current_spans(database: Database, address: str) -> dict[Identity, _Span]:
+    """Return the spans of the files that the index has as current."""
     rows = database.execute(
         "SELECT key, name, path, role, sha256, mime_type FROM files"
         " WHERE address = ? AND last IS NULL",
@@ -188,7 +204,9 @@ def _read_spans(
     Returns the spans that begin or end in them, the URIs that they came from, and whether all
     could be read.
     """
-    ended, uris, is_whole = [], set[str](), True
+    ended = []
+    uris: set[str] = set()
+    is_whole = True
     for number in range(after + 1, head.version.number + 1):
         try:
             version = head.version if number == head.version.number else stored.bag(number).version
@@ -215,6 +233,7 @@ def _identity(file: File) -> Identity:
 
 
 def name_from(stored_name: bytes | None) -> str | None:
+    """Decode a file's name as the index stores it."""
     return None if stored_name is None else stored_name.decode(errors="surrogatepass")
 
 
@@ -237,7 +256,7 @@ def _write_words(
 def _write_spans(
     database: Database, address: str, spans: Iterable[_Span]
 ) -> list[tuple[int, str | None]]:
-    """Returns the key and the file's name of each span that is new."""
+    """Write the spans, and return the key and the file's name of each that is new."""
     keys = []
     for span in spans:
         if span.key is not None:
@@ -260,26 +279,31 @@ def _write_spans(
 
 
 def _columns(database: Database, file: File | None) -> tuple[object, ...]:
+    """Return a file's values for the `files` table, from `name` on."""
     if not file:
         return (None,) * 10
     folded = fold_name(file.name if file.role else file.name.rpartition("/")[2])
     kind = bare_type(file.mime_type)
     sql = "SELECT json_extract(record, '$.format') FROM contents WHERE sha256 = ?"
     known = database.execute(sql, (file.sha256,)).fetchall()
-    puid = (known[0][0] or UNKNOWN_FORMAT) if known else NOT_IDENTIFIED
+    puid = NOT_IDENTIFIED
+    if known:
+        puid = known[0][0] or UNKNOWN_FORMAT
     return (*_identity(file), file.size, folded, kind, kind.partition("/")[0], puid)
 
 
 def bare_type(mime_type: str) -> str:
+    """Return a MIME type in lower case, without its parameters."""
     return storable(mime_type).partition(";")[0].strip().lower()
 
 
 def _digests_of(file: File) -> set[str]:
     recorded = [file.sha256, *file.digests.values(), (file.origin or {}).get("digest")]
-    return {match[0] for each in recorded if (match := _HEX.search(str(each).lower()))}
+    return {match[0] for digest in recorded if (match := _HEX.search(str(digest).lower()))}
 
 
 def _new_key(database: Database, created: str) -> int:
+    """Return the next free key among those for the second of `created`."""
     try:
         first = times.to_nanoseconds(created) // 10**9 << KEY_BITS
     except ValueError:

@@ -12,7 +12,10 @@ GOOD, BEHIND, NOT_CHECKED = "good", "behind", "not-checked"
 
 
 class Copy(NamedTuple):
-    """`state` is good only if the copy has the newest version, and a check found all of it good."""
+    """One copy of an object, in the store or in a replica.
+
+    `state` is good only if the copy has the newest version, and a check found all of it good.
+    """
 
     place: str
     state: str
@@ -32,7 +35,7 @@ class Standing(NamedTuple):
 
 
 def standing_of(database: Database, address: str) -> Standing | None:
-    """None if the index knows no such object, or if it was purged."""
+    """Return an object with the state of each copy, or None if it is unknown or purged."""
     rows = database.execute(
         "SELECT place, id, newest, seal, size, checked, outcome, verified, findings FROM objects"
         " WHERE place IN (SELECT place FROM places) AND address = ? ORDER BY place",
@@ -42,23 +45,25 @@ def standing_of(database: Database, address: str) -> Standing | None:
         return None
     _, object_id, version, seal, size, *_ = rows[0]
     holding = catalogue.holding_at(database, address)
-    own_state = holding.state if holding else catalogue.UNREADABLE
+    store_state = holding.state if holding else catalogue.UNREADABLE
     copies = []
-    for place, _, newest, its_seal, _, checked, outcome, verified, found in rows:
-        has_diverged = newest == version and seal and its_seal and seal != its_seal
+    for place, _, newest, copy_seal, _, checked, outcome, verified, findings_json in rows:
+        has_diverged = newest == version and seal and copy_seal and seal != copy_seal
         is_current = newest >= version and not has_diverged
-        if place == STORE and own_state == catalogue.HALF_PURGED:
-            state = own_state
+        if place == STORE and store_state == catalogue.HALF_PURGED:
+            state = store_state
         elif outcome in (DAMAGED, UNCHECKED):
             state = outcome
-        elif place == STORE and own_state not in (catalogue.LIVE, catalogue.WITHDRAWN):
-            state = own_state
+        elif place == STORE and store_state not in (catalogue.LIVE, catalogue.WITHDRAWN):
+            state = store_state
         elif not is_current:
             state = BEHIND
         elif outcome == ARCHIVED:
-            state, checked, found = ARCHIVED, 0, None
+            state, checked, findings_json = ARCHIVED, 0, None
         else:
             state = GOOD if outcome == OK and (verified or 0) >= version else NOT_CHECKED
-        findings = [Finding(*each) for each in json.loads(found)] if found else []
+        findings = (
+            [Finding(*fields) for fields in json.loads(findings_json)] if findings_json else []
+        )
         copies.append(Copy(place, state, is_current, checked, findings))
-    return Standing(object_id, version, size, own_state, copies)
+    return Standing(object_id, version, size, store_state, copies)

@@ -32,15 +32,20 @@ class Description:
 def describe(metadata: Mapping[str, object]) -> Description:
     """Read an object's metadata. Any `access` but public or open is a restriction."""
     embargo, lease = _moment(metadata.get("embargo_until")), _moment(metadata.get("lease_until"))
-    stated = {each.strip().lower() for each in _strings_in(metadata.get("access"))} - {""}
-    access = None if not stated else PUBLIC if stated <= {PUBLIC, "open"} else RESTRICTED
+    stated = {text.strip().lower() for text in _strings_in(metadata.get("access"))} - {""}
+    if not stated:
+        access = None
+    elif stated <= {PUBLIC, "open"}:
+        access = PUBLIC
+    else:
+        access = RESTRICTED
     if (embargo and embargo > time.time()) or (lease and lease <= time.time()):
         access = RESTRICTED
     searched = [value for name, value in metadata.items() if _SEARCHED.fullmatch(name.lower())]
     return Description(
         access=access,
         is_collection=any(
-            "collection" in each.lower() for each in _strings_in(metadata.get("model"))
+            "collection" in text.lower() for text in _strings_in(metadata.get("model"))
         ),
         embargo_until=embargo,
         lease_until=lease,
@@ -50,16 +55,18 @@ def describe(metadata: Mapping[str, object]) -> Description:
 
 
 def titles_in(metadata: Mapping[str, object]) -> list[str]:
-    """An object's titles, which may be one string or a list."""
+    """Return an object's titles, which may be one string or a list."""
     for name, value in metadata.items():
         if name.lower() in ("title", "dc:title", "dc.title", "dcterms:title"):
             titles = value if isinstance(value, list) else [value]
-            return [each[:_LONGEST_TITLE] for each in titles[:20] if isinstance(each, str) and each]
+            return [
+                title[:_LONGEST_TITLE] for title in titles[:20] if isinstance(title, str) and title
+            ]
     return []
 
 
 def _strings_in(value: object) -> list[str]:
-    """Every string in a value, in order. Old metadata may nest too deeply for recursion."""
+    """Return every string in a value, in order. Old metadata may nest too deeply for recursion."""
     strings, waiting = [], [value]
     while waiting:
         inner = waiting.pop()
@@ -73,6 +80,7 @@ def _strings_in(value: object) -> list[str]:
 
 
 def _moment(value: object) -> float | None:
+    """Return the first date in a value as seconds since 1970, or None."""
     for text in _strings_in(value)[:1]:
         try:
             return times.to_nanoseconds(text if "T" in text else f"{text[:10]}T00:00:00") / 1e9

@@ -18,7 +18,7 @@ class Embargo(NamedTuple):
 def ending_within(
     database: Database, seconds: float, scope: Scope, count: int, skipped: int = 0
 ) -> list[Embargo]:
-    """A page of the embargoes that end in the next so many seconds, soonest first.
+    """Return a page of the embargoes that end in the next so many seconds, soonest first.
 
     A member is not listed beside its work, if both embargoes end at the same time.
     """

@@ -17,7 +17,10 @@ FIXITY_CHECK = "fixity check"
 
 @dataclass(frozen=True)
 class Event:
-    """`replica` names the copy that a fixity check was of, unless it was the store's own."""
+    """One event in an object's history, in the terms of PREMIS.
+
+    `replica` names the copy that a fixity check was of, unless it was the store's own.
+    """
 
     identifier: str
     type: str
@@ -31,7 +34,10 @@ class Event:
 def events_of(
     stored: StoredObject, checks: Sequence[Check], problems: list[str] | None = None
 ) -> list[Event]:
-    """Oldest first. A record that is damaged is an error, or is added to `problems`."""
+    """Return an object's events, oldest first.
+
+    A damaged record raises DamageError, unless `problems` is given: then it is added to that.
+    """
     name = quote(stored.id, safe="")
     events = [_check_event(name, check) for check in checks if check.outcome != PURGED]
     numbers = range(1, 1 + (0 if stored.is_purged() else max(stored.numbers(), default=0)))
@@ -73,6 +79,7 @@ def _check_event(name: str, check: Check) -> Event:
 
 
 def _checked_note_events(name: str, stored: StoredObject, note: str) -> list[Event]:
+    """Return the events in a note. Raise DamageError if it is malformed."""
     try:
         return sorted(_note_events(name, stored, note), key=_moment)
     except MALFORMED as error:
@@ -89,11 +96,9 @@ def _note_events(name: str, stored: StoredObject, note: str) -> Iterator[Event]:
     record = stored.read_note(note)
     if record is None:
         return
-    identifier, kind, when = (
-        f"{name}/{note.removesuffix('.json')}",
-        record.get("type"),
-        record["time"],
-    )
+    identifier = f"{name}/{note.removesuffix('.json')}"
+    kind = record.get("type")
+    when = record["time"]
     if note == TOMBSTONE:
         what, outcome = "Purged: every version was destroyed.", "success"
         if stored.purge_is_unfinished():
@@ -118,19 +123,19 @@ def _note_events(name: str, stored: StoredObject, note: str) -> Iterator[Event]:
 
 
 def _version_event(identifier: str, version: Version) -> Event:
-    kind, time, what = "ingestion", version.created, f"Version {version.number} was stored."
+    kind = "ingestion"
+    time = version.created
+    what = f"Version {version.number} was stored."
     if version.withdrawn:
-        kind, what = (
-            "deletion",
-            f"Withdrawn by version {version.number}; earlier versions are kept.",
-        )
+        kind = "deletion"
+        what = f"Withdrawn by version {version.number}; earlier versions are kept."
     elif version.source.get("system") == "gateway":
         what = f"Version {version.number} came through the gateway."
     elif "migrated" in version.source:
         kind, time = "migration", version.source["migrated"]
         what = f"Version {version.number} was copied from {version.source['system']}."
-    is_ours = kind == "migration" and (version.message or "").startswith("Migrated from")
-    detail = what if is_ours else _joined(what, version.message)
+    has_stock_message = kind == "migration" and (version.message or "").startswith("Migrated from")
+    detail = what if has_stock_message else _joined(what, version.message)
     return Event(identifier, kind, time, detail, agent=version.author)
 
 

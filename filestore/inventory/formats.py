@@ -58,6 +58,7 @@ class Unseen(NamedTuple):
 
 
 def require_siegfried() -> None:
+    """Raise unless Siegfried, which identifies formats, is installed."""
     # It is not imported here: its runtime would not survive the fork of a worker.
     if not find_spec("pygfried"):
         raise missing_extra("Identifying formats, with Python 3.11 or later,", "formats")
@@ -97,12 +98,15 @@ def unseen(
 
 
 def identify(root_path: str, content: Unseen) -> tuple[Unseen, Record | FilestoreError]:
-    """The record for a content, or why there is none. Damaged bytes are never taken for it."""
+    """Identify a content, and return it with its record, or with the error that prevented one.
+
+    Each file's checksum is verified first, so damaged bytes are never identified in its place.
+    """
     require_siegfried()
     import pygfried
 
     failure = None
-    for path in (f"{root_path}/{each}" for each in content.paths):
+    for path in (f"{root_path}/{relative}" for relative in content.paths):
         try:
             if measure_on_disk(path).sha256 != content.sha256:
                 raise FileNotFoundError
@@ -162,31 +166,34 @@ def take_in(database: Database, record: Record) -> None:
 
 
 def record_of(database: Database, sha256: str) -> Record | None:
+    """Return what a content was identified as, or None if it has not been."""
     rows = database.execute("SELECT record FROM contents WHERE sha256 = ?", (sha256,)).fetchall()
     return json.loads(rows[0][0]) if rows else None
 
 
 def disagreement(name: str, mime_type: str, record: Record) -> str | None:
-    """How a file's name or its recorded type belies its bytes, if one does."""
+    """Return how a file's name or recorded type contradicts its bytes, or None."""
     extension, warning = _extension(name), record["warning"]
     # Siegfried knows every extension of a format, but it saw only one of this content's names.
     was_judged = extension and extension == record["extension"]
     if not record["format"]:
-        is_belied = _lacks_signature(name, record) and not is_unconfirmed(name, record)
-        return f"is named {extension}, but its bytes are not of that format" if is_belied else None
+        is_misnamed = _lacks_signature(name, record) and not is_unconfirmed(name, record)
+        return (
+            f"is named {extension}, but its bytes are not of that format" if is_misnamed else None
+        )
     if "extension only" in warning:
         return None
-    found, guessed = record["mime_type"], guess_mime_type(name)
+    identified, guessed = record["mime_type"], guess_mime_type(name)
     claims = []
-    if was_judged and not found:
+    if was_judged and not identified:
         name_is_wrong = "extension mismatch" in warning and guessed != UNKNOWN_TYPE
     else:
         is_accepted = was_judged and "extension mismatch" not in warning
-        name_is_wrong = not is_accepted and _contradicts(guessed, found)
+        name_is_wrong = not is_accepted and _contradicts(guessed, identified)
     if name_is_wrong:
         claims.append(f"is named {extension}")
-    follows_good_name = bare_type(mime_type) == guessed and not name_is_wrong
-    if not follows_good_name and _contradicts(mime_type, found):
+    matches_good_name = bare_type(mime_type) == guessed and not name_is_wrong
+    if not matches_good_name and _contradicts(mime_type, identified):
         claims.append(f"has the type {mime_type}")
     what = f"its bytes are {record['name']} ({record['format']})"
     return f"{' and '.join(claims)}, but {what}" if claims else None
@@ -214,17 +221,27 @@ def _extension(name: str) -> str:
     return os.path.splitext(name)[1].lower()
 
 
-def _contradicts(claimed: str, found: str) -> bool:
-    """`found` may list several types. A more general type is no contradiction."""
-    ours, *theirs = (_plain(each) for each in (claimed, *found.split(",")))
-    if not found or ours in (UNKNOWN_TYPE, *theirs) or UNKNOWN_TYPE in theirs:
+def _contradicts(claimed: str, identified: str) -> bool:
+    """Whether a claimed MIME type contradicts the identified one, which may be a list.
+
+    A more general type is no contradiction.
+    """
+    claimed_type, *identified_types = (
+        _plain(mime_type) for mime_type in (claimed, *identified.split(","))
+    )
+    if (
+        not identified
+        or claimed_type in (UNKNOWN_TYPE, *identified_types)
+        or UNKNOWN_TYPE in identified_types
+    ):
         return False
-    if _TEXTUAL.fullmatch(ours):
-        return not any(map(_TEXTUAL.fullmatch, theirs))
-    both = (ours, *theirs)
+    if _TEXTUAL.fullmatch(claimed_type):
+        return not any(map(_TEXTUAL.fullmatch, identified_types))
+    both = (claimed_type, *identified_types)
     return not ("application/zip" in both and any(map(_MADE_OF_ZIP.fullmatch, both)))
 
 
 def _plain(mime_type: str) -> str:
+    """Return the one spelling of a MIME type that is used for comparisons."""
     plain = bare_type(mime_type).replace("/x-", "/")
     return _ALIASES.get(plain, plain)

@@ -48,19 +48,21 @@ class Damage(NamedTuple):
 
     @property
     def command(self) -> str:
+        """The shell command that deals with this damage."""
         if any(finding.code == UNFINISHED_PURGE for finding in self.findings):
             return shlex.join(["filestore", "purge", "--", self.id])
         return repair_command(self.place, self.id)
 
 
 def repair_command(place: str, object_id: str) -> str:
+    """Return the shell command that repairs one object in the store or in a replica."""
     where = ["--replica", place] if place else []
     names = ["--", object_id] if object_id.startswith("-") else [object_id]
     return shlex.join(["filestore", "audit", *where, "--repair", *names])
 
 
 def replica_names(database: Database, settings: Settings, root: Root) -> list[str]:
-    """Those in the settings, and any other that the store was ever sent to."""
+    """Return the replicas in the settings, and any other that the store was ever sent to."""
     seen = [place for (place,) in database.execute("SELECT place FROM places") if place]
     named = [replica_at(name, root).name for name in settings.replicas]
     return [
@@ -69,14 +71,18 @@ def replica_names(database: Database, settings: Settings, root: Root) -> list[st
 
 
 def reach_all(database: Database, settings: Settings, root: Root) -> dict[str, Problem | None]:
-    """Each replica's name, and why it does not count now, or None."""
+    """Contact every replica, and return by name why it does not count now, or None."""
     watch = ReplicaWatch(root, 60, is_trial=settings.is_trial)
     return watch.problems(replica_names(database, settings, root), database)
 
 
 def judge(standing: Standing, replicas: Mapping[str, str | None], max_age: float) -> list[Copy]:
-    """A copy for each place, which is good only while it can be reached and its check is recent."""
-    known, copies = {copy.place: copy for copy in standing.copies}, []
+    """Return an object's copy in each place, with its state as of now.
+
+    A copy is good only while it can be reached and its check is recent.
+    """
+    known = {copy.place: copy for copy in standing.copies}
+    copies = []
     for place in (STORE, *replicas):
         copy = known.get(place) or Copy(place, BEHIND, False, 0, [])
         problem = replicas.get(place)
@@ -90,15 +96,15 @@ def judge(standing: Standing, replicas: Mapping[str, str | None], max_age: float
 
 
 def trouble_with(copy: Copy) -> str:
-    """Its state; or BEYOND_REPAIR, if its last check was a repair that found nothing to use."""
+    """Return a copy's state, or BEYOND_REPAIR if the last repair found no good copy to use."""
     has_failed = copy.findings and all(
-        each.message.endswith(NO_GOOD_COPY) for each in copy.findings
+        finding.message.endswith(NO_GOOD_COPY) for finding in copy.findings
     )
     return BEYOND_REPAIR if copy.state == DAMAGED and has_failed else copy.state
 
 
 def standings(database: Database, scope: Scope = EVERYTHING) -> Iterator[Standing]:
-    """Every object that has not been purged, a page at a time."""
+    """Yield every object that has not been purged, a page at a time."""
     in_scope, values = scope.condition()
     sql = (
         f"SELECT address FROM objects WHERE place = '' AND address > ? AND {in_scope}"
@@ -106,12 +112,12 @@ def standings(database: Database, scope: Scope = EVERYTHING) -> Iterator[Standin
     )
     address = ""
     while rows := database.execute(sql, (address, *values)).fetchall():
-        yield from filter(None, (standing_of(database, each) for (each,) in rows))
+        yield from filter(None, (standing_of(database, page_address) for (page_address,) in rows))
         (address,) = rows[-1]
 
 
 def next_step(place: str, state: str) -> str:
-    """What to do about the copies in a place that are in a state other than good."""
+    """Return what to do about the copies in a place that are in a state other than good."""
     audit = shlex.join(["filestore", "audit", *(["--replica", place] if place else [])])
     replicate = shlex.join(["filestore", "replicate", place])
     return {
@@ -136,7 +142,10 @@ def next_step(place: str, state: str) -> str:
 def damage(
     database: Database, count: int, after: tuple[str, str] = ("", ""), scope: Scope = EVERYTHING
 ) -> list[Damage]:
-    """The copies that failed their last check, the store's first, after that place and address."""
+    """Return a page of the copies that failed their last check, the store's first.
+
+    `after` is the place and address at which the previous page ended.
+    """
     in_scope, values = scope.condition()
     rows = database.execute(
         "SELECT place, address, id, checked, outcome, findings FROM objects INDEXED BY failed"
@@ -156,9 +165,9 @@ def _damage(
     name: str,
     checked: float,
     outcome: str,
-    found: str,
+    findings_json: str,
 ) -> Damage:
-    findings = [Finding(*each) for each in json.loads(found)]
+    findings = [Finding(*fields) for fields in json.loads(findings_json)]
     paths = json.dumps([finding.path for finding in findings])
     rows = database.execute(
         "SELECT path, name FROM files WHERE address = ?"

@@ -74,16 +74,18 @@ VOIDING = {
 
 
 def span_of(address: str | None) -> tuple[str, str]:
-    """One address, or else all."""
+    """Return the bounds for SQL's BETWEEN that match one address, or all if it is None."""
     return address or "", address or _LAST
 
 
 def voiding_fact(outcome: str, place: str, address: str | None = None) -> str:
-    """The name of the fact that says when a place, or one copy in it, was last so voided."""
+    """Return the name of the fact that says when a place, or one copy in it, was last so voided."""
     return f"{outcome} {place}" + (f"\n{address}" if address else "")
 
 
 class Row(NamedTuple):
+    """What the index knows of one copy of one object, and of its last check."""
+
     address: str
     id: str
     newest: int
@@ -95,11 +97,13 @@ class Row(NamedTuple):
 
     @property
     def known(self) -> Known:
+        """The version and seal that the copy was last seen with."""
         return Known(self.address, self.newest, self.seal)
 
     @property
     def findings(self) -> list[Finding]:
-        return [Finding(*each) for each in json.loads(self.findings_json or "[]")]
+        """What the last check found wrong."""
+        return [Finding(*fields) for fields in json.loads(self.findings_json or "[]")]
 
 
 _DUE = "(checked < ? OR (verified < newest AND checked < ?))"
@@ -107,15 +111,20 @@ _ROWS = "SELECT address, id, newest, seal, size, checked, outcome, findings FROM
 
 
 def findings_json(findings: Sequence[Finding]) -> str | None:
-    return json.dumps([astuple(each) for each in findings]) if findings else None
+    """Encode findings as the index stores them: as JSON, or None if there are none."""
+    return json.dumps([astuple(finding) for finding in findings]) if findings else None
 
 
 def index_path(settings: Settings, root: Root) -> str:
+    """Return the path of the store's index."""
     return settings.index or f"{root.private}/index.sqlite"
 
 
 class Index:
-    """Writes are gathered and made in short transactions, so that other commands can share it."""
+    """Reads and records what was seen of each copy, and the outcome of its checks.
+
+    Writes are gathered and made in short transactions, so that other commands can share it.
+    """
 
     def __init__(self, connection: sqlite3.Connection, history: Root | None = None) -> None:
         self._connection, self._history = connection, history
@@ -128,6 +137,7 @@ class Index:
         self._flushed = time.monotonic()
 
     def query(self, sql: str, *values: object) -> list[Any]:
+        """Run a query and return its rows. Writes that are not yet flushed are not seen."""
         return self._connection.execute(sql, values).fetchall()
 
     def _write(self, sql: str, *values: object) -> None:
@@ -136,6 +146,7 @@ class Index:
             self.flush()
 
     def flush(self) -> None:
+        """Write the waiting records to the fixity history, and then to the index."""
         if self._history and self._records:
             try:
                 records.append(self._history, records.FIXITY, self._records)
@@ -149,15 +160,18 @@ class Index:
         self._flushed = time.monotonic()
 
     def fact(self, name: str) -> str | None:
+        """Return the value that is kept under `name`, or None."""
         return next(
             (value for (value,) in self.query("SELECT value FROM facts WHERE name = ?", name)), None
         )
 
     def set_fact(self, name: str, value: str) -> None:
+        """Keep a value under `name`, and flush."""
         self._write("INSERT OR REPLACE INTO facts VALUES (?, ?)", name, value)
         self.flush()
 
     def row(self, place: str, address: str) -> Row | None:
+        """Return what is known of one copy, or None."""
         rows = self.query(f"{_ROWS} WHERE place = ? AND address = ?", place, address)
         return Row(*rows[0]) if rows else None
 
@@ -176,8 +190,9 @@ class Index:
             self._write(CHECKED, time.time(), PURGED, None, 0, place, report.address)
 
     def checked(self, place: str, report: Report) -> None:
+        """Record the outcome of a check, in the index and in the fixity history."""
         now = time.time_ns() // 1000
-        found = [astuple(each) for each in report.findings[:MOST_FINDINGS]]
+        findings = [astuple(finding) for finding in report.findings[:MOST_FINDINGS]]
         record: records.Record = {
             "time": times.from_nanoseconds(now * 1000),
             "place": place,
@@ -188,8 +203,11 @@ class Index:
             "size": report.size,
             "outcome": report.outcome,
         }
-        mended = [astuple(each) for each in report.repaired[:MOST_FINDINGS]]
-        record |= {name: each for name, each in (("findings", found), ("repaired", mended)) if each}
+        repaired = [astuple(finding) for finding in report.repaired[:MOST_FINDINGS]]
+        if findings:
+            record["findings"] = findings
+        if repaired:
+            record["repaired"] = repaired
         if self._history and place == STORE:
             record["root"] = self._history.path
         if self.agent:
@@ -201,9 +219,11 @@ class Index:
         self._write(CHECKED, now / 1e6, outcome, details, report.newest, place, report.address)
 
     def forget(self, place: str, address: str) -> None:
+        """Remove one copy's row."""
         self._write("DELETE FROM objects WHERE place = ? AND address = ?", place, address)
 
     def forget_place(self, place: str) -> None:
+        """Discard all that is known of a place, and record that in the fixity history."""
         self.void(FORGOTTEN, place)
         self.flush()
 
@@ -221,15 +241,15 @@ class Index:
         self._write(VOIDING[outcome], math.inf, place, *span_of(address))
 
     def sample(self, place: str) -> list[Known]:
-        """A few objects that should be there: the longest unchecked, and some from end to end."""
+        """Return a few objects to spot-check: the longest unchecked, and an even spread."""
         sql = (
             "SELECT address, newest, seal FROM objects {} WHERE place = ? AND newest > 0"
             " AND findings IS NULL {}"
         )
         oldest = sql.format("INDEXED BY by_age", f"ORDER BY checked LIMIT {_SAMPLE}")
-        following = sql.format("", "AND address > ? ORDER BY address LIMIT 1")
+        next_after = sql.format("", "AND address > ? ORDER BY address LIMIT 1")
         firsts, after = [], ""
-        while rows := self.query(following, place, after):
+        while rows := self.query(next_after, place, after):
             firsts += rows
             after = rows[0][0][:2] + _LAST  # past this top-level folder
         spread = [*firsts[:: len(firsts) // _SAMPLE + 1], *firsts[-1:]]
@@ -240,24 +260,25 @@ class Index:
         return bool(self.query("SELECT 1 FROM objects WHERE place = ? LIMIT 1", place))
 
     def replicas(self) -> list[str]:
-        """Every replica in which anything was seen. Each is found by one seek."""
+        """Return every replica in which anything was seen. Each is found by one seek."""
         names = [STORE]
         while name := self.query("SELECT min(place) FROM objects WHERE place > ?", names[-1])[0][0]:
             names.append(name)
         return names[1:]
 
     def purged_in(self, place: str) -> list[str]:
-        """The addresses of the objects that were last seen as purged there."""
+        """Return the addresses of the objects that were last seen as purged there."""
         self.flush()
         sql = "SELECT address FROM objects WHERE place = ? AND outcome = ?"
         return [address for (address,) in self.query(sql, place, PURGED)]
 
     def check_integrity(self) -> None:
+        """Raise if SQLite finds the index file damaged."""
         if self.query("PRAGMA quick_check") != [("ok",)]:
             raise sqlite3.DatabaseError("its pages disagree")
 
     def oldest_first(self, place: str, before: float, failed_only: bool = False) -> Iterator[Row]:
-        """The objects last checked before that time, or changed since, a page at a time."""
+        """Yield the objects last checked before that time, or changed since, a page at a time."""
         failed = f"AND outcome IN ('{DAMAGED}', '{UNCHECKED}')" if failed_only else ""
         sql = (
             f"{_ROWS} INDEXED BY by_age WHERE place = ? AND (checked, address) > (?, ?)"
@@ -269,6 +290,7 @@ class Index:
             after = rows[-1].checked, rows[-1].address
 
     def count_before(self, place: str, before: float) -> int:
+        """Count the objects that were last checked before that time, or have changed since."""
         self.flush()
         sql = f"SELECT count(*) FROM objects WHERE place = ? AND {_DUE}"
         return int(self.query(sql, place, before, time.time())[0][0])
@@ -291,6 +313,7 @@ def index_errors(path: str) -> Iterator[None]:
 
 
 def _unavailable(path: str, error: sqlite3.Error) -> ConfigurationError:
+    """Return the error for an index that cannot be used, with advice that fits the cause."""
     lacks_feature = re.search("no such (module|tokenizer|function|table: json_)", str(error))
     if "locked" in str(error):
         advice = "Wait for the program that holds it, or end that program."
@@ -311,7 +334,10 @@ def _unavailable(path: str, error: sqlite3.Error) -> ConfigurationError:
 
 
 def create_file(path: str) -> None:
-    """Whoever may write its folder may write the index, and all may read it, whatever the umask."""
+    """Create the index file and its folder, if they are missing.
+
+    Whoever may write its folder may write the index, and all may read it, whatever the umask.
+    """
     folder = os.path.dirname(path)
     with storage_errors("make a place for the index; REPOSITORY_FILESTORE_INDEX sets one"):
         os.makedirs(folder, exist_ok=True)
@@ -341,7 +367,7 @@ def prepare(connection: sqlite3.Connection, path: str, store_id: str) -> None:
 
 @contextmanager
 def open_index(path: str, store_id: str, history: Root | None = None) -> Iterator[Index]:
-    """The index, for writing. Checks also go into the fixity history of `history`."""
+    """Open the index, for writing. Checks also go into the fixity history of `history`."""
     create_file(path)
     with index_errors(path), closing(sqlite3.connect(path, timeout=120)) as connection:
         prepare(connection, path, store_id)
@@ -354,7 +380,10 @@ def open_index(path: str, store_id: str, history: Root | None = None) -> Iterato
 
 @contextmanager
 def index_or_stand_in(path: str, store: Root) -> Iterator[Index]:
-    """For work that an unusable index must not stop. The history still gets its records."""
+    """Open the index, or an empty one in memory if it is unusable.
+
+    This is for work that an unusable index must not stop. The history still gets its records.
+    """
     with ExitStack() as stack:
         try:
             index = stack.enter_context(open_index(path, store.identify(), store))
@@ -368,7 +397,7 @@ def index_or_stand_in(path: str, store: Root) -> Iterator[Index]:
 
 @contextmanager
 def read_index(path: str) -> Iterator[Index]:
-    """The index as it stands. One that was never made is empty; one that is unusable raises."""
+    """Open the index read-only. One that was never made is empty; one that is unusable raises."""
     with index_errors(path):
         try:
             is_made = os.path.getsize(path) > 0

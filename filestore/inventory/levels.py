@@ -30,6 +30,8 @@ _Evidence = tuple[bool, str]
 
 
 class Level(NamedTuple):
+    """One level of one area: whether it is supported, by what, and what staff must attest."""
+
     number: int
     is_supported: bool
     evidence: str
@@ -37,15 +39,18 @@ class Level(NamedTuple):
 
 
 def assess(
-    root_path: str, found: Overview, copies: Mapping[int, int], has_history: bool
+    root_path: str, overview: Overview, copies: Mapping[int, int], has_history: bool
 ) -> dict[str, list[Level]]:
-    """`copies` counts the objects by their good copies. A level needs all those below it."""
-    reached = [root_path, *(each.name for each in found.replicas if not each.problem)]
+    """Return the four levels of Storage and of Integrity, each with its evidence.
+
+    `copies` counts the objects by their good copies. A level needs all those below it.
+    """
+    reached = [root_path, *(replica.name for replica in overview.replicas if not replica.problem)]
     volumes = len({name if _is_bucket(name) else os.stat(name).st_dev for name in reached})
-    two, three = (_has_copies(least, found, copies, volumes) for least in (2, 3))
+    two, three = (_has_copies(least, overview, copies, volumes) for least in (2, 3))
     areas = {
-        "Storage": [two, three, _has_other_media(found), (False, "A store cannot show this.")],
-        "Integrity": _integrity(found, two, has_history),
+        "Storage": [two, three, _has_other_media(overview), (False, "A store cannot show this.")],
+        "Integrity": _integrity(overview, two, has_history),
     }
     return {
         area: [
@@ -60,35 +65,40 @@ def _is_bucket(name: str) -> bool:
     return not os.path.isabs(name)
 
 
-def _is_sound(place: Place, found: Overview) -> bool:
-    is_whole = place.states[GOOD] == found.objects > 0
+def _is_sound(place: Place, overview: Overview) -> bool:
+    """Whether a place has a good, recently checked copy of every object."""
+    is_whole = place.states[GOOD] == overview.objects > 0
     return is_whole and not place.problem and not place.ages["older"]
 
 
-def _has_copies(least: int, found: Overview, copies: Mapping[int, int], volumes: int) -> _Evidence:
+def _has_copies(
+    least: int, overview: Overview, copies: Mapping[int, int], volumes: int
+) -> _Evidence:
     enough = sum(count for number, count in copies.items() if number >= least)
-    text = f"Objects with {least} or more good copies: {enough:,} of {found.objects:,}."
+    text = f"Objects with {least} or more good copies: {enough:,} of {overview.objects:,}."
     if enough and volumes < least:
         return False, f"{text} But they lie on only {quantity(volumes, 'volume')}."
-    return enough == found.objects > 0, text
+    return enough == overview.objects > 0, text
 
 
-def _has_other_media(found: Overview) -> _Evidence:
-    if any(_is_bucket(each.name) and _is_sound(each, found) for each in found.replicas):
+def _has_other_media(overview: Overview) -> _Evidence:
+    if any(
+        _is_bucket(replica.name) and _is_sound(replica, overview) for replica in overview.replicas
+    ):
         return True, "A whole, good copy is in object storage."
     return False, "No whole, good copy is on a kind of storage other than a filesystem."
 
 
-def _integrity(found: Overview, has_two: _Evidence, has_history: bool) -> list[_Evidence]:
-    places = [found.store, *found.replicas]
-    failed = sum(each.damaged + each.unreadable for each in places)
-    unchecked = sum(each.ages["older"] + each.ages["never"] for each in places)
+def _integrity(overview: Overview, has_two: _Evidence, has_history: bool) -> list[_Evidence]:
+    places = [overview.store, *overview.replicas]
+    failed = sum(place.damaged + place.unreadable for place in places)
+    unchecked = sum(place.ages["older"] + place.ages["never"] for place in places)
     record = "Each check is on record." if has_history else "There is no record of checks."
     return [
         (
-            _is_sound(found.store, found),
+            _is_sound(overview.store, overview),
             "Each file has a checksum, and any that comes with it is verified. Objects found to"
-            f" match: {found.store.states[GOOD]:,} of {found.objects:,}.",
+            f" match: {overview.store.states[GOOD]:,} of {overview.objects:,}.",
         ),
         (has_two[0], f"A copy is verified as it is made, and has the checksums. {has_two[1]}"),
         (has_history and not unchecked, f"Copies unchecked for a year: {unchecked:,}. {record}"),

@@ -16,14 +16,17 @@ LOCATION_FIELDS = ("path", "url", "work", "position", "role", "title")
 
 
 def file_fields(found: Found) -> dict[str, object]:
-    """The values of FILE_FIELDS."""
+    """Return the values of FILE_FIELDS."""
     return {name: getattr(found, name) for name in FILE_FIELDS}
 
 
 def location_fields(
     database: Database, found: Found, scope: Scope, *, root_path: str, host: str
 ) -> dict[str, object]:
-    """The values of LOCATION_FIELDS. The path and the URL are one version's, and never change."""
+    """Return the values of LOCATION_FIELDS.
+
+    The path and the URL are one version's, and never change.
+    """
     wholes = structure.wholes_of(database, found.address, Scope(scope.public_only), most=1)
     folder = f"{root_path}/{found.address}/versions/{found.version}"
     return {

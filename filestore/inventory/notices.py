@@ -49,8 +49,8 @@ def _fits(plugin: Any, title: str, body: str) -> bool:
     # A plugin may name several formats, of which the first is its default.
     form = plugin.notify_format
     form = form if isinstance(form, str) else next(iter(form))
-    sent = convert(apprise.NotifyFormat.TEXT, form, text)
-    return len(sent) + lines + _MARGIN <= int(plugin.body_maxlen)  # each line may end in CR LF
+    converted = convert(apprise.NotifyFormat.TEXT, form, text)
+    return len(converted) + lines + _MARGIN <= int(plugin.body_maxlen)  # each line may end in CR LF
 
 
 def _cut_to_fit(lines: list[str], fits: Callable[[str], bool]) -> str:

@@ -37,17 +37,21 @@ class Place:
 
     @property
     def damaged(self) -> int:
+        """The number of copies here that were found damaged."""
         return self.states[DAMAGED]
 
     @property
     def unreadable(self) -> int:
+        """The number of copies here that could not be read, or are half purged."""
         return sum(
-            self.states[each] for each in (UNCHECKED, catalogue.UNREADABLE, catalogue.HALF_PURGED)
+            self.states[state] for state in (UNCHECKED, catalogue.UNREADABLE, catalogue.HALF_PURGED)
         )
 
 
 @dataclass(frozen=True)
 class Overview:
+    """The figures for the store and each replica."""
+
     objects: int
     withdrawn: int
     size: int
@@ -79,15 +83,17 @@ def overview(
 ) -> Overview:
     """Read the figures from the running totals. `replicas` gives each one's problem, or None."""
     states = totals.read(database, totals.OBJECTS, scope=scope)
-    objects = sum(each.number for each in states.values())
+    objects = sum(by_state.number for by_state in states.values())
     copies = dict.fromkeys(range(len(replicas) + 1, -1, -1), 0)
     for places, total in totals.read(database, totals.GOOD_IN, scope=scope).items():
-        reached = [each for each in json.loads(places) if replicas.get(each, each) in (None, STORE)]
+        reached = [
+            place for place in json.loads(places) if replicas.get(place, place) in (None, STORE)
+        ]
         copies[len(reached)] += total.number
     return Overview(
         objects,
         states.get(catalogue.WITHDRAWN, (0, 0))[0],
-        sum(each.size for each in states.values()),
+        sum(by_state.size for by_state in states.values()),
         _place(database, STORE, None, objects, scope),
         [_place(database, name, problem, objects, scope) for name, problem in replicas.items()],
         copies,
@@ -120,13 +126,13 @@ def _place(database: Database, name: str, problem: str | None, objects: int, sco
 
 
 def by_type(database: Database, scope: Scope = EVERYTHING) -> list[Share]:
-    """The current files by their recorded type, most first."""
-    found = totals.read(database, totals.TYPE, scope=scope)
-    return _most_first([Share(kind, kind, *total) for kind, total in found.items()])
+    """Return the current files by their recorded type, most first."""
+    type_totals = totals.read(database, totals.TYPE, scope=scope)
+    return _most_first([Share(kind, kind, *total) for kind, total in type_totals.items()])
 
 
 def by_format(database: Database, scope: Scope = EVERYTHING) -> list[Share]:
-    """The current files by what their bytes were identified as, most first."""
+    """Return the current files by what their bytes were identified as, most first."""
     names = dict(database.execute("SELECT puid, name FROM formats"))
     special = {
         catalogue.NOT_IDENTIFIED: (NO_FORMAT_YET, "Not identified yet"),
@@ -144,7 +150,7 @@ def _most_first(shares: list[Share]) -> list[Share]:
 
 
 def growth(database: Database, scope: Scope = EVERYTHING) -> list[Share]:
-    """What was held by the end of each day, month or year, whichever suits the store's age."""
+    """Return the store's size at the end of each day, month or year, as suits its age."""
     added = totals.read(database, totals.MONTH, scope=scope)
     today = datetime.now(timezone.utc).date()
     # A source's date can be anything.
@@ -161,13 +167,15 @@ def growth(database: Database, scope: Scope = EVERYTHING) -> list[Share]:
     else:
         years = range(start.year, int(now[:4]) + 1)
         periods = [f"{year}-{month:02}" for year in years for month in range(1, 13)]
-        periods = [each for each in periods if months[0] <= each <= now]
+        periods = [candidate for candidate in periods if months[0] <= candidate <= now]
         if len(periods) > _MOST_PERIODS:
             periods = list(map(str, years))
-    held, files, size, waiting = [], 0, 0, sorted(added, reverse=True)
+    shares = []
+    files, size = 0, 0
+    waiting = sorted(added, reverse=True)
     for period in periods:
         while waiting and (waiting[-1][: len(period)] <= period or period == periods[-1]):
             more = added[waiting.pop()]
             files, size = files + more.number, size + more.size
-        held.append(Share(period, period, files, size))
-    return held
+        shares.append(Share(period, period, files, size))
+    return shares

@@ -27,7 +27,10 @@ def premis_xml(
     events: Sequence[Event],
     formats: Mapping[str, Record | None],
 ) -> bytes:
-    """`formats` has what each content was identified as, by its sha256."""
+    """Return a PREMIS document for an object, its files and its events.
+
+    `formats` has what each content was identified as, by its sha256.
+    """
     root = etree.Element(f"{{{_PREMIS}}}premis", nsmap={None: _PREMIS, "xsi": _XSI})  # type: ignore[dict-item]
     root.set("version", "3.0")
     _object(root, "representation", object_id)

@@ -50,43 +50,46 @@ class ReplicaWatch:
 
     def __init__(self, root: Root, patience: float, *, is_trial: bool = False) -> None:
         self._root, self._patience, self._is_trial = root, patience, is_trial
-        self._questions: dict[str, _Question] = {}
+        self._probes: dict[str, _Probe] = {}
 
     def problems(
         self, names: Sequence[str], database: Database | None = None
     ) -> dict[str, Problem | None]:
-        """Why each does not count, or None. With the index, each gets a spot check."""
+        """Return by name why each replica does not count, or None if it does.
+
+        With `database`, each is also checked for a sample of the objects that it should have.
+        """
         for name in names:
-            if name not in self._questions or self._questions[name].expires < time.monotonic():
+            if name not in self._probes or self._probes[name].expires < time.monotonic():
                 sample = Index(database).sample(name) if database else []
-                self._questions[name] = _Question(self._root, name, sample)
-        asked = {name: self._questions[name] for name in names}
-        for question in asked.values():
-            question.join(max(0, question.began + self._patience - time.monotonic()))
-        problems = {name: question.problem for name, question in asked.items()}
+                self._probes[name] = _Probe(self._root, name, sample)
+        probes = {name: self._probes[name] for name in names}
+        for probe in probes.values():
+            probe.join(max(0, probe.began + self._patience - time.monotonic()))
+        problems = {name: probe.problem for name, probe in probes.items()}
         first_names = {_identity(self._root.path): self._root.path}
         first_on_volume = {device: name for (device, _), name in first_names.items()}
-        for name, question in asked.items():
-            if not question.identity:
+        for name, probe in probes.items():
+            if not probe.identity:
                 continue
-            if (first := first_names.setdefault(question.identity, name)) != name:
+            if (first := first_names.setdefault(probe.identity, name)) != name:
                 problems[name] = _Duplicate(f"{name} is the same directory as {first}.")
             elif not (problems[name] or self._is_trial):
-                first = first_on_volume.setdefault(question.identity[0], name)
+                first = first_on_volume.setdefault(probe.identity[0], name)
                 if first != name:
                     problems[name] = _SharedVolume(f"{name} is on the same volume as {first}.")
         return problems
 
 
 def _identity(directory: str) -> tuple[int, int]:
-    """The same through any link or bind mount."""
+    """Return a directory's device and inode, which are the same through any link or mount."""
     with storage_errors(f"reach {directory}"):
         status = os.stat(directory)
     return status.st_dev, status.st_ino
 
 
-class _Question(threading.Thread):
-    """On a thread that nothing waits for, since a dead mount never answers."""
+class _Probe(threading.Thread):
+    """Probes one replica, on a daemon thread, since a dead mount never answers."""
 
     def __init__(self, root: Root, replica: str, sample: Sequence[Known]) -> None:
         super().__init__(daemon=True)

@@ -37,6 +37,7 @@ def append(root: Root, kind: str, records: Sequence[Mapping[str, object]]) -> No
 
 
 def _pointer(root: Root, kind: str) -> str:
+    """Return the path of the symbolic link that names the file being appended to."""
     # A restore does not bring this back, so a restored store never extends a file of which some
     # replica may hold more.
     return f"{root.private}/records-{kind}"
@@ -61,7 +62,7 @@ def _start_file(root: Root, kind: str) -> int:
 
 
 def sizes(root: Root, kind: str) -> dict[str, int]:
-    """Each file's size by its name, oldest first."""
+    """Return each file's size by its name, oldest first."""
     folder = f"{root.path}/{FOLDER}/{kind}"
     with storage_errors(f"list {folder}"):
         try:
@@ -72,7 +73,10 @@ def sizes(root: Root, kind: str) -> dict[str, int]:
 
 
 def read(root: Root, kind: str, name: str, start: int) -> Iterator[tuple[Record | None, int]]:
-    """Each whole line from `start` on, and where it ends. None is a line that is no record."""
+    """Yield the record on each whole line from `start` on, and the offset where it ends.
+
+    A line that holds no record yields None.
+    """
     path = f"{root.path}/{FOLDER}/{kind}/{name}"
     with storage_errors(f"read {path}"), open(path, "rb") as file:
         file.seek(start)

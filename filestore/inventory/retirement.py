@@ -31,7 +31,7 @@ def set_fedora_retired(root: Root, *, retired: bool, author: str | None = None) 
 
 
 def without_retired_fedora(settings: Settings) -> Settings:
-    """The settings, but with no FEDORA_URL if they write to a store whose Fedora is retired."""
+    """Return the settings, less FEDORA_URL if they write to a store whose Fedora is retired."""
     has_both = settings.fedora_url and settings.external_files
     if has_both and settings.root and is_fedora_retired(Root(settings.root)):
         return replace(settings, fedora_url=None)
@@ -39,7 +39,10 @@ def without_retired_fedora(settings: Settings) -> Settings:
 
 
 def _newest_record(root: Root) -> records.Record:
-    """Records are numbered, since clocks go wrong and a restored store starts another file."""
+    """Return the record with the highest number, or an empty one.
+
+    Records are numbered, since clocks go wrong and a restored store starts another file.
+    """
     readable = (
         record
         for name in records.sizes(root, _KIND)

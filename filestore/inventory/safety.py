@@ -43,7 +43,7 @@ class Concern(NamedTuple):
 
 @dataclass(frozen=True)
 class Safety:
-    """An object together with its contents.
+    """The condition of an object together with all that it contains.
 
     `worst` is of all of it, so that nothing is called intact for want of a credential. The
     counts and the size are only of what is in scope.
@@ -60,34 +60,35 @@ def condition_of(copies: Sequence[Copy]) -> Condition:
     """Sum up one object's copies, as `health.judge` gives them."""
     if not copies:
         return Condition.ABSENT
-    own, *in_replicas = (copy.state for copy in copies)
-    if own in health.FAILED:
+    in_store, *in_replicas = (copy.state for copy in copies)
+    if in_store in health.FAILED:
         return Condition.DAMAGED
     if any(state in health.FAILED for state in in_replicas):
         return Condition.DAMAGED_IN_A_REPLICA
-    if own != GOOD:
-        return Condition.OVERDUE if own == health.OVERDUE else Condition.NOT_CHECKED
+    if in_store != GOOD:
+        return Condition.OVERDUE if in_store == health.OVERDUE else Condition.NOT_CHECKED
     return Condition.SAFE if {*in_replicas} <= {GOOD} else Condition.SHORT_OF_COPIES
 
 
 def safety_of(database: Database, address: str, replicas: Replicas, scope: Scope) -> Safety:
     """Read an object's safety from running totals, in a time that does not grow with its size."""
     standing = standing_of(database, address)
-    own = Condition.NOT_CHECKED
+    object_condition = Condition.NOT_CHECKED
     if standing:
-        own = condition_of(health.judge(standing, replicas, health.MAX_AGE))
+        object_condition = condition_of(health.judge(standing, replicas, health.MAX_AGE))
     counts, size = _count_contents(database, address, replicas, scope)
-    of_all = (
-        _count_contents(database, address, replicas, EVERYTHING)[0] if scope.public_only else counts
-    )
-    worst = max([own, *of_all])
+    of_all = counts
+    if scope.public_only:
+        of_all = _count_contents(database, address, replicas, EVERYTHING)[0]
+    worst = max([object_condition, *of_all])
     size += standing.size if standing else 0
-    return Safety(worst, counts + Counter([own]), size, has_replica=bool(replicas))
+    return Safety(worst, counts + Counter([object_condition]), size, has_replica=bool(replicas))
 
 
 def _count_contents(
     database: Database, address: str, replicas: Replicas, scope: Scope
 ) -> tuple[Counter[Condition], int]:
+    """Count a work's or collection's contents by condition, and add up their size."""
     counts, size = Counter[Condition](), 0
     for states, total in totals.read(database, totals.CONTAINED, address, scope).items():
         condition, overdue = _condition_by(states, replicas), 0
@@ -104,7 +105,7 @@ def _count_contents(
 
 
 def _condition_by(states: str, replicas: Replicas) -> Condition:
-    """The condition of objects whose copies are in these states, if their checks are recent."""
+    """Return the condition of objects whose copies have these states and recent checks."""
     copies = [Copy(place, state, True, time.time(), []) for place, state in json.loads(states)]
     if not copies:
         return Condition.ABSENT
@@ -114,8 +115,9 @@ def _condition_by(states: str, replicas: Replicas) -> Condition:
 def concerns_in(
     database: Database, address: str, replicas: Replicas, scope: Scope, count: int
 ) -> list[Concern]:
-    """The worst `count` of the objects in a work or collection that are not known to be safe."""
-    now, groups = time.time(), list[tuple[Condition, str, float, float]]()
+    """Return the worst `count` objects in a work or collection that are not known to be safe."""
+    now = time.time()
+    groups: list[tuple[Condition, str, float, float]] = []
     for states in totals.read(database, totals.CONTAINED, address, scope):
         condition = _condition_by(states, replicas)
         limit = now - health.MAX_AGE if condition < Condition.OVERDUE else -1.0
@@ -150,8 +152,8 @@ def prospect_of(database: Database, damage: health.Damage, replicas: Replicas) -
         return Prospect(False, "Only a purge, from a shell, can finish this.")
     standing = standing_of(database, damage.address)
     copies = {copy.place: copy for copy in (standing.copies if standing else ())}
-    own = copies.pop(damage.place, None)
-    if own and health.trouble_with(own) == health.BEYOND_REPAIR:
+    damaged_copy = copies.pop(damage.place, None)
+    if damaged_copy and health.trouble_with(damaged_copy) == health.BEYOND_REPAIR:
         return Prospect(False, "A repair found no good copy. It needs a backup, or its depositor.")
     unreachable = {
         name

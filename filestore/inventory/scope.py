@@ -9,7 +9,10 @@ from filestore.inventory.words import storable
 
 @dataclass(frozen=True)
 class Scope:
-    """An object is in scope if it meets every part that is given."""
+    """A filter on objects: by access, by work or collection, or by Fedora container.
+
+    An object is in scope if it meets every part that is given.
+    """
 
     #: Leave out what is restricted, and what lies in a restricted work.
     public_only: bool = False
@@ -24,7 +27,7 @@ class Scope:
         return self.within is not None or self.container is not None
 
     def condition(self) -> tuple[str, list[object]]:
-        """An SQL condition on a column named `address`, and its values."""
+        """Return an SQL condition on a column named `address`, and its values."""
         clauses, values = ["1"], list[object]()
         if self.public_only:
             clauses.append("address NOT IN (SELECT address FROM restricted)")
@@ -44,7 +47,7 @@ EVERYTHING = Scope()
 
 
 def container_key(text: str) -> str:
-    """How the index spells a container that is given as a URL, as `/rest/prod` or as `prod`."""
+    """Return the index's key for a container given as a URL, as `/rest/prod` or as `prod`."""
     try:
         return origin_key(text.strip())
     except ValueError:
@@ -54,6 +57,9 @@ def container_key(text: str) -> str:
 
 
 def origin_key(uri: str) -> str:
-    """A resource's path below the REST root, with a leading slash. The root's own is empty."""
+    """Return a resource's path below the REST root, with a leading slash.
+
+    The root's own is empty.
+    """
     key = storable(FedoraPath.listed(uri).key)
     return f"/{key}" if key else ""

@@ -56,7 +56,7 @@ _HOLDS_FAILED = f"SELECT whole FROM contained WHERE address IN ({_FAILED})"
 
 @dataclass(frozen=True)
 class Query:
-    """As it was typed. A file must meet every part that is given."""
+    """A search, as it was typed. A file must meet every part that is given."""
 
     words: str = ""
     name: str = ""
@@ -97,7 +97,10 @@ class Found(NamedTuple):
 
 
 def find(database: Database, query: Query) -> Iterator[Found]:
-    """Every match, by id and name. They are set aside first, so a slow reader holds no lock."""
+    """Return every match, ordered by id and name.
+
+    The matches are copied to a temporary table first, so a slow reader holds no lock.
+    """
     source, values, _ = _compile(database, query)
     database.execute("DROP TABLE IF EXISTS temp.found")
     database.execute(
@@ -109,7 +112,10 @@ def find(database: Database, query: Query) -> Iterator[Found]:
 def newest(
     database: Database, query: Query, count: int, before: int | None, after: int | None
 ) -> list[Found]:
-    """A page of matches, newest first, next to a key of another page."""
+    """Return a page of matches, newest first.
+
+    `before` or `after` is the key of the match at the edge of a neighbouring page.
+    """
     source, values, key = _compile(database, query)
     for operator, bound in (("<", before), (">", after)):
         if bound is not None:
@@ -129,9 +135,9 @@ def _found(row: Any) -> Found:
 
 
 def _compile(database: Database, query: Query) -> tuple[str, list[object], str]:
-    """FROM and WHERE, their values, and the column by which the matches come in order for free."""
+    """Return FROM and WHERE, their values, and the column that orders matches at no cost."""
     terms = query.words.split()
-    texts = [each for each in vars(query).values() if isinstance(each, str)]
+    texts = [part for part in vars(query).values() if isinstance(part, str)]
     if max(map(len, texts)) > _LONGEST_TEXT or len(terms) > _MOST_WORDS:
         raise InputError(
             f"A search takes up to {_MOST_WORDS} words and {_LONGEST_TEXT:,} characters."
@@ -142,16 +148,18 @@ def _compile(database: Database, query: Query) -> tuple[str, list[object], str]:
     phrases = [phrase for term in terms if (phrase := as_phrase(term))]
     tables, key = "files", "files.key"
     conditions: list[tuple[Any, ...]] = []
-    table, match = (
-        ("words", " AND ".join(phrases)) if phrases else ("names", as_trigrams(query.name))
-    )
+    if phrases:
+        table, match = "words", " AND ".join(phrases)
+    else:
+        table, match = "names", as_trigrams(query.name)
     if match:
         tables, key = f"{table} CROSS JOIN files ON files.key = {table}.rowid", f"{table}.rowid"
         conditions.append((f"{table} MATCH ?", match))
     # Signs alone are no word. Beside words they are passed over, as the dash in a title is.
-    for term in () if phrases else terms:
-        places = " OR ".join(f"instr(fold({each}), ?)" for each in ("name", "id", "title"))
-        conditions.append((f"({places})", *[fold(term) or storable(term)] * 3))
+    if not phrases:
+        for term in terms:
+            places = " OR ".join(f"instr(fold({column}), ?)" for column in ("name", "id", "title"))
+            conditions.append((f"({places})", *[fold(term) or storable(term)] * 3))
     conditions += [*_file_filters(query, key), *_object_filters(query)]
     where = " AND ".join(condition[0] for condition in conditions)
     values = [value for condition in conditions for value in condition[1:]]
@@ -167,6 +175,7 @@ def _fold_name_column(name: bytes | None) -> str:
 
 
 def _object_filters(query: Query) -> Iterator[tuple[Any, ...]]:
+    """Yield each SQL condition on objects, followed by its values."""
     in_scope, values = query.scope.condition()
     yield in_scope, *values
     if query.scope.public_only:
@@ -194,6 +203,7 @@ def _require_one_of(given: str, what: str, choices: Sequence[str]) -> None:
 
 
 def _file_filters(query: Query, key: str) -> Iterator[tuple[Any, ...]]:
+    """Yield each SQL condition on files, followed by its values."""
     if query.damaged:
         yield (f"address IN ({_FAILED}) AND {_IS_DAMAGED}",)
     elif query.fixity == DAMAGED:
@@ -233,7 +243,10 @@ def _file_filters(query: Query, key: str) -> Iterator[tuple[Any, ...]]:
 
 
 def _by_name(pattern: str) -> tuple[str, str, str]:
-    """A name such as `notes [draft].txt` is found as it stands, too."""
+    """Return the SQL condition for a glob, and its values.
+
+    A name such as `notes [draft].txt` is found as it stands, too.
+    """
     folded = fold_name(pattern)
     column = "fold_name(name)" if "/" in folded else "files.folded"
     return (
@@ -244,13 +257,13 @@ def _by_name(pattern: str) -> tuple[str, str, str]:
 
 
 def digest_in(text: str) -> str | None:
-    """The digits of a checksum, which may be written as `sha256:...` or `urn:sha1:...`."""
+    """Return the digits of a checksum, which may be written as `sha256:...` or `urn:sha1:...`."""
     match = re.fullmatch(r"(?:[\w:-]+[:=])?([0-9a-f]{8,128})", text.strip().lower())
     return match[1] if match else None
 
 
 def _period(text: str) -> tuple[int, int]:
-    """The first second of a year, month, day or moment, and the first second after it."""
+    """Return the first second of a year, month, day or moment, and the first second after it."""
     text = text.strip()
     try:
         if re.fullmatch(r"\d{1,5} ?[mhdw]", text):
@@ -258,8 +271,10 @@ def _period(text: str) -> tuple[int, int]:
             return moment, moment + 1
         if match := re.fullmatch(r"(\d{4})(?:-(\d\d))?", text):
             year, month = int(match[1]), int(match[2] or 1)
-            following = (year, month + 1) if match[2] and month < 12 else (year + 1, 1)
-            return _second(f"{year:04}-{month:02}-01"), _second("{:04}-{:02}-01".format(*following))
+            next_period = (year, month + 1) if match[2] and month < 12 else (year + 1, 1)
+            return _second(f"{year:04}-{month:02}-01"), _second(
+                "{:04}-{:02}-01".format(*next_period)
+            )
         return _second(text), _second(text) + (86400 if len(text) == 10 else 1)
     except ValueError:
         raise InputError(

@@ -85,6 +85,7 @@ def _replace_memberships(
 
 
 def _make_due_with_contents(database: Database, addresses: list[str]) -> None:
+    """Queue these objects, and all that they contain, to have their totals redone."""
     if addresses:
         database.execute(
             "WITH RECURSIVE below (address) AS (SELECT value FROM json_each(?)"
@@ -95,7 +96,7 @@ def _make_due_with_contents(database: Database, addresses: list[str]) -> None:
 
 
 def lapsed_leases(database: Database) -> list[str]:
-    """The addresses of the objects whose time of being public has run out since they were read."""
+    """Return the addresses of the objects whose lease has run out since they were read."""
     sql = "SELECT address FROM descriptions WHERE lease_until <= ?"
     return [address for (address,) in database.execute(sql, (time.time(),)).fetchall()]
 
@@ -104,7 +105,7 @@ def close_lapsed_leases(database: Database) -> None:
     """Restrict the objects whose lease has run out."""
     addresses = lapsed_leases(database)
     sql = "UPDATE descriptions SET access = ?, lease_until = NULL WHERE address = ?"
-    database.executemany(sql, [(RESTRICTED, each) for each in addresses])
+    database.executemany(sql, [(RESTRICTED, address) for address in addresses])
     _make_due_with_contents(database, addresses)
 
 
@@ -149,6 +150,7 @@ def place(database: Database, address: str) -> Placement:
 def _list_if_at_the_top(
     database: Database, address: str, *, is_collection: bool, is_a_member: bool
 ) -> None:
+    """Put an object in `tops` if it is a collection, or a work that is in nothing else."""
     sql = "SELECT min(position) FROM memberships WHERE whole = ?"
     [(first_position,)] = database.execute(sql, (address,)).fetchall()
     is_collection = is_collection or first_position == UNORDERED
@@ -182,16 +184,16 @@ def has_restrictions(database: Database) -> bool:
 
 
 def without_restricted(database: Database, ids: Sequence[str]) -> Sequence[str]:
-    """These ids in their order, but for those of restricted objects that are still in use."""
+    """Return these ids in order, less those of restricted objects that are not withdrawn."""
     if not ids or not has_restricted(database):
         return ids
     sql = "SELECT value FROM json_each(?) WHERE value IN (SELECT id FROM restricted)"
     hidden = {object_id for (object_id,) in database.execute(sql, (json.dumps(ids),))}
-    return [each for each in ids if each not in hidden] if hidden else ids
+    return [object_id for object_id in ids if object_id not in hidden] if hidden else ids
 
 
 def wholes_of(database: Database, address: str, scope: Scope, most: int = 10) -> list[Whole]:
-    """The works, and then the collections, of which an object is directly a member."""
+    """Return the works, and then the collections, of which an object is directly a member."""
     in_scope, values = scope.condition()
     rows = database.execute(
         "SELECT id, title, address, nullif(position, 0) FROM memberships CROSS JOIN holdings"
@@ -203,7 +205,7 @@ def wholes_of(database: Database, address: str, scope: Scope, most: int = 10) ->
 
 
 def tops(database: Database, scope: Scope, count: int, skipped: int = 0) -> list[Whole]:
-    """Every collection, and then each work that is in none, by title."""
+    """Return every collection, and then each work that is in none, by title."""
     in_scope, values = scope.condition()
     rows = database.execute(
         "SELECT id, title, address, is_work FROM tops CROSS JOIN holdings USING (address)"
@@ -217,7 +219,7 @@ def tops(database: Database, scope: Scope, count: int, skipped: int = 0) -> list
 
 
 def _unordered_members(scope: Scope) -> str:
-    """FROM and WHERE for the objects that name a collection, and that it does not list itself."""
+    """Return FROM and WHERE for the objects that name a collection which does not list them."""
     sql = (
         "FROM memberships WHERE whole = ?1 AND position = 0 AND (NOT EXISTS (SELECT 1 FROM"
         " memberships WHERE whole = ?1 AND position > 0) OR member NOT IN (SELECT member FROM"
@@ -227,7 +229,7 @@ def _unordered_members(scope: Scope) -> str:
 
 
 def count_unordered_members(database: Database, address: str, scope: Scope) -> int:
-    """How many objects are in a collection only by their own `member_of`."""
+    """Return how many objects are in a collection only by their own `member_of`."""
     sql = f"SELECT count(*) {_unordered_members(scope)}"
     return int(database.execute(sql, (address,)).fetchall()[0][0])
 
@@ -235,7 +237,7 @@ def count_unordered_members(database: Database, address: str, scope: Scope) -> i
 def unordered_members(
     database: Database, address: str, scope: Scope, count: int, skipped: int
 ) -> list[str]:
-    """The ids of a page of the objects that `count_unordered_members` counts."""
+    """Return the ids of a page of the objects that `count_unordered_members` counts."""
     rows = database.execute(
         f"SELECT id FROM (SELECT member {_unordered_members(scope)} ORDER BY member"
         " LIMIT ?2 OFFSET ?3) CROSS JOIN holdings ON address = member ORDER BY member",

@@ -1,4 +1,4 @@
-"""The part of the index that follows the store: its files, checks, formats and totals.
+"""The index's tables that mirror the store: its files, checks, formats and totals.
 
 All of it can be read again from the disk. Earlier releases ignore it, but set off its triggers.
 """
@@ -115,24 +115,29 @@ INSERT OR REPLACE INTO facts VALUES ('layout', '{_LAYOUT}');
 
 
 def exist(database: Database) -> bool:
+    """Whether the index has these tables, in the current layout."""
     has_facts = database.execute("SELECT 1 FROM sqlite_master WHERE name = 'facts'").fetchall()
     return bool(has_facts) and fact(database, "layout") == _LAYOUT
 
 
 def create(database: Database) -> None:
+    """Create the tables that are missing, and queue every object to be read again."""
     database.executescript(f"BEGIN IMMEDIATE; {_SCHEMA} COMMIT;")
 
 
 def fact(database: Database, name: str) -> str | None:
+    """Return the value that is kept under `name`, or None."""
     rows = database.execute("SELECT value FROM facts WHERE name = ?", (name,)).fetchall()
     return rows[0][0] if rows else None
 
 
 def set_fact(database: Database, name: str, value: str | None) -> None:
+    """Keep a value under `name`."""
     database.execute("INSERT OR REPLACE INTO facts VALUES (?, ?)", (name, value))
 
 
 def make_due(database: Database, addresses: list[str], depth: int) -> None:
+    """Queue objects to be updated, to the depth of TOTALS, NEW_VERSIONS or ALL_VERSIONS."""
     database.executemany(
         "INSERT INTO due VALUES (?, ?)"
         " ON CONFLICT (address) DO UPDATE SET depth = max(depth, excluded.depth)",
@@ -142,7 +147,7 @@ def make_due(database: Database, addresses: list[str], depth: int) -> None:
 
 @contextmanager
 def writing(database: Database) -> Iterator[None]:
-    """One transaction. What it reads cannot be changed by another who is catching up too."""
+    """Run the block as one write transaction, so that no other process changes what it reads."""
     with database:
         database.execute("BEGIN IMMEDIATE")
         yield

@@ -96,13 +96,13 @@ def start(settings: Settings, root: Root, action: str, object_id: str | None, ag
 
 
 def recent(root: Root) -> list[Task]:
-    """The tasks that are still on record, newest first."""
+    """Return the tasks that are still on record, newest first."""
     tasks = filter(None, (read(root, name) for name in _names(root)))
     return sorted(tasks, key=lambda task: task.asked, reverse=True)
 
 
 def read(root: Root, name: str) -> Task | None:
-    """A task as it is now; None if there is none of that name."""
+    """Return a task as it is now; None if there is none of that name."""
     task = _load(root, name) if _NAME.fullmatch(name) else None
     if not task or task.is_over:
         return task
@@ -144,16 +144,17 @@ class _Runner:
         self._settings, self._root, self._task = settings, root, task
         self._saved = 0.0
 
-    def run(self, sign_of_life: ExitStack) -> None:
-        with sign_of_life:
+    def run(self, task_lock: ExitStack) -> None:
+        """Run the task and save its outcome, then release the lock that shows it to be alive."""
+        with task_lock:
             try:
                 with self._root.lock("running a task"):
                     self._update(state=RUNNING)
                     self._audit_all_copies()
                 self._task = replace(self._task, state=FINISHED)
             except Exception as error:
-                is_ours = isinstance(error, FilestoreError | OSError)
-                log.error("A task failed: %s", printable(str(error)), exc_info=not is_ours)
+                is_expected = isinstance(error, FilestoreError | OSError)
+                log.error("A task failed: %s", printable(str(error)), exc_info=not is_expected)
                 self._task = replace(self._task, state=STOPPED)
                 self._note(str(error))
             with suppress(FilestoreError):  # it will show as cut off
@@ -202,6 +203,7 @@ class _Runner:
                 )
 
     def _pages_of_ids(self, index: Index, key: str) -> Iterator[list[str]]:
+        """Yield the ids that the task has to go through in one place, a page at a time."""
         object_id = self._task.object_id
         in_scope, values = Scope(within=address_of(object_id) if object_id else None).condition()
         failed = _FAILED if self._task.action == REPAIR else "1"
@@ -211,7 +213,7 @@ class _Runner:
         )
         after = ""
         while rows := index.query(sql, key, after, *values):
-            yield [each for _, each in rows]
+            yield [row_id for _, row_id in rows]
             after = rows[-1][0]
 
     def _note(self, problem: str) -> None:

@@ -27,6 +27,8 @@ _Sums = defaultdict[tuple[str, str, Any], list[int]]
 
 
 class Total(NamedTuple):
+    """A count of objects or files, and their size in bytes."""
+
     number: int
     size: int
 
@@ -34,7 +36,10 @@ class Total(NamedTuple):
 def read(
     database: Database, kind: str, place: str = "", scope: Scope = EVERYTHING
 ) -> dict[Any, Total]:
-    """One kind of total, by its keys. A scope that `is_a_part` must have been added up first."""
+    """Return one kind of total, by its keys.
+
+    A scope that `is_a_part` must have been added up first.
+    """
     table = "temp.part_totals" if scope.is_a_part else "totals"
     rows = database.execute(
         f"SELECT key, sum(count), sum(size) FROM {table} WHERE kind IN (?, ?) AND place = ?"
@@ -47,7 +52,9 @@ def read(
 def add_up(database: Database, scope: Scope) -> None:
     """Sum the shares of one collection or container, for `read` on this connection."""
     in_scope, values = scope.condition()
-    kind, place, key, count, size = (f"json_extract(value, '$[{each}]')" for each in range(5))
+    kind, place, key, count, size = (
+        f"json_extract(value, '$[{position}]')" for position in range(5)
+    )
     database.execute("DROP TABLE IF EXISTS temp.part_totals")
     database.execute(
         f"CREATE TEMP TABLE part_totals AS SELECT {kind} AS kind, {place} AS place, {key} AS key,"
@@ -107,6 +114,7 @@ def _enter_in_wholes(
 
 
 def _share_of(database: Database, address: str, standing: Standing | None) -> _Sums:
+    """Return what one object adds to each total."""
     share: _Sums = defaultdict(lambda: [0, 0])
 
     def add(kind: str, key: object, size: int = 0, place: str = "") -> None:

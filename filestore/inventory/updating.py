@@ -1,4 +1,4 @@
-"""Keeping the index level with the store. Whoever wants an answer catches up first.
+"""Keeping the index up to date with the store. Whoever wants an answer catches up first.
 
 So no daemon is needed, and no writer of the store ever waits for SQLite.
 """
@@ -29,7 +29,7 @@ from filestore.store.root import Root
 # How many objects, or ten times as many records, go into one transaction.
 _BATCH = 500
 # SQLite has no queue. Those who wait try ten times a second, so this pause lets them in.
-_TURN_SECONDS, _PAUSE_SECONDS = 1.5, 0.11
+_WORK_SECONDS, _PAUSE_SECONDS = 1.5, 0.11
 _CURSOR, _WALK, _UNLISTED = "log read up to", "walked up to", "not listed"
 _MARKS = "marks read as of"
 
@@ -47,7 +47,7 @@ class Inventory:
     def __init__(self, settings: Settings, root: Root, patience: float = math.inf) -> None:
         self.settings, self.root, self.path = settings, root, index_path(settings, root)
         self._patience = patience
-        self._turn = threading.Lock()
+        self._copy_lock = threading.Lock()
         self._private: tuple[object, tempfile.TemporaryDirectory[str]] | None = None
 
     @contextmanager
@@ -65,16 +65,19 @@ class Inventory:
         """
         self.root.identify()
         deadline = time.monotonic() + self._patience
-        with index_errors(self.path), closing(self._open(reading is not None)) as database:
+        with (
+            index_errors(self.path),
+            closing(self._open(must_write=reading is not None)) as database,
+        ):
             self._prepare(database)
             gap, paused = None, time.monotonic()
             update = _Update(database, self.root, PreviewCache.beside(self.path), advance)
             try:
-                for _ in update.steps(reading, records_only):
+                for _ in update.steps(reading, records_only=records_only):
                     if time.monotonic() > deadline:
                         gap = "The index is still catching up. `filestore reindex` finishes that."
                         break
-                    if time.monotonic() - paused > _TURN_SECONDS:
+                    if time.monotonic() - paused > _WORK_SECONDS:
                         time.sleep(_PAUSE_SECONDS)
                         paused = time.monotonic()
             except sqlite3.OperationalError as error:
@@ -104,25 +107,27 @@ class Inventory:
         database.execute("PRAGMA secure_delete = ON")
         return database
 
-    def _open(self, must_write: bool) -> Database:
+    def _open(self, *, must_write: bool) -> Database:
         with suppress(FilestoreError):
             create_file(self.path)
         if os.access(self.path, os.W_OK) and os.access(os.path.dirname(self.path), os.W_OK):
             return self._connect(self.path)
-        with self._turn:
-            return self._open_for_a_reader(must_write)
+        with self._copy_lock:
+            return self._open_for_a_reader(must_write=must_write)
 
-    def _open_for_a_reader(self, must_write: bool) -> Database:
-        """One who may not write the index catches up in a copy, until the index itself changes."""
+    def _open_for_a_reader(self, *, must_write: bool) -> Database:
+        """Open the index for a user who may not write it.
+
+        If it is behind, a private copy is updated instead, and is used until the index changes.
+        """
         try:
             status = os.stat(self.path)
             stamp = status.st_ino, status.st_mtime_ns
         except FileNotFoundError:
             stamp = None
         if not self._private or self._private[0] != stamp:
-            with closing(
-                self._connect(*((self.path, "ro") if stamp else ("", "memory")))
-            ) as shared:
+            source, mode = (self.path, "ro") if stamp else ("", "memory")
+            with closing(self._connect(source, mode)) as shared:
                 is_usable = tables.exist(shared) and not must_write
                 update = _Update(shared, self.root, PreviewCache.beside(self.path), lambda: None)
                 if is_usable and update.is_done():
@@ -137,13 +142,17 @@ class Inventory:
 
 
 def require_whole(view: View) -> Database:
+    """Return a view's database. Raise if it may not show all that is in the store."""
     if view.gap:
         raise ConfigurationError(view.gap, "index-unavailable")
     return view.database
 
 
 class _Update:
-    """Each step is one transaction that also notes how far it came, so any can be the last."""
+    """Brings the index up to date, in steps.
+
+    Each step is one transaction that also notes how far it came, so any can be the last.
+    """
 
     def __init__(
         self, database: Database, root: Root, previews: PreviewCache, advance: Callable[[], None]
@@ -152,11 +161,12 @@ class _Update:
         self._previews = previews
 
     def is_done(self) -> bool:
-        has_news = self._grown_files() or self._has_news() or self._has_new_marks()
+        """Whether the index is up to date already."""
+        has_news = self._grown_files() or self._has_unread_log() or self._has_new_marks()
         has_work = self._is_walking() or self._due() or structure.lapsed_leases(self._database)
         return not (has_news or has_work)
 
-    def steps(self, reading: int | None, records_only: bool) -> Iterator[None]:
+    def steps(self, reading: int | None, *, records_only: bool) -> Iterator[None]:
         """Yields between steps, and takes the write lock only if there is something to write."""
         for kind, name, size in self._grown_files():
             while self._read_records(kind, name, size):
@@ -168,17 +178,18 @@ class _Update:
         if reading is not None:
             with tables.writing(self._database):
                 self._start_walk(reading)
-        while self._has_news() and self._read_log():
+        while self._has_unread_log() and self._read_log():
             yield
         while self._is_walking() and self._walk():
             yield
         if structure.lapsed_leases(self._database):
             with tables.writing(self._database):
                 structure.close_lapsed_leases(self._database)
-        while self._due() and self._settle():
+        while self._due() and self._update_due():
             yield
 
     def _grown_files(self) -> list[tuple[str, str, int]]:
+        """Return the kind, name and size of each file of records that has changed size."""
         seen = set(self._database.execute("SELECT kind, name, size FROM records_read"))
         return [
             (kind, name, size)
@@ -188,6 +199,7 @@ class _Update:
         ]
 
     def _read_records(self, kind: str, name: str, size: int) -> bool:
+        """Enter one batch of a file's records, and return whether more remain."""
         database, count = self._database, 0
         with tables.writing(database):
             sql = "SELECT position, torn FROM records_read WHERE kind = ? AND name = ?"
@@ -220,7 +232,8 @@ class _Update:
             history.take_in_suspicions(self._database, self._root)
             tables.set_fact(self._database, _MARKS, str(changed) if is_settled else None)
 
-    def _has_news(self) -> bool:
+    def _has_unread_log(self) -> bool:
+        """Whether the change log has entries that the index has not read."""
         cursor = tables.fact(self._database, _CURSOR)
         try:
             return change_log.read(self._root, cursor, most=1).cursor != cursor
@@ -228,6 +241,7 @@ class _Update:
             return True
 
     def _read_log(self) -> bool:
+        """Queue one batch of the change log's objects, and return whether more remain."""
         database = self._database
         with tables.writing(database):
             try:
@@ -256,15 +270,16 @@ class _Update:
         return tables.fact(self._database, _WALK) is not None
 
     def _walk(self) -> bool:
+        """Queue one batch of the objects on disk, and return whether more remain."""
         database, unlisted = self._database, list[str]()
         with tables.writing(database):
             since = tables.fact(database, _WALK)
             if since is None:
                 return False
-            found = list(islice(self._root.addresses(unlisted, since=since), 4 * _BATCH))
-            has_more = len(found) == 4 * _BATCH
-            tables.make_due(database, found, NEW_VERSIONS)
-            tables.set_fact(database, _WALK, found[-1] if has_more else None)
+            addresses = list(islice(self._root.addresses(unlisted, since=since), 4 * _BATCH))
+            has_more = len(addresses) == 4 * _BATCH
+            tables.make_due(database, addresses, NEW_VERSIONS)
+            tables.set_fact(database, _WALK, addresses[-1] if has_more else None)
             if unlisted:
                 tables.set_fact(database, _UNLISTED, unlisted[0] or "at the root")
         return has_more
@@ -272,13 +287,16 @@ class _Update:
     def _due(self, most: int = 1) -> list[tuple[str, int]]:
         return self._database.execute("SELECT address, depth FROM due LIMIT ?", (most,)).fetchall()
 
-    def _settle(self) -> bool:
-        database, started, done = self._database, time.monotonic(), []
+    def _update_due(self) -> bool:
+        """Update one batch of the queued objects, and return whether more remain."""
+        database = self._database
+        started = time.monotonic()
+        done = []
         with tables.writing(database):
             due = self._due(_BATCH)
             for address, depth in due:
                 if depth or self._was_seen_otherwise(address):
-                    catalogue.enter(database, at(self._root, address), depth == ALL_VERSIONS)
+                    catalogue.enter(database, at(self._root, address), afresh=depth == ALL_VERSIONS)
                     self._drop_previews_if_gone(address)
                 history.keep_last_checks(database, address)
                 done.append(address)
@@ -287,7 +305,9 @@ class _Update:
                     break
             self._root.identify()  # a volume that goes away is an error, not many lost objects
             totals.update(database, done)
-            database.executemany("DELETE FROM due WHERE address = ?", [(each,) for each in done])
+            database.executemany(
+                "DELETE FROM due WHERE address = ?", [(updated,) for updated in done]
+            )
             # Entering a work can make its members due.
             return bool(self._due())
 
@@ -304,10 +324,10 @@ class _Update:
 
     def _was_seen_otherwise(self, address: str) -> bool:
         """Whether an audit or a replication has met a change that is in no log."""
-        held = catalogue.holding_at(self._database, address)
+        holding = catalogue.holding_at(self._database, address)
         sql = "SELECT newest, outcome FROM objects WHERE place = '' AND address = ?"
         for newest, outcome in self._database.execute(sql, (address,)).fetchall():
-            if held and PURGED in (outcome, held.state):
-                return bool(outcome != held.state)
-            return not held or not held.seal or newest != held.newest
+            if holding and PURGED in (outcome, holding.state):
+                return bool(outcome != holding.state)
+            return not holding or not holding.seal or newest != holding.newest
         return False

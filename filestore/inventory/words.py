@@ -56,26 +56,34 @@ def fold_name(name: str) -> str:
 def _word_pattern() -> re.Pattern[str]:
     # Python's \w leaves out combining marks, and so would cut a Hindi word at each vowel.
     characters = map(chr, range(0x300, 0x1F000))
-    marks = "".join(each for each in characters if unicodedata.category(each) in ("Mn", "Mc"))
+    marks = "".join(
+        character for character in characters if unicodedata.category(character) in ("Mn", "Mc")
+    )
     letter = f"[^\\W\\d_{_UNSPACED}]"
     return re.compile(f"[{_UNSPACED}]|{letter}(?:{letter}|[{marks}])*|\\d+")
 
 
 def _spellings(text: str) -> list[str]:
-    """The words of a text. With apostrophes there are two readings: `lamour` and `l amour`."""
+    """Return the words of a text.
+
+    With apostrophes there are two readings: `lamour` and `l amour`.
+    """
     folded = fold(text)
     pattern = _ASCII_WORD if folded.isascii() else _word_pattern()
     readings = dict.fromkeys([folded.replace("'", ""), folded])
-    return list(dict.fromkeys(" ".join(pattern.findall(each)) for each in readings))
+    return list(dict.fromkeys(" ".join(pattern.findall(reading)) for reading in readings))
 
 
 def words_in(text: str) -> str:
-    """The words to index: runs of letters and runs of digits, so that `0012` finds `scan0012`."""
+    """Return the words to index: runs of letters, and of digits, so `0012` finds `scan0012`."""
     return " ".join(_spellings(text))
 
 
 def as_phrase(term: str) -> str | None:
-    """An FTS5 query for what begins like `term`. Of the term it holds only words, never syntax."""
+    """Return an FTS5 query for what begins like `term`.
+
+    Of the term it holds only words, never syntax.
+    """
     # Every other word begins with any one letter or digit, so that is no prefix.
     phrases = [
         f'"{words}"' + ("*" if len(words.rpartition(" ")[2]) > 1 else "")
@@ -86,7 +94,7 @@ def as_phrase(term: str) -> str | None:
 
 
 def as_trigrams(pattern: str) -> str:
-    """An FTS5 query for the runs of three characters that every match of a glob must have."""
+    """Return an FTS5 query for the trigrams that every match of a glob must have."""
     runs = re.split(r"\[[!^]?\]?[^\]]*\]|[*?]", fold_name(pattern))
     trigrams = {run[start : start + 3] for run in runs for start in range(len(run) - 2)}
-    return " ".join('"{}"'.format(each.replace('"', '""')) for each in sorted(trigrams)[:50])
+    return " ".join('"{}"'.format(trigram.replace('"', '""')) for trigram in sorted(trigrams)[:50])
