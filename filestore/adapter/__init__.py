@@ -10,12 +10,12 @@ __all__ = ["Adapter", "Stored", "adapter_from_env"]
 
 
 def adapter_from_env(environ: Mapping[str, str] | None = None) -> Adapter:
-    """The adapter that the environment, or the mapping given in its place, asks for."""
+    """Return the adapter that the environment, or the mapping in its place, asks for."""
     return adapter_for(load_settings(environ))
 
 
 def adapter_for(settings: Settings) -> Adapter:
-    """The adapter that the settings ask for. A Fedora that is retired counts as none."""
+    """Return the adapter that the settings ask for. A Fedora that is retired counts as none."""
     if settings.fedora_url and settings.external_files:
         from filestore.inventory.retirement import without_retired_fedora
 

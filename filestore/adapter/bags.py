@@ -22,7 +22,7 @@ Commit = Callable[[str, Upload, int | None], Version]
 
 
 def changes(stored: StoredObject, newest: Version, role: str) -> Iterator[Entry]:
-    """The versions that changed the file with this role, from `newest` back to the first.
+    """Yield the versions that changed the file with this role, from `newest` back to the first.
 
     Those in which it is deleted are left out.
     """
@@ -39,6 +39,8 @@ def changes(stored: StoredObject, newest: Version, role: str) -> Iterator[Entry]
 
 
 class BagAdapter(Adapter):
+    """The adapter that keeps files in bags, and uses no Fedora."""
+
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
         self._root = root_of(settings)
@@ -48,7 +50,9 @@ class BagAdapter(Adapter):
         return self._stored(*self._write_bag(object_id, upload, self._commit))
 
     def _write_bag(self, object_id: str, upload: Upload, commit: Commit) -> Entry:
-        stored, expected = locate(self._root, object_id), None
+        """Check the expected version, commit, and return the file's newest change."""
+        stored = locate(self._root, object_id)
+        expected = None
         if upload.expected_version is not None:
             self._root.open_for_writing()
             head = stored.head()
@@ -72,12 +76,14 @@ class BagAdapter(Adapter):
         )
 
     def _newest(self, object_id: str, role: str) -> int:
+        """Return the number of the file's newest version, or 0 if there is no such file."""
         try:
             return self._one(object_id, None, role).version
         except NotFoundError:
             return 0
 
     def _stored(self, version: Version, file: File, number: int | None = None) -> Stored:
+        """Describe a file for the caller. `number` replaces the store's version number."""
         address = locate(self._root, version.id).address
         return Stored(
             id=version.id,
@@ -91,15 +97,17 @@ class BagAdapter(Adapter):
         )
 
     def open(self, object_id: str, version: int | None = None, *, role: str = ORIGINAL) -> BinaryIO:
+        """Open a version of the file in its bag; by default, the newest."""
         return self._store.open(object_id, version=version, role=None if role == ORIGINAL else role)
 
     def versions(self, object_id: str, *, role: str = ORIGINAL) -> list[Stored]:
+        """Return every version in which the file changed, oldest first."""
         stored, head = find_version(self._root, object_id, None)
-        found = [self._stored(*entry) for entry in changes(stored, head, role)]
-        if not found:
+        newest_first = [self._stored(*entry) for entry in changes(stored, head, role)]
+        if not newest_first:
             stored.refuse_if_last_deleted(head, lambda file: file.role == role)
             raise no_such_version(object_id, None, role)
-        return found[::-1]
+        return newest_first[::-1]
 
     def _current_url(self, object_id: str, role: str) -> str:
         stored, head = find_version(self._root, object_id, None)
@@ -111,6 +119,7 @@ class BagAdapter(Adapter):
     def delete(
         self, object_id: str, *, author: str | None = None, message: str | None = None
     ) -> None:
+        """Withdraw the object, if the store has it."""
         if locate(self._root, object_id).head():
             self._store.withdraw(object_id, author=author, message=message)
         elif not self._root.is_awaited():
@@ -119,6 +128,7 @@ class BagAdapter(Adapter):
     def delete_file(
         self, object_id: str, role: str, *, author: str | None = None, message: str | None = None
     ) -> None:
+        """Mark the file as deleted in every version. Its bytes stay in the bag."""
         check_role(role)
         if not self._root.is_awaited():
             self._root.identify()

@@ -17,22 +17,25 @@ from filestore.store.change import opened
 
 
 class FedoraAdapter(Adapter):
+    """The adapter that keeps files in Fedora, with a snapshot for each version."""
+
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
         self._binaries = Binaries(settings)
         # Fedora cannot write and snapshot in one step. Threads take turns; a rival process
         # is noticed afterwards.
-        self._turns = [threading.Lock() for _ in range(64)]
+        self._locks = [threading.Lock() for _ in range(64)]
 
     def _numbered(self, path: FedoraPath) -> dict[int, Snapshot]:
         return self._binaries.fedora.numbered(path, lambda url: 0)
 
     def _deposit(self, object_id: str, upload: Upload) -> Stored:
-        binaries, role = self._binaries, check_role(upload.role)
+        binaries = self._binaries
+        role = check_role(upload.role)
         mime_type = upload.mime_type and check_mime_type(upload.mime_type)
-        turn = self._turns[hash(object_id) % len(self._turns)]
-        with turn, opened(upload.source) as (stream, own_name, _):
-            name = own_name if upload.filename is None else upload.filename
+        lock = self._locks[hash(object_id) % len(self._locks)]
+        with lock, opened(upload.source) as (stream, source_name, _):
+            name = source_name if upload.filename is None else upload.filename
             resource, before = binaries.find(object_id, role, {}) or (None, None)
             numbered = self._numbered(before.path) if before else {}
             number = max(numbered, default=0)
@@ -70,12 +73,13 @@ class FedoraAdapter(Adapter):
             return binaries.listed(object_id, number, state, hasher.content().sha256)
 
     def _current(self, object_id: str, role: str) -> State:
-        found = self._binaries.find(object_id, role, {})
-        if not found:
+        binary = self._binaries.find(object_id, role, {})
+        if not binary:
             raise no_such_version(object_id, None, role)
-        return found[1]
+        return binary[1]
 
     def open(self, object_id: str, version: int | None = None, *, role: str = ORIGINAL) -> BinaryIO:
+        """Open the binary in Fedora, or the snapshot of it that has this version number."""
         state = self._current(object_id, role)
         if version is not None:
             snapshot = self._numbered(state.path).get(version)
@@ -85,7 +89,9 @@ class FedoraAdapter(Adapter):
         return self._binaries.read(state)
 
     def versions(self, object_id: str, *, role: str = ORIGINAL) -> list[Stored]:
-        path, binaries = self._current(object_id, role).path, self._binaries
+        """Return a version for each numbered snapshot of the binary, oldest first."""
+        path = self._current(object_id, role).path
+        binaries = self._binaries
         return [
             binaries.listed(object_id, number, binaries.fedora.describe(path, snapshot))
             for number, snapshot in sorted(self._numbered(path).items())
@@ -97,15 +103,18 @@ class FedoraAdapter(Adapter):
     def delete(
         self, object_id: str, *, author: str | None = None, message: str | None = None
     ) -> None:
+        """Delete the object in Fedora. The author and the message are not recorded."""
         self._binaries.delete(object_id)
 
     def delete_file(
         self, object_id: str, role: str, *, author: str | None = None, message: str | None = None
     ) -> None:
+        """Delete the binary in Fedora. The author and the message are not recorded."""
         self._binaries.delete_file(object_id, check_role(role), {})
 
 
 def _checked(stream: Readable, hasher: Hasher, upload: Upload) -> Iterator[bytes]:
+    """Yield an upload's chunks, and raise at the end if it lacks its promised size or digest."""
     for chunk in chunks_of(stream):
         hasher.update(chunk)
         yield chunk
@@ -113,9 +122,12 @@ def _checked(stream: Readable, hasher: Hasher, upload: Upload) -> Iterator[bytes
     check_promise(hasher.content(), upload.size, {"sha256": upload.sha256} if upload.sha256 else {})
 
 
-def _confirmed(state: State, sent: Content) -> State:
-    shared = state.digests.keys() & sent.digests.keys()
-    if state.size != sent.size or any(state.digests[name] != sent.digests[name] for name in shared):
+def _confirmed(state: State, uploaded: Content) -> State:
+    """Return `state`, or raise if it does not hold the bytes that were uploaded."""
+    shared = state.digests.keys() & uploaded.digests.keys()
+    if state.size != uploaded.size or any(
+        state.digests[name] != uploaded.digests[name] for name in shared
+    ):
         raise ConflictError(
             f"{state.path} does not hold the bytes that were sent: someone else wrote to it, or"
             " they were damaged on the way. Repeat the deposit."

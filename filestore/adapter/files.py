@@ -30,39 +30,44 @@ class Revision:
 
 
 def lineage(stored: StoredObject, head: Version, role: str) -> Iterator[tuple[Version, File]]:
-    """The file that has `role`, in each version that holds it, newest first.
+    """Yield the file that has `role`, in each version that holds it, newest first.
 
     A binary of Fedora's is known by its origin: it may have had another role at first, and
     another binary may have had this one.
     """
-    key, other_keys = None, set[str | None]()
+    key = None
+    other_keys: set[str | None] = set()
     for number in range(head.number, 0, -1):
         version = head if number == head.number else stored.bag(number).version
-        file = next((each for each in version.files if key and origin_key(each) == key), None)
+        file = next(
+            (candidate for candidate in version.files if key and origin_key(candidate) == key), None
+        )
         if not file and (file := with_role(version, role)):
-            its_key = origin_key(file)
-            if its_key and (key or its_key in other_keys):
+            file_key = origin_key(file)
+            if file_key and (key or file_key in other_keys):
                 file = None
-        other_keys.update(origin_key(each) for each in version.files if each is not file)
+        other_keys.update(
+            origin_key(candidate) for candidate in version.files if candidate is not file
+        )
         if file:
             key, role = key or origin_key(file), file.role or role
             yield version, file
 
 
 def revisions(stored: StoredObject, head: Version, role: str) -> list[Revision]:
-    """The history of a file that the object has now, oldest first."""
+    """Return the history of a file that the object has now, oldest first."""
     stored.file(head, role=role)
-    found: list[Revision] = []
+    newest_first: list[Revision] = []
     for version, file in lineage(stored, head, role):
         if stored.is_deleted(version, file, head):
             continue
         created = file.modified if was_migrated(file) else version.created
-        later = found[-1].file if found else None
+        later = newest_first[-1].file if newest_first else None
         if later and (later.sha256, later.modified) == (file.sha256, file.modified):
-            found[-1] = replace(found[-1], number=version.number, created=created)
+            newest_first[-1] = replace(newest_first[-1], number=version.number, created=created)
         else:
-            found.append(Revision(version.number, created, version, file))
-    return found[::-1]
+            newest_first.append(Revision(version.number, created, version, file))
+    return newest_first[::-1]
 
 
 def add_file(
@@ -109,8 +114,8 @@ def delete_file(
     def plan(head: Version | None) -> Edit:
         if not head:
             raise NotFoundError(f"There is no object {object_id}. Check the id.")
-        doomed = {identity(file) for _, file in lineage(stored, head, role)}
-        return replace(change, delete=lambda file: identity(file) in doomed)
+        to_delete = {identity(file) for _, file in lineage(stored, head, role)}
+        return replace(change, delete=lambda file: identity(file) in to_delete)
 
     _commit_planned(staging, stored, object_id, plan)
 
@@ -123,7 +128,8 @@ def _commit_planned(
         head = stored.head()
         if head:
             refuse_if_withdrawn(head.version)
-        number, edit = head.version.number if head else 0, plan(head.version if head else None)
+        number = head.version.number if head else 0
+        edit = plan(head.version if head else None)
         try:
             return commit(staging, stored, object_id, [edit], number), edit
         except ConflictError:
@@ -132,22 +138,29 @@ def _commit_planned(
 
 
 def _same_file(stored: StoredObject, head: Version, file: File) -> File | None:
-    """Equal bytes under two names are two files, so that deleting one leaves the other.
+    """Return the file of `head` that an upload merely repeats, or None.
+
+    Equal bytes under two names are two files, so that deleting one leaves the other.
 
     A name that has been through Fedora and an application may be respelled, and is no guide.
     """
-    equal = [each for each in head.files if each.role and each.sha256 == file.sha256]
-    named = (each for each in equal if each.name == file.name)
+    equal = [
+        candidate for candidate in head.files if candidate.role and candidate.sha256 == file.sha256
+    ]
+    named = (candidate for candidate in equal if candidate.name == file.name)
     from_fedora = (
-        each
-        for each in equal
-        if any(earlier.origin for _, earlier in lineage(stored, head, each.role or ORIGINAL))
+        candidate
+        for candidate in equal
+        if any(earlier.origin for _, earlier in lineage(stored, head, candidate.role or ORIGINAL))
     )
     return next(named, None) or next(from_fedora, None)
 
 
 def _unused_role(stored: StoredObject) -> str:
-    """A role is never given out twice, so a deleted file's id cannot come to mean another."""
+    """Return a role that no version of the object has used.
+
+    A role is never given out twice, so a deleted file's id cannot come to mean another.
+    """
     used = {file.role for version in stored.history() for file in version.files}
     if ORIGINAL not in used:
         return ORIGINAL

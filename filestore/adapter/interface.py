@@ -42,7 +42,10 @@ class Upload:
 
 
 class Adapter(ABC):
-    """Get one from `adapter_from_env`. It is safe to share between threads."""
+    """Deposits, reads and deletes files, wherever the settings say that they are kept.
+
+    Get one from `adapter_from_env`. It is safe to share between threads.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
@@ -90,11 +93,14 @@ class Adapter(ABC):
 
     @abstractmethod
     def open(self, object_id: str, version: int | None = None, *, role: str = ORIGINAL) -> BinaryIO:
-        """Reading to the end raises DamageError if the bytes do not match their digest."""
+        """Open a version of the file that has `role`; by default, the newest.
+
+        Reading to the end raises DamageError if the bytes do not match their digest.
+        """
 
     @abstractmethod
     def versions(self, object_id: str, *, role: str = ORIGINAL) -> list[Stored]:
-        """Every version of the file, oldest first."""
+        """Return every version of the file, oldest first."""
 
     @abstractmethod
     def delete(
@@ -123,7 +129,7 @@ class Adapter(ABC):
         role: str = ORIGINAL,
         expires: float = 3600,
     ) -> str:
-        """A URL that works without credentials for `expires` seconds.
+        """Return a URL that works without credentials for `expires` seconds.
 
         For bytes that Fedora holds, this is Fedora's own URL, under Fedora's access rules.
         """
@@ -138,6 +144,7 @@ class Adapter(ABC):
     def _current_url(self, object_id: str, role: str) -> str: ...
 
     def _one(self, object_id: str, version: int | None, role: str) -> Stored:
+        """Return one version of a file; the newest if `version` is None."""
         for stored in reversed(self.versions(object_id, role=role)):
             if version is None or stored.version == version:
                 return stored
@@ -145,11 +152,13 @@ class Adapter(ABC):
 
 
 def no_such_version(object_id: str, version: int | None, role: str) -> NotFoundError:
+    """Return the error for a file, or a version of it, that does not exist."""
     which = "file" if version is None else f"version {version} of a file"
     return NotFoundError(f"{object_id} has no {which} with the role {role}. Check the id and role.")
 
 
 def check_expected(object_id: str, actual: int, expected: int | None) -> None:
+    """Raise ConflictError if a version was expected, and the file is at another."""
     if expected not in (None, actual):
         raise ConflictError(
             f"{object_id} is at version {actual}, not {expected} as expected."

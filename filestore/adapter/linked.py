@@ -55,6 +55,8 @@ _RENUMBERED = "renumbering"
 
 
 class LinkedAdapter(BagAdapter):
+    """The adapter that keeps files in bags, and links to them from Fedora."""
+
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
         self._binaries = Binaries(settings, self._root)
@@ -125,14 +127,15 @@ class LinkedAdapter(BagAdapter):
         So no one sees a deposit that Fedora is about to hear of, and takes Fedora to be behind.
         The file gets the digest that Fedora would show, so that the gateway need not read it.
         """
-        role, algorithms = check_role(upload.role), self._binaries.digest_algorithms
+        role = check_role(upload.role)
+        algorithms = self._binaries.digest_algorithms
         mime_type = check_mime_type(upload.mime_type) if upload.mime_type else ""
         promised = {"sha256": upload.sha256} if upload.sha256 else None
         with staging_in(self._root) as staging:
-            with opened(upload.source) as (stream, own_name, modified):
+            with opened(upload.source) as (stream, source_name, modified):
                 content = staging.receive(stream, upload.size, promised, also=algorithms)
-            name = own_name if upload.filename is None else upload.filename
-            digests = {each: content.digests[each] for each in algorithms}
+            name = source_name if upload.filename is None else upload.filename
+            digests = {algorithm: content.digests[algorithm] for algorithm in algorithms}
             file = File(name, "", role, mime_type, content.size, content.sha256, modified, digests)
             edit = depositing(
                 file, upload.author, upload.message, even_if_unchanged=upload.even_if_unchanged
@@ -142,20 +145,24 @@ class LinkedAdapter(BagAdapter):
             return commit(staging, stored, object_id, [edit], expected)
 
     def _finish_relinking(self, stored: StoredObject, object_id: str) -> None:
-        """A run that was killed may have left an older state current."""
+        """Finish a relink that a killed migration left, which may have an older state current."""
         if has_journal(stored) and (owner := self._binaries.owner(object_id)):
             fedora, host = self._binaries.fedora, self._settings.host
             finish_relinking(fedora, self._root, stored, owner.path, host)
 
     def _register(self, stored: StoredObject, entry: Entry) -> int:
-        """Register, in order, every deposit up to `entry` that Fedora lacks. Gives its number."""
+        """Link and snapshot in Fedora, in order, every deposit up to `entry` that it lacks.
+
+        Returns the number of the `versionN` label that `entry` has there.
+        """
         version, file = entry
-        role, binaries = file.role or ORIGINAL, self._binaries
+        role = file.role or ORIGINAL
+        binaries = self._binaries
         resource, current = self._find(stored, version.id, role) or (None, None)
         numbered = self._numbered(stored, current.path) if current else {}
         registered = 0
-        for number, snapshot in sorted(numbered.items(), reverse=True) if current else ():
-            assert current
+        for number, snapshot in sorted(numbered.items(), reverse=True):
+            assert current  # without a binary there are no snapshots
             link = resolve_link(
                 stored, binaries.fedora.describe(current.path, snapshot).external_url
             )
@@ -171,22 +178,27 @@ class LinkedAdapter(BagAdapter):
         if current and file.origin and _holds(stored, current, FileRef(version.number, file)):
             return version.number
 
-        since = takewhile(lambda each: each[0].number > registered, changes(stored, version, role))
-        missing = [each for each in since if each == entry or not each[1].origin]
+        since = takewhile(
+            lambda change: change[0].number > registered, changes(stored, version, role)
+        )
+        missing = [change for change in since if change == entry or not change[1].origin]
         if current and not resolve_link(stored, current.external_url):
             binaries.fedora.protect(current)
             numbered = self._numbered(stored, current.path)  # a memento is a version like any other
         path = current.path if current else binaries.new_path(version.id, role)
-        etag, number = resource.etag if resource else None, max(numbered, default=0)
-        for each, its_file in reversed(missing):
-            number = max(number + 1, _wished_number(stored, each.number))
-            if number != each.number:
-                event = sidecars.event(_RENUMBERED, version=each.number, label=f"version{number}")
+        etag = resource.etag if resource else None
+        number = max(numbered, default=0)
+        for deposit, deposited_file in reversed(missing):
+            number = max(number + 1, _preferred_number(stored, deposit.number))
+            if number != deposit.number:
+                event = sidecars.event(
+                    _RENUMBERED, version=deposit.number, label=f"version{number}"
+                )
                 with staging_in(self._root) as staging:
                     sidecars.write_note(staging, stored, *event)
-            url = FileRef(each.number, its_file).url(self._settings.host, stored)
-            name = name_for_fedora(its_file.name)
-            etag = binaries.fedora.put_external(path, url, name, its_file.mime_type, etag)
+            url = FileRef(deposit.number, deposited_file).url(self._settings.host, stored)
+            name = name_for_fedora(deposited_file.name)
+            etag = binaries.fedora.put_external(path, url, name, deposited_file.mime_type, etag)
             binaries.mark_role(path, role, current)
             binaries.fedora.snapshot(path, f"version{number}")
         return number
@@ -198,46 +210,51 @@ class LinkedAdapter(BagAdapter):
         return self._binaries.find(object_id, role, known_roles(head.version if head else None))
 
     def _numbered(self, stored: StoredObject, path: FedoraPath) -> dict[int, Snapshot]:
+        """Return a binary's snapshots by the version numbers that callers know them by."""
+
         def claim(url: str) -> int | None:
             link = resolve_link(stored, url)
             if link and was_migrated(link.file):
                 return None
-            return _wished_number(stored, link.version) if link else 0
+            return _preferred_number(stored, link.version) if link else 0
 
         return self._binaries.fedora.numbered(path, claim)
 
     @contextmanager
     def _in_fedora(
-        self, object_id: str, role: str, by_number: bool
+        self, object_id: str, role: str, *, by_number: bool
     ) -> Iterator[tuple[StoredObject, State | None]]:
-        """The binary's current state, or None if the store alone has to answer.
+        """Lock the object, and yield it with its binary's current state.
+
+        The state is None if the store alone has to answer.
 
         No relink is under way, or half done, until the block ends.
         """
         stored = locate(self._root, object_id)
         if not self._root.is_awaited():
             self._root.identify()
-        with ExitStack() as held:
-            held.enter_context(self._root.keep_writers_out(fedora_lock(stored)))
+        with ExitStack() as locks:
+            locks.enter_context(self._root.keep_writers_out(fedora_lock(stored)))
             if has_journal(stored):
-                held.close()
-                held.enter_context(self._root.lock(fedora_lock(stored)))
+                locks.close()
+                locks.enter_context(self._root.lock(fedora_lock(stored)))
             if head := stored.head():
                 refuse_if_withdrawn(head.version)
             try:
                 self._finish_relinking(stored, object_id)
-                found = self._find(stored, object_id, role)
+                binary = self._find(stored, object_id, role)
             except FedoraError as error:
                 if not head or (by_number and _is_renumbered(stored)):
                     raise
                 log.warning("Reading %r from the store alone: %s", object_id, error)
-                found = None
-            if not found and not head:
+                binary = None
+            if not binary and not head:
                 raise no_such_version(object_id, None, role)
-            yield stored, found[1] if found else None
+            yield stored, binary[1] if binary else None
 
     def open(self, object_id: str, version: int | None = None, *, role: str = ORIGINAL) -> BinaryIO:
-        with self._in_fedora(object_id, role, version is not None) as (stored, state):
+        """Open a version of the file: in its bag, or in Fedora if it is not migrated yet."""
+        with self._in_fedora(object_id, role, by_number=version is not None) as (stored, state):
             if state and version is not None:
                 snapshot = self._numbered(stored, state.path).get(version)
                 if not snapshot and version not in self._versions(stored, state, role):
@@ -251,6 +268,7 @@ class LinkedAdapter(BagAdapter):
             return super().open(object_id, version, role=role)
 
     def _link(self, stored: StoredObject, state: State) -> FileRef | None:
+        """Return the stored file that a state links to, or None. Raise if the link is broken."""
         if state.digests == STUB_DIGESTS and not state.external_url:
             raise FedoraError(
                 f"{state.path} has lost its link, since its MIME type was set in Fedora."
@@ -263,34 +281,39 @@ class LinkedAdapter(BagAdapter):
         return link
 
     def versions(self, object_id: str, *, role: str = ORIGINAL) -> list[Stored]:
-        with self._in_fedora(object_id, role, True) as (stored, current):
+        """Return every version that Fedora or the store has of the file, oldest first."""
+        with self._in_fedora(object_id, role, by_number=True) as (stored, current):
             if not current:
                 return super().versions(object_id, role=role)
-            return [each for _, each in sorted(self._versions(stored, current, role).items())]
+            return [listed for _, listed in sorted(self._versions(stored, current, role).items())]
 
     def _versions(self, stored: StoredObject, current: State, role: str) -> dict[int, Stored]:
-        found, labelled = {}, []
+        by_number, labelled = {}, []
         for number, snapshot in self._numbered(stored, current.path).items():
             state = self._binaries.fedora.describe(current.path, snapshot)
             if link := resolve_link(stored, state.external_url):
-                found[number] = self._stored(stored.bag(link.version).version, link.file, number)
+                by_number[number] = self._stored(
+                    stored.bag(link.version).version, link.file, number
+                )
                 labelled.append(link.file)
             else:
-                found[number] = self._binaries.listed(stored.id, number, state)
+                by_number[number] = self._binaries.listed(stored.id, number, state)
         # The store also has what Fedora never snapshotted, and what it has yet to be told.
         head = stored.head()
         for age, (version, file) in enumerate(changes(stored, head.version, role) if head else ()):
             if file.origin and not was_migrated(file):
                 # Of the gateway's versions, most only describe the same bytes anew.
-                is_news = not age and file.sha256 not in [each.sha256 for each in labelled[-1:]]
+                is_unlisted = not age and file.sha256 not in [
+                    labelled_file.sha256 for labelled_file in labelled[-1:]
+                ]
             else:
-                is_news = file not in labelled and not (age and label_of(file))
-            if is_news:
-                found.setdefault(version.number, self._stored(version, file))
-        return found
+                is_unlisted = file not in labelled and not (age and label_of(file))
+            if is_unlisted:
+                by_number.setdefault(version.number, self._stored(version, file))
+        return by_number
 
     def _current_url(self, object_id: str, role: str) -> str:
-        with self._in_fedora(object_id, role, False) as (stored, state):
+        with self._in_fedora(object_id, role, by_number=False) as (stored, state):
             if state and not self._link(stored, state):
                 return self._binaries.fedora.url(state.path)
             return super()._current_url(object_id, role)
@@ -298,6 +321,7 @@ class LinkedAdapter(BagAdapter):
     def delete(
         self, object_id: str, *, author: str | None = None, message: str | None = None
     ) -> None:
+        """Withdraw the object in the store, and then delete it in Fedora."""
         super().delete(object_id, author=author, message=message)
         if self._root.is_awaited():
             return self._binaries.delete(object_id)
@@ -308,6 +332,7 @@ class LinkedAdapter(BagAdapter):
     def delete_file(
         self, object_id: str, role: str, *, author: str | None = None, message: str | None = None
     ) -> None:
+        """Mark the file as deleted in the store, and then delete its binary in Fedora."""
         check_role(role)
         self._root.open_for_writing()
         stored = locate(self._root, object_id)
@@ -320,16 +345,18 @@ class LinkedAdapter(BagAdapter):
             self._binaries.delete_file(object_id, role, known)
 
 
-def _wished_number(stored: StoredObject, number: int) -> int:
-    """A deposit takes its version's number, unless the gateway's many versions would leave a gap.
+def _preferred_number(stored: StoredObject, number: int) -> int:
+    """Return the label number that a deposit should have, or 0 for the next free one.
+
+    That is its version's number, unless the gateway's many versions would leave a gap.
 
     ActiveFedora makes its next label by counting the snapshots, so after a gap it would clash.
     """
     earlier = islice(stored.history(), number)
-    return 0 if any(map(_is_reconcilers, earlier)) else number
+    return 0 if any(map(_is_from_reconciler, earlier)) else number
 
 
-def _is_reconcilers(version: Version) -> bool:
+def _is_from_reconciler(version: Version) -> bool:
     """Whether a version follows a write to Fedora, and so has no label of its own there."""
     return follows_fedora(version) or (
         "roles" in version.source and "migrated" not in version.source
@@ -339,7 +366,7 @@ def _is_reconcilers(version: Version) -> bool:
 def _is_renumbered(stored: StoredObject) -> bool:
     """Whether only Fedora knows which version has which number."""
     return any(_RENUMBERED in name for name in stored.event_names()) or any(
-        map(_is_reconcilers, stored.history())
+        map(_is_from_reconciler, stored.history())
     )
 
 

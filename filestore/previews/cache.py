@@ -16,17 +16,20 @@ _BLOCK = 4096
 
 @dataclass(frozen=True)
 class PreviewCache:
-    """Entries go by an object's address and a name. A cache that cannot be used is empty."""
+    """A folder of previews, from which the least recently used are dropped.
+
+    Entries go by an object's address and a name. A cache that cannot be used is empty.
+    """
 
     folder: str
 
     @classmethod
     def beside(cls, index_path: str) -> "PreviewCache":
-        """The cache that goes with an index, which is a cache too, and is on a local disk."""
+        """Return the cache that lies beside an index, and so on a local disk."""
         return cls(f"{index_path}.previews")
 
     def read(self, address: str, name: str) -> bytes | None:
-        """An entry, which then counts as the most recently used."""
+        """Return an entry, or None. It then counts as the most recently used."""
         path = f"{self._folder_of(address)}/{name}"
         with suppress(OSError), open(path, "rb") as file:
             with suppress(OSError):
@@ -61,7 +64,7 @@ class PreviewCache:
 
 
 def _make_shared_folders(*folders: str) -> None:
-    """Each has its parent's mode, so that whoever may write the index may drop a preview."""
+    """Make folders with their parents' mode, so that whoever may write the index may write them."""
     for folder in folders:
         with suppress(FileExistsError):
             os.mkdir(folder)
@@ -69,6 +72,7 @@ def _make_shared_folders(*folders: str) -> None:
 
 
 def _make_room(shard: str, most_bytes: int) -> None:
+    """Delete a shard's least recently used entries until it fits in `most_bytes`."""
     entries = []
     for folder, _, names in os.walk(shard):
         for name in names:

@@ -29,7 +29,7 @@ _EXTENSIONS = _TYPES | {"jpf", "ptif"}
 _HASHED_UP_TO = 256 * 2**20
 _REFUSAL_KEPT_SECONDS, _QUEUE_SECONDS = 600, 30
 _INHERITED = ("PATH", "HOME", "PYTHONPATH", "PYTHONHOME", "LD_LIBRARY_PATH")
-_places = threading.Semaphore(max(2, cores() // 2))
+_slots = threading.Semaphore(max(2, cores() // 2))
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,12 @@ def may_have_preview(file: File) -> bool:
 
 
 def preview_of(
-    kept: PreviewCache, stored: StoredObject, version: Version, file: File, page: int, size: str
+    preview_cache: PreviewCache,
+    stored: StoredObject,
+    version: Version,
+    file: File,
+    page: int,
+    size: str,
 ) -> Preview:
     """Preview one page of a file. Raises, as a download would, if it is deleted or damaged."""
     with stored.open_unbuffered(version, file) as reader:
@@ -64,27 +69,28 @@ def preview_of(
         if not is_available():
             return Preview(refusal=str(missing_extra("A preview of this file", "previews")))
         name = f"{file.sha256}-{page}-{size}"
-        if preview := _parse(kept.read(stored.address, name) or b""):
+        if preview := _parse(preview_cache.read(stored.address, name) or b""):
             return preview
-        with _place_to_draw() as has_place:
-            if not has_place:
+        with _drawing_slot() as has_slot:
+            if not has_slot:
                 return Preview(refusal="Too many previews are being made. Reload the page.")
             entry = _draw(reader, stored.path_of(version, file), file.size, page, SIDES[size])
-    kept.write(stored.address, name, entry)
+    preview_cache.write(stored.address, name, entry)
     head = None if stored.is_purged() else stored.head()
     if not head or head.version.withdrawn:  # it went while we were drawing
-        kept.forget(stored.address)
+        preview_cache.forget(stored.address)
     return _parse(entry) or Preview(refusal="It could not be drawn.")
 
 
 @contextmanager
-def _place_to_draw() -> Iterator[bool]:
-    has_place = _places.acquire(timeout=_QUEUE_SECONDS)
+def _drawing_slot() -> Iterator[bool]:
+    """Wait for one of the few slots for drawing, and yield whether one came free in time."""
+    has_slot = _slots.acquire(timeout=_QUEUE_SECONDS)
     try:
-        yield has_place
+        yield has_slot
     finally:
-        if has_place:
-            _places.release()
+        if has_slot:
+            _slots.release()
 
 
 def _draw(reader: CheckedReader, path: str, size: int, page: int, side: int) -> bytes:
@@ -119,7 +125,10 @@ def _draw(reader: CheckedReader, path: str, size: int, page: int, side: int) -> 
 
 
 def _parse(entry: bytes) -> Preview | None:
-    """None for a torn entry, and for an old refusal: the server may only have been busy."""
+    """Return the preview in a cache entry, or None if it is torn or an old refusal.
+
+    A refusal expires because the server may only have been busy.
+    """
     line, _, jpeg = entry.partition(b"\n")
     with suppress(ValueError, KeyError, TypeError):
         answer = json.loads(line)

@@ -28,7 +28,7 @@ _TOO_LARGE = "It is too large to draw in the memory that a preview may use."
 
 
 class RefusalError(Exception):
-    """The message tells a reader why there is no preview."""
+    """Raised when a file cannot be previewed. The message tells a reader why."""
 
 
 class _Piece(NamedTuple):
@@ -97,6 +97,7 @@ def _refuse_if_too_large(width: int, height: int) -> None:
 
 
 def _fitted(image: Image.Image, side: int) -> Image.Image:
+    """Scale an image to fit a square of `side` pixels, on a white background."""
     _refuse_if_too_large(*image.size)
     image = _with_eight_bits(image)
     image.thumbnail((side, side))
@@ -104,7 +105,7 @@ def _fitted(image: Image.Image, side: int) -> Image.Image:
 
 
 def _with_eight_bits(image: Image.Image) -> Image.Image:
-    """In a mode that scales smoothly. A plain conversion would clip deep samples to white."""
+    """Convert to a mode that scales smoothly, without clipping deep samples to white."""
     if image.mode.startswith("I;16"):
         return image.convert("I").point(lambda value: value / 256).convert("L")
     if image.mode in ("I", "F"):
@@ -166,8 +167,8 @@ def _sample_tiff(image: Tiff.TiffImageFile, file: IO[bytes], side: int) -> Image
     scale = side / max(width, height)
     picture = Image.new("RGB", (math.ceil(width * scale), math.ceil(height * scale)), "white")
     for piece in _pieces_of(tags, width, height):
-        left, right = (math.ceil(each * scale) for each in (piece.left, piece.left + piece.width))
-        top, bottom = (math.ceil(each * scale) for each in (piece.top, piece.top + piece.height))
+        left, right = (math.ceil(edge * scale) for edge in (piece.left, piece.left + piece.width))
+        top, bottom = (math.ceil(edge * scale) for edge in (piece.top, piece.top + piece.height))
         if left < right and top < bottom:
             decoded = _with_eight_bits(_decode(tags, piece, file))
             small = decoded.resize((right - left, bottom - top), Image.Resampling.BOX)
@@ -177,6 +178,7 @@ def _sample_tiff(image: Tiff.TiffImageFile, file: IO[bytes], side: int) -> Image
 
 
 def _pieces_of(tags: Any, width: int, height: int) -> Iterator[_Piece]:
+    """Yield a TIFF's tiles or strips; or its rows, if it is not compressed."""
     if Tiff.TILEOFFSETS in tags:
         size = tags[Tiff.TILEWIDTH], tags[Tiff.TILELENGTH]
         places = zip(tags[Tiff.TILEOFFSETS], tags[Tiff.TILEBYTECOUNTS], strict=True)
@@ -199,7 +201,7 @@ def _pieces_of(tags: Any, width: int, height: int) -> Iterator[_Piece]:
 
 
 def _decode(tags: Any, piece: _Piece, file: IO[bytes]) -> Image.Image:
-    """Pillow decodes only whole TIFFs, so wrap the piece in one of its own."""
+    """Decode one piece by wrapping it in a TIFF of its own, since Pillow reads only whole ones."""
     _refuse_if_too_large(piece.width, piece.height)
     file.seek(piece.offset)
     data = file.read(piece.length)
@@ -226,7 +228,10 @@ def _limit(kind: int, most: int) -> None:
 
 
 def main() -> None:
-    """Arguments: the page, the side in pixels, and the limits in bytes and in seconds."""
+    """Draw the file on standard input, and print the answer.
+
+    Arguments: the page, the side in pixels, and the limits in bytes and in seconds.
+    """
     page, side, most_bytes, most_seconds = map(int, sys.argv[1:])
     _limit(resource.RLIMIT_CORE, 0)
     _limit(resource.RLIMIT_AS, most_bytes)

@@ -14,7 +14,7 @@ __all__ = ["Filestore", "create_app"]
 
 
 def create_app(environ: Mapping[str, str] | None = None) -> Flask:
-    """The file server, configured by the environment or by the mapping given in its place."""
+    """Return the file server, configured by the environment or by the mapping in its place."""
     return build_app(load_settings(environ))
 
 
@@ -31,6 +31,7 @@ class Filestore:
             self.init_app(app)
 
     def init_app(self, app: Flask) -> None:
+        """Add the store's routes to `app`."""
         given = {name: str(value) for name, value in app.config.items() if value is not None}
         app.extensions["filestore"] = service = Service(load_settings(os.environ | given))
         register(app, service, self._url_prefix)

@@ -14,7 +14,7 @@ _REFRESH_SECONDS = 2
 
 
 def start_task(service: Service) -> BaseResponse:
-    """Start what a writer's form asks for, and lead to its progress."""
+    """Start the task that a writer's form asks for, and redirect to its progress."""
     agent = require_writers_form()
     action, object_id = request.form.get("action", ""), request.form.get("id") or None
     if action not in (tasks.CHECK, tasks.REPAIR):
@@ -31,7 +31,7 @@ def start_task(service: Service) -> BaseResponse:
 
 
 def show_tasks(service: Service) -> Response:
-    """The task that `name` asks for, or else the list of all."""
+    """Show the task that `name` asks for, or else the list of all."""
     if not current_visitor().sees_restricted:
         raise credential_needed("The record of checks and repairs is not public.")
     service.identify()

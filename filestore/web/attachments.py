@@ -33,16 +33,16 @@ from filestore.web.service import Service, UnknownError
 from filestore.web.visitors import credential_needed, current_visitor
 
 # Where a file lies on the server's disk is for the shell.
-_CSV_FIELDS = (*listing.FILE_FIELDS, *(each for each in listing.LOCATION_FIELDS if each != "path"))
+_CSV_FIELDS = (*listing.FILE_FIELDS, *(name for name in listing.LOCATION_FIELDS if name != "path"))
 
 
 def safe_name(name: str) -> str:
-    """A name that any system can give a file or folder, and that is not disguised."""
+    """Return a name that any system can give a file or folder, and that is not disguised."""
     return disk_name(unsteered(name))
 
 
 def attachment(body: Iterable[bytes], length: int, name: str, content_type: str) -> Response:
-    """A download of exactly `length` bytes, which is broken off if its body raises."""
+    """Return a download of exactly `length` bytes, which is broken off if its body raises."""
     headers = {
         "Content-Disposition": disposition(name, "attachment"),
         "Content-Length": str(length),
@@ -56,7 +56,10 @@ def attachment(body: Iterable[bytes], length: int, name: str, content_type: str)
 def _text_attachment(
     write: Callable[[IO[str]], object], name: str, mime_type: str, encoding: str = "utf-8"
 ) -> Response:
-    """Written to a temporary file first, so that a slow client does not hold the index open."""
+    """Return a download of the text that `write` produces.
+
+    It goes to a temporary file first, so that a slow client does not hold the index open.
+    """
     text = io.TextIOWrapper(tempfile.TemporaryFile(), encoding, "backslashreplace", newline="")  # noqa: SIM115
     try:
         write(text)
@@ -71,20 +74,20 @@ def _text_attachment(
 
 
 def whole_index(view: View) -> Database:
-    """The index, if it lacks nothing. A download has no place for a warning."""
+    """Return a view's database. Raise if it is incomplete: a download cannot carry a warning."""
     if view.gap:
         raise UnknownError(view.gap)
     return view.database
 
 
 def send_csv(service: Service, query: search.Query) -> Response:
-    """Every match of a search, with the byte order mark by which Excel knows UTF-8."""
+    """Send every match of a search, with the byte order mark by which Excel knows UTF-8."""
     places = {"root_path": service.root.path, "host": service.settings.host}
     with service.view() as view:
         rows = (
-            listing.file_fields(found)
-            | listing.location_fields(view.database, found, query.scope, **places)
-            for found in search.find(whole_index(view), query)
+            listing.file_fields(match)
+            | listing.location_fields(view.database, match, query.scope, **places)
+            for match in search.find(whole_index(view), query)
         )
         return _text_attachment(
             lambda file: listing.write_csv(file, _CSV_FIELDS, rows),
@@ -95,7 +98,7 @@ def send_csv(service: Service, query: search.Query) -> Response:
 
 
 def send_report(service: Service, collection: StoredObject | None = None) -> Response:
-    """The report on the whole store, or on one collection or work."""
+    """Send the report on the whole store, or on one collection or work."""
     scope = Scope(current_visitor().scope.public_only, collection.address if collection else None)
     subject = f"-{safe_name(collection.id)}" if collection else ""
     with service.view() as view:
@@ -105,28 +108,31 @@ def send_report(service: Service, collection: StoredObject | None = None) -> Res
 
 
 def send_premis(service: Service, stored: StoredObject, version: Version) -> Response:
-    """An object's files and all its events, as PREMIS 3."""
+    """Send an object's files and all its events, as PREMIS 3."""
     with service.view(records_only=True) as view:
         checks = history.checks_of(whole_index(view), stored.address)
         known = {
-            each.sha256: formats.record_of(view.database, each.sha256) for each in version.files
+            file.sha256: formats.record_of(view.database, file.sha256) for file in version.files
         }
     xml = premis_xml(version.id, version.files, events_of(stored, checks), known)
     return attachment([xml], len(xml), f"{safe_name(version.id)}-premis.xml", "application/xml")
 
 
 def send_bag(service: Service, stored: StoredObject, version: Version) -> Response:
-    """A work and its members as one tarred bag. Known damage is refused before the first byte."""
+    """Send a work and its members as one tarred bag.
+
+    Known damage is refused before the first byte.
+    """
     if not current_visitor().sees_restricted:
         with service.view() as view:
-            is_closed = structure.has_restricted(whole_index(view), stored.address)
+            has_restricted = structure.has_restricted(whole_index(view), stored.address)
             members = structure.without_restricted(view.database, version.members)
-            is_closed |= len(members) < len(version.members)
-            is_closed |= any(
-                structure.has_restricted(view.database, locate(service.root, each).address)
-                for each in members
+            has_restricted |= len(members) < len(version.members)
+            has_restricted |= any(
+                structure.has_restricted(view.database, locate(service.root, member).address)
+                for member in members
             )
-        if is_closed:
+        if has_restricted:
             raise credential_needed("A bag holds the whole work, and some of that is restricted.")
     name = safe_name(version.id)
     try:
@@ -135,10 +141,10 @@ def send_bag(service: Service, stored: StoredObject, version: Version) -> Respon
         if error.code == "broken-work":
             raise Conflict(f"No whole bag can be made. {error}") from error
         raise
-    for part, its_version in plan.versions:
-        for file in its_version.files:
-            part.refuse_if_deleted(its_version, file)
-            part.refuse_if_known_damaged(its_version, file)
+    for part, part_version in plan.versions:
+        for file in part_version.files:
+            part.refuse_if_deleted(part_version, file)
+            part.refuse_if_known_damaged(part_version, file)
     body = bag_stream.tar_pieces(plan, name) if request.method == "GET" else iter(())
     length = bag_stream.tar_length(plan, name)
     return attachment(broken_off_on_error(body), length, f"{name}.tar", "application/x-tar")

@@ -48,7 +48,7 @@ class Paging:
 
 
 def paging(parameter: str, count: int, size: int) -> Paging:
-    """The page that the request's `parameter` asks for."""
+    """Return the page that the request's `parameter` asks for."""
     number, last = request.args.get(parameter, 1, type=int), max(1, ceil(count / size))
     if not 1 <= number <= last:
         raise NotFound(f"There is no such page. They run from 1 to {last}.")
@@ -65,16 +65,21 @@ class MemberTiles:
         self._replicas, self._scope = replicas, scope
 
     def page_of(self, stored: StoredObject, version: Version) -> tuple[list[Tile], Paging]:
-        """Those that the version lists, in order, and then those that name it as a collection."""
-        database, listed, named = self._database, self._visible(version.members), 0
+        """Return the tiles on the requested page of an object's members, and the paging.
+
+        Those that the version lists come first, in order; then those that name it as a collection.
+        """
+        database = self._database
+        listed = self._visible(version.members)
+        named = 0
         if database:
             named = structure.count_unordered_members(database, stored.address, self._scope)
-        shown = paging("page", len(listed) + named, TILES_SHOWN)
-        ids = list(listed[shown.part])
+        current_page = paging("page", len(listed) + named, TILES_SHOWN)
+        ids = list(listed[current_page.part])
         if database and named:
-            room, skipped = TILES_SHOWN - len(ids), max(0, shown.part.start - len(listed))
+            room, skipped = TILES_SHOWN - len(ids), max(0, current_page.part.start - len(listed))
             ids += structure.unordered_members(database, stored.address, self._scope, room, skipped)
-        return [tile for tile in map(self._tile_with_state, ids) if tile], shown
+        return [tile for tile in map(self._tile_with_state, ids) if tile], current_page
 
     def _visible(self, ids: Sequence[str]) -> Sequence[str]:
         if self._database and self._scope.public_only:
@@ -93,6 +98,10 @@ class MemberTiles:
         )
 
     def _tile(self, object_id: str, depth: int) -> Tile | None:
+        """Return a member's tile, or None if the visitor may not see it.
+
+        A work with no picture borrows its first member's, from up to `depth` levels down.
+        """
         blank = Tile(object_url(object_id), "", id=object_id)
         try:
             stored = locate(self._service.root, object_id)
@@ -106,17 +115,24 @@ class MemberTiles:
         is_restricted = describe(version.metadata).access == RESTRICTED
         if is_restricted and self._scope.public_only:
             return None
-        main, members = previews.main_file(version), self._visible(version.members)
+        main = previews.main_file(version)
+        members = self._visible(version.members)
         thumbnail = None
         for file in (with_role(version, "thumbnail"), main):
             thumbnail = thumbnail or previews.thumbnail_url(self._service, stored, version, file)
         if not thumbnail and members and depth and (first := self._tile(members[0], depth - 1)):
             thumbnail = first.thumbnail
+        if main:
+            kind = main.mime_type
+        elif members:
+            kind = "A work"
+        else:
+            kind = ""
         return replace(
             blank,
             title=[*titles_in(version.metadata), main.name if main else ""][0],
             thumbnail=thumbnail,
-            kind=main.mime_type if main else "A work" if members else "",
+            kind=kind,
             is_restricted=is_restricted,
         )
 
@@ -124,9 +140,9 @@ class MemberTiles:
 def file_tiles(
     service: Service, stored: StoredObject, version: Version
 ) -> tuple[list[Tile], Paging]:
-    """A page of the images and PDFs of an object that is a folder of files."""
+    """Return a page of the images and PDFs of an object that is a folder of files."""
     files = [] if previews.main_file(version) else list(filter(may_have_preview, version.files))
-    shown = paging("images", len(files), TILES_SHOWN)
+    current_page = paging("images", len(files), TILES_SHOWN)
     tiles = [
         Tile(
             object_url(version.id, version=request.args.get("version"), show=file.path),
@@ -134,13 +150,13 @@ def file_tiles(
             previews.thumbnail_url(service, stored, version, file),
             kind=file.mime_type,
         )
-        for file in files[shown.part]
+        for file in files[current_page.part]
     ]
-    return tiles, shown
+    return tiles, current_page
 
 
 def page_tiles(version: Version, file: File, pages: int) -> tuple[list[Tile], int]:
-    """The pages of a file around the one that is shown, and how many come before them."""
+    """Return the pages of a file around the one that is shown, and how many come before them."""
     skipped = (previews.asked_sheet() - 1) // TILES_SHOWN * TILES_SHOWN
     kept = {name: request.args.get(name) for name in ("version", "show")}
     tiles = [

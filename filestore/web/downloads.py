@@ -34,6 +34,7 @@ Environ = dict[str, Any]
 
 
 def download(service: Service, location: str) -> Response:
+    """Serve the file at `location`, a path below the store's root, or the requested range."""
     place = split_location(location)
     if not place:
         raise NotFound("Only the files of objects are served here.")
@@ -54,24 +55,24 @@ def download(service: Service, location: str) -> Response:
 
     if status := _failed_condition(environ, file, modified):
         return Response(iter(()), status, headers if status == 304 else [("Content-Length", "0")])
-    part = _wanted_part(environ, file, modified)
+    part = _requested_range(environ, file, modified)
     if part is not None and not part:
         return Response(status=416, headers=[("Content-Range", f"bytes */{file.size}")])
     if part and len(part) < file.size and file.size > _CHECKED_SIZE:
         stored.refuse_unchecked_part()
     on_disk = stored.path_of(version, file)
-    suspect = partial(stored.suspect, version, file)
+    mark_suspect = partial(stored.suspect, version, file)
     try:
         if _can_hand_over(environ, file, part) and not stored.is_suspect():
             _check_size(os.stat(on_disk), file, location)
             target = quote(f"{ACCEL_LOCATION}{address}/versions/{version.number}/{path}")
             return Response(headers=[*headers, ("X-Accel-Redirect", target)])
-        body = _body(environ, on_disk, file, part or range(file.size), location, suspect)
+        body = _body(environ, on_disk, file, part or range(file.size), location, mark_suspect)
     except DamageError:
-        suspect()
+        mark_suspect()
         raise
     except FileNotFoundError:
-        suspect()
+        mark_suspect()
         raise DamageError(f"{location} is missing.") from None
     headers += [
         ("Accept-Ranges", "bytes"),
@@ -84,6 +85,7 @@ def download(service: Service, location: str) -> Response:
 
 @lru_cache(4096)
 def _described(sha256: str, name: str, mime_type: str, created: str) -> tuple[int, Headers]:
+    """Return a file's time of modification, and the headers that describe it."""
     modified = times.to_nanoseconds(created) // 10**9
     headers = [
         ("Content-Type", mime_type if is_mime_type(mime_type) else UNKNOWN_TYPE),
@@ -100,6 +102,7 @@ def _described(sha256: str, name: str, mime_type: str, created: str) -> tuple[in
 
 
 def disposition(name: str, kind: str = "inline") -> str:
+    """Return a Content-Disposition value that carries any file name safely."""
     name = name[-1000:]  # longer, and proxies refuse the header
     plain = re.sub(r'[^ -~]|["\\%/]', "_", name)
     if not name:
@@ -117,21 +120,22 @@ def _seconds(date: str | None) -> float | None:
 
 
 def _failed_condition(environ: Environ, file: File, modified: int) -> int | None:
-    if wanted := environ.get("HTTP_IF_MATCH"):
-        if not parse_etags(wanted).contains(file.sha256):
+    """Return 304 or 412 if one of the request's conditions fails, and otherwise None."""
+    if if_match := environ.get("HTTP_IF_MATCH"):
+        if not parse_etags(if_match).contains(file.sha256):
             return 412
     elif (
         since := _seconds(environ.get("HTTP_IF_UNMODIFIED_SINCE"))
     ) is not None and modified > since:
         return 412
-    if held := environ.get("HTTP_IF_NONE_MATCH"):
-        return 304 if parse_etags(held).contains_weak(file.sha256) else None
+    if if_none_match := environ.get("HTTP_IF_NONE_MATCH"):
+        return 304 if parse_etags(if_none_match).contains_weak(file.sha256) else None
     since = _seconds(environ.get("HTTP_IF_MODIFIED_SINCE"))
     return 304 if since is not None and modified <= since else None
 
 
-def _wanted_part(environ: Environ, file: File, modified: int) -> range | None:
-    """None for the whole file, and an empty range for one that cannot be satisfied."""
+def _requested_range(environ: Environ, file: File, modified: int) -> range | None:
+    """Return the requested range: None for the whole file, and empty if it is unsatisfiable."""
     match = _RANGE.fullmatch(environ.get("HTTP_RANGE", ""))
     if not match or environ["REQUEST_METHOD"] != "GET" or not (match[1] or match[2]):
         return None
@@ -147,7 +151,10 @@ def _wanted_part(environ: Environ, file: File, modified: int) -> range | None:
 
 
 def _can_hand_over(environ: Environ, file: File, part: range | None) -> bool:
-    """nginx would judge conditions and odd ranges again, by its own rules."""
+    """Whether nginx may send the file, through X-Accel-Redirect.
+
+    nginx would judge conditions and odd ranges again, by its own rules.
+    """
     return (
         _ACCEL_OFFER in environ
         and file.size > _CHECKED_SIZE
@@ -163,8 +170,14 @@ def _check_size(stat: os.stat_result, file: File, location: str) -> None:
 
 
 def _body(
-    environ: Environ, path: str, file: File, part: range, location: str, suspect: Callable[[], None]
+    environ: Environ,
+    path: str,
+    file: File,
+    part: range,
+    location: str,
+    mark_suspect: Callable[[], None],
 ) -> Iterable[bytes]:
+    """Return the response's body, which is verified unless it is a part of a large file."""
     if environ["REQUEST_METHOD"] == "HEAD" or file.size > _CHECKED_SIZE:
         _check_size(os.stat(path), file, location)
         if environ["REQUEST_METHOD"] == "HEAD":
@@ -177,7 +190,9 @@ def _body(
         is_whole = len(part) == file.size
         digests = {"sha256": file.sha256}
         source = (
-            CheckedReader(stream, file.size, digests, location, suspect) if is_whole else stream
+            CheckedReader(stream, file.size, digests, location, mark_suspect)
+            if is_whole
+            else stream
         )
         return ClosingIterator(broken_off_on_error(pieces_of(source, len(part))), stream.close)
     with open(path, "rb", buffering=0) as small:

@@ -45,25 +45,30 @@ def history_response(
     number: int | None = None,
     binary: FedoraPath | None = None,
 ) -> Response:
-    """A file's history as JSON. `selected` is what the object's version `number` held."""
-    found = revisions(stored, head, role)
+    """Answer with a file's history as JSON.
+
+    Its `selected` is the revision that the object's version `number` held.
+    """
+    file_revisions = revisions(stored, head, role)
 
     def held_in(number: int) -> int | None:
-        holding = (each for each in found if each.number <= number <= each.version.number)
-        return next((each.number for each in holding), None)
+        holding = (item for item in file_revisions if item.number <= number <= item.version.number)
+        return next((item.number for item in holding), None)
 
     selected = held_in(number or head.number)
     if not selected:
         raise NotFoundError(f"That snapshot is not of the file that {head.id} has now.")
     snapshots = recorded(stored, binary).values() if binary else ()
-    labels = {held_in(each.link.version): each.label for each in snapshots}
+    labels = {held_in(item.link.version): item.label for item in snapshots}
     response = jsonify(
         id=head.id,
         role=role,
         store=service.identify(),
         suspect=stored.is_suspect(),
         selected=selected,
-        versions=[_entry(service, stored, each, labels.get(each.number)) for each in found],
+        versions=[
+            _entry(service, stored, item, labels.get(item.number)) for item in file_revisions
+        ],
     )
     response.headers["Cache-Control"] = "no-store"
     return response
@@ -108,7 +113,10 @@ def delete(service: Service, object_id: str, author: str | None) -> Response:
 
 
 def _refuse_if_unknown(service: Service, object_id: str, role: str | None) -> None:
-    """A takedown of a mistyped id must not look done. One that is repeated may."""
+    """Raise if the object or file never existed, so that a mistyped takedown does not look done.
+
+    One that is already withdrawn or deleted is no error.
+    """
     stored = locate(service.root, object_id)
     with suppress(GoneError):
         head, _ = service.version(stored, None)

@@ -123,7 +123,7 @@ def _look_up(
 def _answer_for_lost(
     service: Service, stored: StoredObject, error: Exception, *, as_json: bool
 ) -> Response:
-    """A page of what an unreadable object held. Raises `error` if the index never knew it."""
+    """Show what an unreadable object held. Raise `error` if the index never knew it."""
     known = _Indexed()
     with suppress(UnknownError), service.view() as (database, _):
         known = _look_up(database, service.replicas(database), stored, (), current_visitor().scope)
@@ -147,7 +147,8 @@ def _answer_for_lost(
 
 
 def _as_page(service: Service, stored: StoredObject, version: Version) -> Response:
-    scope, problems = current_visitor().scope, list[str]()
+    scope = current_visitor().scope
+    problems: list[str] = []
     files = contact_sheets.paging("files", len(version.files), _FILES_SHOWN)
     shown_files = version.files[files.part]
     try:
@@ -160,8 +161,10 @@ def _as_page(service: Service, stored: StoredObject, version: Version) -> Respon
         members = MemberTiles(service, None, {}, scope).page_of(stored, version)
     # First, since making a preview may be what finds the file damaged.
     preview = _preview_values(service, stored, version, problems)
-    events, newest = events_of(stored, known.checks, problems), stored.newest_number()
-    top, versions = min(newest, version.number + _VERSIONS_SHOWN // 2), []
+    events = events_of(stored, known.checks, problems)
+    newest = stored.newest_number()
+    top = min(newest, version.number + _VERSIONS_SHOWN // 2)
+    versions = []
     for number in range(top, max(top - _VERSIONS_SHOWN, 0), -1):
         try:
             versions.append(stored.bag(number).version)
@@ -186,7 +189,7 @@ def _as_page(service: Service, stored: StoredObject, version: Version) -> Respon
         images=contact_sheets.file_tiles(service, stored, version),
         disagreement=formats.disagreement,
         is_unconfirmed=formats.is_unconfirmed,
-        link=lambda each, file: service.local_url(stored, each, file),
+        link=lambda linked_version, file: service.local_url(stored, linked_version, file),
         **preview,
     )
 
@@ -194,18 +197,18 @@ def _as_page(service: Service, stored: StoredObject, version: Version) -> Respon
 def _preview_values(
     service: Service, stored: StoredObject, version: Version, problems: list[str]
 ) -> dict[str, Any]:
-    """What the page shows of the main file, or of the one that `show` names."""
+    """Return the template's values for previewing the main file, or the one that `show` names."""
     is_chosen = "show" in request.args
     file = stored.file(version, request.args["show"]) if is_chosen else previews.main_file(version)
 
-    def as_it_is(shown: File | None) -> dict[str, Any]:
+    def as_it_is(candidate: File | None) -> dict[str, Any]:
         if (
-            not shown
-            or stored.is_known_damaged(version, shown)
-            or stored.is_deleted(version, shown)
+            not candidate
+            or stored.is_known_damaged(version, candidate)
+            or stored.is_deleted(version, candidate)
         ):
             return {}
-        return {"preview": shown, "preview_url": service.local_url(stored, version, shown)}
+        return {"preview": candidate, "preview_url": service.local_url(stored, version, candidate)}
 
     if not file or stored.is_deleted(version, file):
         return as_it_is(previews.derived_image(version))
@@ -214,25 +217,27 @@ def _preview_values(
     if previews.is_for_browsers(file):
         return as_it_is(file)
     try:
-        made = previews.make_preview(service, stored, version, file, "large")
+        preview = previews.make_preview(service, stored, version, file, "large")
     except DamageError as error:
         problems.append(str(error))
         return {"no_preview": "The file is damaged."}
-    if made.refusal:
+    if preview.refusal:
         stand_in = None if is_chosen else previews.derived_image(version)
-        return {"no_preview": made.refusal, **as_it_is(stand_in)}
+        return {"no_preview": preview.refusal, **as_it_is(stand_in)}
     sheet = previews.asked_sheet()
     return {
         "preview": file,
         "preview_url": previews.preview_url(version, file, "large", sheet),
         "sheet": sheet,
-        "sheets": made.pages,
-        "sheet_tiles": contact_sheets.page_tiles(version, file, made.pages),
+        "sheets": preview.pages,
+        "sheet_tiles": contact_sheets.page_tiles(version, file, preview.pages),
     }
 
 
 def _as_json(service: Service, stored: StoredObject, version: Version) -> Response:
-    host, record, checks = service.settings.host, plain(version), None
+    host = service.settings.host
+    record = plain(version)
+    checks = None
     with suppress(UnknownError), service.view(records_only=True) as (database, gap):
         checks = None if gap else history.checks_of(database, stored.address)
         if not current_visitor().sees_restricted:
@@ -244,13 +249,13 @@ def _as_json(service: Service, stored: StoredObject, version: Version) -> Respon
     record["version"] = record.pop("number")
     record["versions"] = [
         {
-            "version": each.number,
-            "created": each.created,
-            "author": each.author,
-            "message": each.message,
-            "withdrawn": each.withdrawn,
+            "version": entry.number,
+            "created": entry.created,
+            "author": entry.author,
+            "message": entry.message,
+            "withdrawn": entry.withdrawn,
         }
-        for each in stored.history()
+        for entry in stored.history()
     ]
     record["events"] = list(map(asdict, events_of(stored, checks or [])))
     record["events_complete"] = checks is not None

@@ -22,24 +22,23 @@ _EMBARGO_DAYS = 90
 
 
 def show_overview(service: Service) -> Response:
-    """The state of the store, and the way to each everyday question."""
+    """Show the state of the store, and the way to each everyday question."""
     scope = current_visitor().scope
     last_month = datetime.now(timezone.utc).replace(day=1) - timedelta(days=1)
     values: dict[str, Any] = {"migration": service.migration(), "last_month": last_month}
     try:
         with service.view() as (database, gap):
             replicas = service.replicas(database)
-            values |= (
-                {"gap": gap}
-                if gap
-                else {
+            if gap:
+                values["gap"] = gap
+            else:
+                values |= {
                     **_verdict_values(database, replicas, scope),
                     "types": overview.by_type(database, scope),
                     "formats": overview.by_format(database, scope),
                     "growth": overview.growth(database, scope),
                     "tops": _tops(database, replicas, scope, _ON_THE_OVERVIEW),
                 }
-            )
             if not (gap and scope.public_only):
                 values["damage"] = _damage(database, replicas, scope, 5)
     except UnknownError as error:
@@ -48,7 +47,10 @@ def show_overview(service: Service) -> Response:
 
 
 def _verdict_values(database: Database, replicas: safety.Replicas, scope: Scope) -> dict[str, Any]:
-    """A stranger gets no count of what is restricted, but is not told that all is well."""
+    """Return the template's values for the verdict on the store.
+
+    A stranger gets no count of what is restricted, but is not told that all is well.
+    """
     omits_some = scope.public_only and structure.has_restricted(database)
     return {
         "overview": overview.overview(database, replicas, scope),
@@ -74,7 +76,7 @@ def _damage(
     count: int,
     after: tuple[str, str] = ("", ""),
 ) -> list[tuple[health.Damage, str, safety.Prospect]]:
-    """Each damaged copy, with its object's title and the prospect of a repair."""
+    """Return each damaged copy, with its object's title and the prospect of a repair."""
     rows = []
     for damage in health.damage(database, count, after, scope):
         holding = catalogue.holding_at(database, damage.address)
@@ -84,24 +86,22 @@ def _damage(
 
 
 def show_damage(service: Service) -> Response:
-    """Each copy that failed its last check, and whether it can be repaired."""
+    """Show each copy that failed its last check, and whether it can be repaired."""
     scope = current_visitor().scope
     after = request.args.get("place", ""), request.args.get("after", "")
     with service.view() as (database, gap):
         replicas = service.replicas(database)
-        found = (
-            []
-            if gap and scope.public_only
-            else _damage(database, replicas, scope, _ROWS + 1, after)
-        )
+        rows = []
+        if not (gap and scope.public_only):
+            rows = _damage(database, replicas, scope, _ROWS + 1, after)
         values = _verdict_values(database, replicas, scope)
-    last = found[_ROWS - 1][0] if found[_ROWS:] else None
+    last = rows[_ROWS - 1][0] if rows[_ROWS:] else None
     further = last and url_for(".damage", place=last.place or None, after=last.address)
-    return page("damage", damage=found[:_ROWS], further=further, gap=gap, **values)
+    return page("damage", damage=rows[:_ROWS], further=further, gap=gap, **values)
 
 
 def show_collections(service: Service) -> Response:
-    """Every collection, and each work that is in none, with the worst state of its contents."""
+    """Show every collection, and each work that is in none, with its contents' worst state."""
     scope, number = current_visitor().scope, _page_number()
     with service.view() as (database, gap):
         replicas = service.replicas(database)
@@ -110,19 +110,19 @@ def show_collections(service: Service) -> Response:
 
 
 def show_embargoes(service: Service) -> Response:
-    """The embargoes that end in the next 90 days, soonest first."""
+    """Show the embargoes that end in the next 90 days, soonest first."""
     scope, number = current_visitor().scope, _page_number()
     with service.view() as (database, gap):
-        found = embargoes.ending_within(
+        rows = embargoes.ending_within(
             database, _EMBARGO_DAYS * 86400, scope, _ROWS + 1, (number - 1) * _ROWS
         )
         omits_some = scope.public_only and structure.has_restricted(database)
     return page(
         "embargoes",
-        embargoes=[] if gap and scope.public_only else found[:_ROWS],
+        embargoes=[] if gap and scope.public_only else rows[:_ROWS],
         days=_EMBARGO_DAYS,
         number=number,
-        has_more=found[_ROWS:],
+        has_more=rows[_ROWS:],
         omits_restricted=omits_some,
         gap=gap,
     )
@@ -136,7 +136,7 @@ def _page_number() -> int:
 
 
 def lookup(service: Service) -> BaseResponse:
-    """With an `id`, that object; otherwise a search."""
+    """Go to the object that `id` names; without an `id`, search."""
     if "id" not in request.args:
         return show_search(service)
     object_id = request.args["id"]

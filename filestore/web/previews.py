@@ -1,4 +1,4 @@
-"""Choosing what pictures an object, and serving the previews that are made for that."""
+"""Choosing which file illustrates an object, and serving the previews that are made of it."""
 
 import textwrap
 
@@ -17,14 +17,14 @@ from filestore.web.rendering import object_url
 from filestore.web.service import Service
 
 _BROWSER_IMAGES = {
-    f"image/{each}" for each in ("avif", "bmp", "gif", "jpeg", "png", "svg+xml", "webp")
+    f"image/{subtype}" for subtype in ("avif", "bmp", "gif", "jpeg", "png", "svg+xml", "webp")
 }
 # An image up to these sizes is sent as it is: as a thumbnail, and on its own page.
 _SMALL_IMAGE, _LARGE_IMAGE = 2 * 2**20, 50 * 2**20
 
 
 def main_file(version: Version) -> File | None:
-    """The original, or the only file."""
+    """Return the original, or the only file, or else None."""
     return with_role(version, ORIGINAL) or (version.files[0] if len(version.files) == 1 else None)
 
 
@@ -38,13 +38,13 @@ def _is_image(file: File, largest: int) -> bool:
 
 
 def derived_image(version: Version) -> File | None:
-    """The largest image with a role, such as a thumbnail, to stand in for the main file."""
+    """Return the largest image with a role, such as a thumbnail, to stand in for the main file."""
     images = (file for file in version.files if file.role and _is_image(file, _LARGE_IMAGE))
     return max(images, key=lambda file: file.size, default=None)
 
 
 def preview_url(version: Version, file: File, size: str, page: int = 1) -> str:
-    """Where the preview of one page of a file is served."""
+    """Return the URL of the preview of one page of a file."""
     sheet = page if page > 1 else None
     return object_url(version.id, version=version.number, preview=file.path, size=size, sheet=sheet)
 
@@ -52,7 +52,7 @@ def preview_url(version: Version, file: File, size: str, page: int = 1) -> str:
 def thumbnail_url(
     service: Service, stored: StoredObject, version: Version, file: File | None
 ) -> str | None:
-    """A small picture of a file, if there can be one."""
+    """Return the URL of a small picture of a file, or None if there can be none."""
     if not file or stored.is_known_damaged(version, file) or stored.is_deleted(version, file):
         return None
     if _is_image(file, _SMALL_IMAGE):
@@ -62,7 +62,7 @@ def thumbnail_url(
 
 
 def asked_sheet() -> int:
-    """The page of a multi-page file that the request asks for."""
+    """Return the page of a multi-page file that the request asks for."""
     text = request.args.get("sheet", "1")
     if not (text.isascii() and text.isdigit() and len(text) < 8 and int(text)):
         raise BadRequest("The page must be a whole number, from 1.")
@@ -70,14 +70,14 @@ def asked_sheet() -> int:
 
 
 def cache_of(service: Service) -> PreviewCache:
-    """Where this server keeps its previews."""
+    """Return this server's cache of previews."""
     return PreviewCache.beside(index_path(service.settings, service.root))
 
 
 def make_preview(
     service: Service, stored: StoredObject, version: Version, file: File, size: str
 ) -> making.Preview:
-    """The preview of the page that the request asks for."""
+    """Return the preview of the page that the request asks for."""
     return making.preview_of(cache_of(service), stored, version, file, asked_sheet(), size)
 
 
@@ -104,7 +104,7 @@ def send_preview(service: Service, stored: StoredObject, version: Version) -> Re
 
 
 def _as_picture(reason: str) -> str:
-    """An `img` can show nothing but a picture, so the reason becomes one."""
+    """Return the reason for having no preview as an SVG, since an `img` can show nothing else."""
     lines = "".join(
         f'<text x="75" y="{40 + 18 * number}">{escape(line)}</text>'
         for number, line in enumerate(["No preview.", *textwrap.wrap(reason, 20)])

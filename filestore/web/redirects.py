@@ -28,6 +28,7 @@ class OldLink(NamedTuple):
 
 
 def asked_version() -> int | None:
+    """Return the request's `version` parameter, or None. Raise if it is no number."""
     text = request.args.get("version")
     if text is not None and not (is_number(text) and len(text) < 13):
         raise BadRequest("The version must be a whole number, from 1.")
@@ -35,6 +36,7 @@ def asked_version() -> int | None:
 
 
 def external(service: Service, object_id: str) -> Response:
+    """Redirect from an object's id to its file, as Fedora does for external content."""
     stored = locate(service.root, object_id)
     version, _ = service.version(stored, asked_version())
     return _redirect(service, stored, version, stored.file(version, role=request.args.get("role")))
@@ -66,6 +68,7 @@ def find_old_link(service: Service, path: str, *, current: bool = False) -> OldL
 
 
 def _old_link(service: Service, path: FedoraPath) -> OldLink:
+    """Find the stored file for one reading of a binary's or a snapshot's path."""
     binary, rest = path.resource, [name for name in path.service if name != "fcr:content"]
     if rest and (rest[0] != "fcr:versions" or len(rest) != 2):
         raise NotFound("Only a binary and its snapshots are answered here.")
@@ -85,7 +88,9 @@ def _old_link(service: Service, path: FedoraPath) -> OldLink:
     if not file or origin_key(file) not in (None, binary.key):
         stored.refuse_if_last_deleted(
             version,
-            lambda each: origin_key(each) == binary.key if each.origin else each.role == role,
+            lambda deleted: (
+                origin_key(deleted) == binary.key if deleted.origin else deleted.role == role
+            ),
         )
     if rest and not (file and not file.origin):
         raise NotFound("Fedora had no snapshot with that label.")
@@ -97,7 +102,7 @@ def _old_link(service: Service, path: FedoraPath) -> OldLink:
 
 
 def _deposited_as(stored: StoredObject, label: str) -> int:
-    """The version that the adapter gave this label."""
+    """Return the version that the adapter gave this label."""
     for name in stored.event_names():
         event = stored.read_note(name)
         if event.get("label") == label:

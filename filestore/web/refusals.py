@@ -37,6 +37,7 @@ _OUR_FAULTS: tuple[tuple[type[Exception], int, str], ...] = (
 
 
 def refusal(error: Exception) -> Response:
+    """Return the response for an error: a page for a browser, and JSON for any other client."""
     status, code, message = _judge(error)
     if wants_html():
         response = page("error", status, title=HTTP_STATUS_CODES[status], message=message)
@@ -44,13 +45,16 @@ def refusal(error: Exception) -> Response:
         response = jsonify(error=code, message=message)
         response.status_code = status
     if isinstance(error, HTTPException):
-        response.headers.extend(each for each in error.get_headers() if each[0] != "Content-Type")
+        response.headers.extend(
+            header for header in error.get_headers() if header[0] != "Content-Type"
+        )
     response.headers["Cache-Control"] = "no-store"
     linger_after(response)
     return response
 
 
 def _judge(error: Exception) -> tuple[int, str, str]:
+    """Return an error's status, code and message. A fault of the server's is logged."""
     if isinstance(error, HTTPException):
         return error.code or 500, error.name.lower().replace(" ", "-"), error.description or ""
     if isinstance(error, OSError):

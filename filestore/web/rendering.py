@@ -29,8 +29,8 @@ def visible(html: str) -> str:
 
 
 def _as_text(value: object) -> str:
-    """A value of the metadata."""
-    if isinstance(value, list) and value and all(isinstance(each, str) for each in value):
+    """Format a value of the metadata for a page, cut to a readable length."""
+    if isinstance(value, list) and value and all(isinstance(item, str) for item in value):
         value = "\n".join(value)
     text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
     return text if len(text) <= _LONGEST_VALUE else f"{text[:_LONGEST_VALUE]}…"
@@ -49,7 +49,7 @@ def fits_in_a_path(object_id: str) -> bool:
 
 
 def object_url(object_id: str, **arguments: Any) -> str:
-    """The URL of an object's page. Arguments that are None are left out."""
+    """Return the URL of an object's page. Arguments that are None are left out."""
     if fits_in_a_path(object_id):
         return url_for("filestore.object", object_id=object_id, **arguments)
     return url_for("filestore.lookup", id=object_id, **arguments)

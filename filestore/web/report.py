@@ -30,8 +30,8 @@ def report_on(
     """Write the report as pieces of HTML, since there may be an incident for every object."""
     if scope.is_a_part:
         totals.add_up(database, scope)
-    found = overview.overview(database, replicas, scope)
-    if scope.container is not None and not found.objects:
+    figures = overview.overview(database, replicas, scope)
+    if scope.container is not None and not figures.objects:
         raise NotFoundError(
             f"No object came from below the container {scope.container}. Check its path."
         )
@@ -59,17 +59,19 @@ def report_on(
         container=scope.container,
         absent=absent,
         omits_restricted=scope.public_only and structure.has_restricted(database, scope.within),
-        overview=found,
-        copies={number: copies[number] for number in found.copies},
+        overview=figures,
+        copies={number: copies[number] for number in figures.copies},
         types=overview.by_type(database, scope),
         formats=overview.by_format(database, scope),
         growth=overview.growth(database, scope),
         checks=checks,
         first_check=first_check,
         torn=int(torn),
-        incident_counts=Counter(bool(each.ending) for each in history.incidents(database, scope)),
+        incident_counts=Counter(
+            bool(incident.ending) for incident in history.incidents(database, scope)
+        ),
         incidents=history.incidents(database, scope),
-        levels=levels.assess(root.path, found, copies, has_history=record_files > 0),
+        levels=levels.assess(root.path, figures, copies, has_history=record_files > 0),
         next_step=health.next_step,
     )
     return map(visible, pieces)

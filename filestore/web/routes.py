@@ -40,6 +40,7 @@ class _Anything(BaseConverter):
 
 
 def build_app(settings: Settings) -> Flask:
+    """Return a Flask application that serves the store and nothing else."""
     app = Flask("filestore.web", static_folder=None)
     app.url_map.merge_slashes = False
     register(app, Service(settings), "", home="/")
@@ -48,6 +49,7 @@ def build_app(settings: Settings) -> Flask:
 
 
 def register(app: Flask, service: Service, prefix: str, home: str = "/overview") -> None:
+    """Add every route to `app` under `prefix`, with the overview page at `home`."""
     guard = Guard(service.settings)
     if service.settings.write_credentials:
         _ = service.adapter  # a wrong setting is an error now, and not at the first deposit

@@ -34,20 +34,24 @@ _DIGEST_LENGTHS = (32, 40, 64, 96, 128)
 
 
 def show_search(service: Service) -> Response:
-    """A page of matches, or all as CSV. An id that matches nothing else opens its object."""
+    """Show a page of matches, or send all of them as CSV.
+
+    An id that matches nothing else leads straight to its object.
+    """
     asked: dict[str, Any] = {
         name: value
         for name in ("q", *_FILTERS, "collection", "damaged", "all_versions")
         if (value := request.args.get(name, "").strip())
     }
-    query, scope = _query_for(service, asked), current_visitor().scope
+    query = _query_for(service, asked)
+    scope = current_visitor().scope
     if "download" in request.args:
         return _as_csv(service, query)
     before, after = _key("before"), _key("after")
     is_an_id = asked.keys() == {"q"} and locate(service.root, query.words).numbers()
     try:
         with service.view() as (database, gap):
-            found, problem = _matches(database, query, before, after)
+            matches, problem = _matches(database, query, before, after)
             choices: dict[str, Any] = {
                 "types": overview.by_type(database, scope),
                 "formats": overview.by_format(database, scope),
@@ -56,23 +60,26 @@ def show_search(service: Service) -> Response:
     except UnknownError:
         if not is_an_id:
             raise
-        found, gap = [], None
+        matches, gap = [], None
     if gap and scope.public_only:  # the work that restricts a match may not have been read yet
-        found, choices = [], {}
-    if is_an_id and before is after is None and all(each.id == query.words for each in found):
+        matches, choices = [], {}
+    if is_an_id and before is after is None and all(match.id == query.words for match in matches):
         return redirect(url_for(".lookup", id=query.words), 303)
-    has_more = len(found) > _ROWS
-    found = found[:_ROWS] if after is None else found[-_ROWS:]
-    has_newer, has_older = (has_more, True) if after is not None else (before is not None, has_more)
+    has_more = len(matches) > _ROWS
+    matches = matches[:_ROWS] if after is None else matches[-_ROWS:]
+    if after is not None:
+        has_newer, has_older = has_more, True
+    else:
+        has_newer, has_older = before is not None, has_more
     return page(
         "search",
         400 if problem else 200,
         asked=asked,
-        found=found,
+        found=matches,
         problem=problem,
         gap=gap,
-        newer=found and has_newer and url_for(".lookup", **asked, after=found[0].key),
-        older=found and has_older and url_for(".lookup", **asked, before=found[-1].key),
+        newer=matches and has_newer and url_for(".lookup", **asked, after=matches[0].key),
+        older=matches and has_older and url_for(".lookup", **asked, before=matches[-1].key),
         **choices,
     )
 
@@ -107,7 +114,7 @@ def _as_csv(service: Service, query: Query) -> Response:
 
 
 def _as_meant(database: Database, query: Query) -> Query:
-    """Take a pasted checksum for one, unless it is also a word of some file."""
+    """Turn a search for a pasted checksum into one by digest, unless it matches as a word."""
     has_matches = search.newest(database, query, 1, None, None)
     if not has_matches and len(search.digest_in(query.words) or "") in _DIGEST_LENGTHS:
         return replace(query, words="", digest=query.words)
@@ -117,7 +124,7 @@ def _as_meant(database: Database, query: Query) -> Query:
 def _matches(
     database: Database, query: Query, before: int | None, after: int | None
 ) -> tuple[list[Found], str | None]:
-    """One more than a page, or what is wrong with the query."""
+    """Return a page of matches plus one, and what is wrong with the query, if anything."""
     try:
         meant = _as_meant(database, query) if search.digest_in(query.words) else query
         return search.newest(database, meant, _ROWS + 1, before, after), None
@@ -126,6 +133,7 @@ def _matches(
 
 
 def _key(name: str) -> int | None:
+    """Return the paging key in the parameter `name`, or None."""
     key = request.args.get(name, type=int)
     if name in request.args and (key is None or abs(key) >= 2**63):
         raise BadRequest("There is no such page of results. Search again.")

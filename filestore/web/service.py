@@ -37,6 +37,7 @@ Indexed = tuple[Version, dict[str, File]]
 
 
 def _load(directory: str, address: str, number: int, identity: tuple[int, ...]) -> Indexed:
+    """Read a version and its files by path. `identity` only serves as part of the cache's key."""
     version = StoredObject(directory, address).bag(number).version
     return version, {file.path: file for file in version.files}
 
@@ -48,6 +49,8 @@ class UnknownError(FilestoreError):
 
 
 class Service:
+    """One server's settings, store and index, with a cache of version records."""
+
     def __init__(self, settings: Settings) -> None:
         self.settings, self.root = settings, root_of(settings)
         self.files_path = unquote(urlsplit(settings.host).path)
@@ -61,12 +64,13 @@ class Service:
             self.identify()
 
     def identify(self) -> str:
+        """Return the store's id, and remember that the store has been seen."""
         store_id = self.root.identify()
         self._has_seen_store[0] = True
         return store_id
 
     def refuse_if_unmounted(self) -> None:
-        """Once there was a store, an empty directory is a missing volume and no place to start."""
+        """Raise if the store was seen and is now gone, so that no new one starts in its place."""
         try:
             self.identify()
         except FilestoreError:
@@ -75,7 +79,7 @@ class Service:
 
     @property
     def adapter(self) -> Adapter:
-        """The adapter. It follows Fedora's retirement, and its undoing, without a restart."""
+        """The adapter, which changes without a restart when Fedora is retired or comes back."""
         return self._adapter_for(without_retired_fedora(self.settings))
 
     def has_fedora(self) -> bool:
@@ -83,11 +87,14 @@ class Service:
         return bool(without_retired_fedora(self.settings).fedora_url)
 
     def version(self, stored: StoredObject, number: int | None) -> Indexed:
-        """A version that may be served, and its files by path. Withdrawal is checked each time."""
+        """Return a version that may be served, and its files by path.
+
+        Withdrawal is checked each time.
+        """
         return self._version_below(stored, self._head(stored), number)
 
     def file(self, stored: StoredObject, number: int | None, path: str) -> tuple[Version, File]:
-        """A file that may be served, by its path in the bag, and its version."""
+        """Return a file that may be served, by its path in the bag, and its version."""
         head = self._head(stored)
         version, files = self._version_below(stored, head, number)
         if path not in files:
@@ -99,13 +106,16 @@ class Service:
     def linked_file(
         self, stored: StoredObject, number: int, path: str, checksum: str
     ) -> tuple[Version, File]:
-        """The file that a link from Fedora means. Other bytes at its place are never served."""
+        """Return the file that a link from Fedora means.
+
+        Other bytes at its place are never served.
+        """
         with suppress(NotFoundError):
             version, file = self.file(stored, number, path)
             if file.sha256.startswith(checksum):
                 return version, file
-        if found := find_linked(stored, number, path, checksum):
-            return self.file(stored, found[0].number, path)
+        if linked := find_linked(stored, number, path, checksum):
+            return self.file(stored, linked[0].number, path)
         if stored.newest_number():
             self._head(stored)  # a withdrawal or a purge is the answer, if there was one
         stored.refuse_if_purged()
@@ -118,6 +128,7 @@ class Service:
         return head if number in (None, head[0].number) else self._record(stored, number or 0)
 
     def _head(self, stored: StoredObject) -> Indexed:
+        """Return the newest version. Raise if the object is absent, withdrawn or purged."""
         if not self._has_seen_store[0]:
             self.identify()
         newest = stored.newest_number()
@@ -132,6 +143,7 @@ class Service:
         return head
 
     def _record(self, stored: StoredObject, number: int) -> Indexed:
+        """Return a version, from the cache unless its record has changed on disk."""
         try:
             stat = os.stat(f"{stored.bag_directory(number)}/{tags.RECORD}")
         except OSError:
@@ -140,12 +152,12 @@ class Service:
         return load(stored.directory, stored.address, number, (stat.st_ino, stat.st_mtime_ns))
 
     def local_url(self, stored: StoredObject, version: Version, file: File) -> str:
-        """A link that stays on the origin by which the visitor came."""
+        """Return a link that stays on the origin by which the visitor came."""
         return quote(f"{self.files_path}/{stored.address}/versions/{version.number}/{file.path}")
 
     @contextmanager
     def view(self, *, records_only: bool = False) -> Iterator[View]:
-        """The index, level with the store if a few seconds can make it so."""
+        """Open the index, brought up to date as far as a few seconds allow."""
         self.identify()
         try:
             with self._inventory.current(records_only=records_only) as view:
@@ -160,14 +172,16 @@ class Service:
             raise UnknownError(f"{message} The server's log has the cause.") from error
 
     def replicas(self, database: Database) -> Mapping[str, str | None]:
+        """Return by name why each replica does not count now, or None if it does."""
         names = health.replica_names(database, self.settings, self.root)
         return self._watch.problems(names, database)
 
     def overview(self, database: Database) -> Overview:
+        """Return the figures for the whole store and its replicas."""
         return overview(database, self.replicas(database))
 
     def migration(self) -> dict[str, Any] | None:
-        """The migration's progress: empty if none has run, and None if that cannot be told."""
+        """Return the migration's progress: empty if none has run, and None if it is unreadable."""
         try:
             progress = json.loads(disk.read_file(f"{self.root.private}/{MIGRATION_PROGRESS}"))
             return {name: progress[name] for name in ("command", "state", "updated", "counts")}

@@ -26,7 +26,8 @@ _ALGORITHMS = {"sha-256": "sha256", "sha-512": "sha512"}
 
 def deposit(service: Service, object_id: str, author: str | None) -> Response:
     """Replace the file that has the requested role with the request's body."""
-    body, role = _body(service), request.args.get("role", ORIGINAL)
+    body = _body(service)
+    role = request.args.get("role", ORIGINAL)
     stored = service.adapter.deposit(
         object_id,
         body,
@@ -58,11 +59,10 @@ def add(service: Service, object_id: str, author: str | None) -> Response:
         raise BadRequest("Send the file's checksum, as Content-Digest: sha-256=:<base64>:.")
     if "If-Match" in request.headers or "If-None-Match" in request.headers:
         raise BadRequest("POST cannot be conditional. Use PUT.")
-    body, stored = _body(service), locate(service.root, object_id)
-    role, change = (
-        request.args.get("role"),
-        Edit(author=author, message=request.args.get("message")),
-    )
+    body = _body(service)
+    stored = locate(service.root, object_id)
+    role = request.args.get("role")
+    change = Edit(author=author, message=request.args.get("message"))
     with staging_in(service.root) as staging:
         file = receive_file(
             staging, body, _filename(), ORIGINAL if role is None else role, _mime_type()
@@ -77,6 +77,7 @@ def add(service: Service, object_id: str, author: str | None) -> Response:
 
 
 def _body(service: Service) -> "_Body":
+    """Return the request's body as a checked stream. Raise if it is not one whole, plain file."""
     if "Content-Range" in request.headers:
         raise BadRequest("A deposit cannot be sent in parts. Send the whole file.")
     if (
@@ -115,6 +116,7 @@ def _filename() -> str:
 
 
 def _promised_digests() -> dict[str, str]:
+    """Return the checksums in Content-Digest and Repr-Digest, as hex by algorithm."""
     promised = {}
     for name in ("Content-Digest", "Repr-Digest"):
         if name not in request.headers:
@@ -132,7 +134,10 @@ def _promised_digests() -> dict[str, str]:
 
 
 def _expected_version(service: Service, object_id: str, role: str) -> int | None:
-    """The version that satisfies the conditions now. The adapter makes sure that it still does."""
+    """Return the version that satisfies If-Match and If-None-Match now; None if there are none.
+
+    The adapter makes sure that the file is still at that version when it commits.
+    """
     if "If-Match" not in request.headers and "If-None-Match" not in request.headers:
         return None
     number, sha256 = 0, None

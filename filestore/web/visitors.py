@@ -38,7 +38,7 @@ def attach_guard(guard: Guard, settings: Settings) -> None:
 
 
 def current_visitor() -> Visitor:
-    """Judge the sender of a request that has passed the guard."""
+    """Return who sent the current request, which has passed the guard."""
     if "filestore_access" not in g:
         return Visitor()
     guard, settings = g.filestore_access
@@ -55,7 +55,7 @@ def current_visitor() -> Visitor:
 
 
 def credential_needed(reason: str) -> Unauthorized:
-    """An error that makes a browser ask for a name and password."""
+    """Return an error that makes a browser ask for a name and password."""
     return Unauthorized(
         f"{reason} Sign in with one of REPOSITORY_FILESTORE_WRITE_CREDENTIALS. For accounts that"
         " only read, set REPOSITORY_FILESTORE_SECRET and REPOSITORY_FILESTORE_READ_CREDENTIALS.",
@@ -89,9 +89,12 @@ def _form_token(settings: Settings) -> str:
 
 
 def _is_same_origin(settings: Settings) -> bool:
-    """Browsers send Sec-Fetch-Site only over HTTPS and to loopback; otherwise Origin decides."""
+    """Whether the request came from one of this server's own pages.
+
+    Browsers send Sec-Fetch-Site only over HTTPS and to loopback; otherwise Origin decides.
+    """
     if site := request.headers.get("Sec-Fetch-Site"):
         return site == "same-origin"
     origin = request.headers.get("Origin")
-    ours = (request.host, urlsplit(settings.host).netloc)
-    return origin is None or origin.partition("://")[2] in ours
+    server_hosts = (request.host, urlsplit(settings.host).netloc)
+    return origin is None or origin.partition("://")[2] in server_hosts

@@ -48,9 +48,15 @@ def _visible_among(service: Service, members: Sequence[str]) -> Sequence[str]:
 
 
 def _plan(service: Service, work: StoredObject, top: Version) -> tuple[list[_Part], list[str]]:
-    """Each object once, with members in numbered folders; and a line for each that is not there."""
-    parts, left_out, seen = list[_Part](), list[str](), set[str]()
-    waiting, omits_restricted = [(safe_name(top.id), top.id)], False
+    """Return the zip's folders, and a line for each object that is left out.
+
+    Each object appears once, and members go in numbered folders.
+    """
+    parts: list[_Part] = []
+    left_out: list[str] = []
+    seen: set[str] = set()
+    waiting = [(safe_name(top.id), top.id)]
+    omits_restricted = False
     while waiting:
         folder, object_id = waiting.pop()
         if object_id in seen:
@@ -71,8 +77,10 @@ def _plan(service: Service, work: StoredObject, top: Version) -> tuple[list[_Par
         members = _visible_among(service, version.members)
         omits_restricted |= len(members) < len(version.members)
         width = max(3, len(str(len(members))))
-        numbered = [(f"{number:0{width}} {each}", each) for number, each in enumerate(members, 1)]
-        waiting += [(f"{folder}/{safe_name(name)}", each) for name, each in reversed(numbered)]
+        numbered = [
+            (f"{number:0{width}} {member}", member) for number, member in enumerate(members, 1)
+        ]
+        waiting += [(f"{folder}/{safe_name(name)}", member) for name, member in reversed(numbered)]
     if omits_restricted:
         left_out.append("What is restricted needs a credential, and is not here.")
     return parts, left_out
@@ -139,7 +147,10 @@ def _zipped(root: Root, parts: list[_Part], left_out: list[str]) -> Iterator[byt
 
 
 def _named(folder: str, version: Version) -> Iterator[tuple[str, File]]:
-    """As in the bag, whose names unpack anywhere, but for what would disguise a name."""
+    """Yield each file with its name in the zip.
+
+    That is its name in the bag, which unpacks anywhere, less any characters that disguise it.
+    """
     paths, disguised = DiskPaths(folder), []
     for file in version.files:
         path = file.path.removeprefix("data/")
