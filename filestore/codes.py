@@ -17,6 +17,8 @@ class Effect(Enum):
 
 
 class Code(NamedTuple):
+    """What a code does to a run, and what it means to a user."""
+
     effect: Effect
     meaning: str
 
@@ -29,22 +31,22 @@ def _all(effect: Effect, meanings: dict[str, str]) -> dict[str, Code]:
 _ANYWHERE = _all(Effect.ENDS_RUN, {
     "configuration": "A setting is missing or wrong. The message names it",
     "no-store": "The store is not where the settings say. Is its volume mounted?",
-    "disk-full": "No space, inodes or quota are left. Free some, and repeat",
+    "disk-full": "No space, inodes or quota are left. Free some, and retry",
 }) | _all(Effect.PASSING, {
-    "conflict": "Someone else changed the object first. Read it again, and repeat",
+    "conflict": "Someone else changed the object first. Read it again, and retry",
     "stream-broke": "The bytes stopped before their end. Nothing was kept",
 }) | _all(Effect.FAILS, {
-    "bad-input": "An argument, id or file cannot be used as given, or passes a limit",
+    "bad-input": "An argument, id or file cannot be used as given, or exceeds a limit",
     "not-found": "There is no such object, version, file or resource. Check the id",
     "gone": "Fedora answers 410: the resource was deleted",
     "withdrawn": "The object was withdrawn in the store. `filestore revert` brings it back",
     "deleted": "The file was deleted, and is not served. `filestore revert` brings it back",
     "purged": "The object was destroyed on purpose, and its id is not used again",
-    "digest-mismatch": "Bytes lack the digest promised for them. Mend their source from a backup",
-    "size-mismatch": "Bytes lack the size that was promised or recorded for them",
-    "damaged": "A stored file or record is not as it was. Run `filestore audit --repair`",
+    "digest-mismatch": "The bytes do not match their checksum. Restore the source from a backup",
+    "size-mismatch": "The bytes are not of the size that was given or recorded for them",
+    "damaged": "A stored file or record has changed. Run `filestore audit --repair`",
     "storage": "A disk or volume failed. The message has the cause",
-    "too-large": "An upload, or what an archive expands to, passes its limit",
+    "too-large": "An upload, or what an archive expands to, exceeds its limit",
     "index-damaged": "The index cannot be read. Run `filestore reindex`",
     "index-unavailable": "The index is locked, behind or unusable, so the answer is unknown",
     "failed": "A failure of no other kind. The message has the cause",
@@ -69,7 +71,7 @@ _FIXITY = _all(Effect.FAILS, {
     "missing-newest-version": "The newest version has vanished",
     "missing-object": "The whole object has vanished",
     "unreadable": "It could not be checked, so nothing is known of it",
-    "archived": "It is in a bucket's cold storage. Have the bucket restore it, and repeat",
+    "archived": "It is in a bucket's cold storage. Have the bucket restore it, and retry",
     "unfinished-purge": "A purge was cut off, or a replica refused it. Run the same `purge` again",
     "versions-remain": "A bucket with versioning still keeps the bytes of a purged object",
     "not-sent": "It was not replicated, since it is damaged here or the replica refused it",
@@ -77,7 +79,7 @@ _FIXITY = _all(Effect.FAILS, {
     "no-good-copy": "No replica has a good copy of a damaged file",
     "replica-failed": "A bucket refused a request. Check its name, the credentials and the network",
 }) | _all(Effect.NOTE, {
-    "stale-top-level": "A crash left the top-level bag behind. The audit brings it forward",
+    "stale-top-level": "A crash left the top-level bag behind. The audit updates it",
     "format-mismatch": "A file's format is not the one that its name or MIME type says",
 })
 
@@ -86,7 +88,7 @@ _EXCHANGE = _all(Effect.FAILS, {
     "invalid-bag": "A bag does not validate, so nothing was imported",
     "invalid-ocfl": "An OCFL object does not validate, so nothing was imported",
     "broken-work": "A work's members are missing or form a cycle. See `filestore members`",
-    "unstorable": "A directory holds what cannot be stored. Mend it, or pass `--ignore-errors`",
+    "unstorable": "A directory holds what cannot be stored. Fix it, or pass `--ignore-errors`",
 })
 
 _FEDORA = _all(Effect.ENDS_RUN, {
@@ -95,7 +97,7 @@ _FEDORA = _all(Effect.ENDS_RUN, {
     "unknown-release": "The server is not a release of Fedora that we know. Nothing was written",
     "no-way-back": "Fedora 5 will not put bytes in the place of a link, so there is no rollback",
 }) | _all(Effect.PASSING, {
-    "unreachable": "Nothing takes the connection. Is Fedora up, and is FEDORA_URL right?",
+    "unreachable": "The connection failed. Is Fedora up, and is FEDORA_URL right?",
     "timeout": "Fedora did not answer in time. Raise `--timeout`, or restart it if it hangs",
     "connection-broke": "The connection broke before the end of the answer",
     "fedora-error": "Fedora answers 500 or 429. See its log, or try fewer `--workers`",
@@ -119,7 +121,7 @@ _RECOVERY = _all(Effect.FAILS, {
 }) | _all(Effect.NOTE, {
     "lost": "A link's file is in no copy, and that was accepted. The link answers 410",
     "recovered": "`recover` changed this object. Have the application index it again",
-    "changed-in-both": "Each half, or each copy, had changes of its own. Both histories are kept",
+    "changed-in-both": "Fedora and the store, or two copies, both changed. Both histories are kept",
     "closed": "Its rights may be out of date, so it was put into Fedora closed to the public",
 })
 
@@ -128,11 +130,11 @@ _MIGRATION = _all(Effect.ENDS_RUN, {
 }) | _all(Effect.FAILS, {
     "not-served": "The file server does not give a file that the store has",
     "not-replicated": "No replica holds it yet, so it is not relinked. Run `filestore replicate`",
-    "other-host": "Fedora points to an earlier host of ours. `run --rehost` changes that",
+    "other-host": "Fedora points to the store's earlier host. `run --rehost` changes that",
     "unproved": "The source has no digest. It is copied, and relinked with `--relink-unproved`",
     "bad-label": "A snapshot's label cannot be asked for, or made again. Fedora is untouched",
     "id-in-use": "Two containers or sources have this id. For tenants, FEDORA_URL is the root",
-    "store-damaged": "Our copy does not read back as it should. Run `filestore audit --repair`",
+    "store-damaged": "The store's copy fails its checksum. Run `filestore audit --repair`",
     "other-object": "A binary was moved or copied past the gateway. The message has the way back",
     "lost-link": "Setting a MIME type straight in Fedora erased the link. `run` links it again",
     "half-relinked": "A run or a rollback was cut off. `run` finishes it",
@@ -141,16 +143,16 @@ _MIGRATION = _all(Effect.ENDS_RUN, {
     "not-relinked": "It is copied, and Fedora still holds its bytes. Run `run`",
     "missing-label": "Fedora has lost a snapshot that the store has",
     "label-order": "Fedora has the snapshots in another order than before",
-    "changed-in-fedora": "Fedora has another current file, name, type or role. `run` follows that",
-    "deleted-in-fedora": "Fedora has a tombstone for it. `run --withdraw-deleted` follows that",
+    "changed-in-fedora": "Fedora has another current file, name, type or role. `run` copies that",
+    "deleted-in-fedora": "Fedora has a tombstone for it. `run --withdraw-deleted` withdraws it",
     "missing-in-fedora": "Fedora lacks it, and has no tombstone. Check FEDORA_URL, or `recover`",
-    "damaged-record": "An offline source's record is malformed. Mend it from another copy",
+    "damaged-record": "An offline source's record is malformed. Restore it from another copy",
     "missing-content": "An offline source, or the store in a rebuild, lacks a file. Find it",
     "not-set": "A rebuilt Fedora would not take the triples named. They stay in the bag",
     "duplicate-id": "Two FOXML files claim one PID. Migrate one tree at a time",
 }) | _all(Effect.NOTE, {
     "external": "It points to another server, or is proxied from there, and is left alone",
-    "exposed": "It has permissions or an embargo, and our host serves files to anyone",
+    "exposed": "It has permissions or an embargo, and the server gives files to anyone",
     "bytes-remain": "A memento's bytes are copied, and stay in Fedora too",
     "broken-order": "A list_source breaks off, forks or circles. Members off it come last",
     "undescribed": "A rebuilt file is newer than the store's metadata, so it has no description",
@@ -178,16 +180,20 @@ CODES = {code: declared for section in SECTIONS.values() for code, declared in s
 
 
 def has_effect(code: str, effect: Effect) -> bool:
+    """Whether `code` is a known code with this effect."""
     return code in CODES and CODES[code].effect is effect
 
 
 def is_passing(code: str) -> bool:
+    """Whether a failure with this code may be temporary, and so is retried."""
     return has_effect(code, Effect.PASSING)
 
 
 def ends_a_run(code: str) -> bool:
+    """Whether a failure with this code stops the whole run, and not only one object."""
     return has_effect(code, Effect.ENDS_RUN)
 
 
 def is_fedoras_fault(code: str) -> bool:
+    """Whether a code means that Fedora is down, slow or failing."""
     return code in _FEDORA and code != "changed" and is_passing(code)

@@ -25,7 +25,9 @@ class _Commands(click.Group):
         module = f"{cmd_name}_" if iskeyword(cmd_name) else cmd_name
         members = vars(import_module(f"filestore.cli.commands.{module}")).values()
         return next(
-            each for each in members if isinstance(each, click.Command) and each.name == cmd_name
+            member
+            for member in members
+            if isinstance(member, click.Command) and member.name == cmd_name
         )
 
     def resolve_command(
@@ -35,8 +37,11 @@ class _Commands(click.Group):
         if name not in known and not name.startswith("-") and not ctx.resilient_parsing:
             from difflib import get_close_matches
 
-            near = next(iter(get_close_matches(name.lower(), known)), None)
-            ctx.fail(f"No such command {name!r}." + (f" Did you mean {near}?" if near else ""))
+            suggestion = next(iter(get_close_matches(name.lower(), known)), None)
+            ctx.fail(
+                f"No such command {name!r}."
+                + (f" Did you mean {suggestion}?" if suggestion else "")
+            )
         return super().resolve_command(ctx, args)
 
 
@@ -50,4 +55,5 @@ def cli() -> None:
 
 
 def main() -> None:
+    """Run the `filestore` command, and exit with its status."""
     run_program(cli)

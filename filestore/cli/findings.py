@@ -18,15 +18,17 @@ COLUMNS = ("id", "outcome", "code", "version", "path", "message")
 
 
 def workers_for(count: int | None, scheduler: str | None, places: Sequence[Place]) -> Workers:
+    """Return a pool that suits these places: processes for directories, threads for buckets."""
     # Small objects mostly wait for the disk, so a core can serve several workers.
     # Buckets wait on the network, and their libraries do not survive a fork.
     is_local = all(place.is_local for place in places)
     return Workers(count or (3 * cores() if is_local else 8), is_local, scheduler, groups=True)
 
 
-def say_findings(console: Console, report: Report, as_csv: bool = False) -> None:
-    marked = [(findings.REPAIRED, each) for each in report.repaired]
-    marked += [(report.outcome, each) for each in report.findings]
+def say_findings(console: Console, report: Report, *, as_csv: bool = False) -> None:
+    """Print each finding and repair in one object's report."""
+    marked = [(findings.REPAIRED, item) for item in report.repaired]
+    marked += [(report.outcome, item) for item in report.findings]
     for outcome, finding in marked:
         record = {"id": report.id, "outcome": outcome} | asdict(finding)
         folder = f"versions/{finding.version}/" if finding.version else ""
@@ -43,6 +45,7 @@ def say_findings(console: Console, report: Report, as_csv: bool = False) -> None
 
 
 def say_transfer(console: Console, place: str, result: Transferred) -> None:
+    """Print what went wrong in copying one object, and whether the replica had lost it."""
     report = result.report
     if result.was_lost:
         sequel = "what it lacked was sent again" if result.versions else "it is not back"
@@ -51,7 +54,7 @@ def say_transfer(console: Console, place: str, result: Transferred) -> None:
 
 
 def bytes_remain_in(place: str, count: int) -> str:
-    """What a summary adds, so that "purged" is not taken for "destroyed"."""
+    """Return a sentence for a summary if the bytes of purged objects are still in a replica."""
     command = shlex.join(["filestore", "replicate", place, "--purge"])
     text = f" The bytes of {quantity(count, 'purged object')} are still there, until `{command}`."
     return text if count else ""
@@ -60,6 +63,7 @@ def bytes_remain_in(place: str, count: int) -> str:
 def say_transfers(
     console: Console, verb: str, place: str, results: Iterable[Transferred], total: int = 0
 ) -> bool:
+    """Print each transfer's findings and then a summary. Return whether none failed."""
     totals = dict.fromkeys(
         ("objects", "versions", "bytes", "purged", "failed", "lost", "bytes-remain"), 0
     )

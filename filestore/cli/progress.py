@@ -11,7 +11,7 @@ _BAR_SECONDS, _LINE_SECONDS = 0.1, 30
 
 
 def describe(done: int, total: int | None, seconds: float) -> str:
-    """Such as `1,200 of 5,000, 40 a second, 0:01:35 left`."""
+    """Describe progress, such as `1,200 of 5,000, 40 a second, 0:01:35 left`."""
     is_bounded = total is not None and done <= total
     text = f"{done:,} of {total:,}" if is_bounded else f"{done:,} so far"
     if not done or seconds <= 0:
@@ -32,7 +32,7 @@ def _time_left(done: int, total: int, seconds: float) -> str:
 
 
 def _describe_share(count: str, done: int, total: int | None, seconds: float) -> str:
-    """Such as `1,200 objects, 24% done, 0:01:35 left`."""
+    """Describe progress as a percentage, such as `1,200 objects, 24% done, 0:01:35 left`."""
     if not total or done > total:
         return f"{count} so far"
     return f"{count}, {100 * done // total}% done, {_time_left(done, total, seconds)}"
@@ -42,15 +42,16 @@ def _describe_share(count: str, done: int, total: int | None, seconds: float) ->
 def progress(
     description: str, total: int | None, counted: Callable[[], str] | None = None
 ) -> Iterator[Callable[[], None]]:
-    """Yields the function that counts one more.
+    """Show progress on standard error, and yield the function that counts one more step.
 
     Where the steps are not what a user counts, `counted` gives the words to show in their place.
     """
-    is_watched = sys.stderr.isatty()
-    pause, label = _BAR_SECONDS if is_watched else _LINE_SECONDS, printable(description)
+    is_terminal = sys.stderr.isatty()
+    pause = _BAR_SECONDS if is_terminal else _LINE_SECONDS
+    label = printable(description)
     started = shown = time.monotonic()
     done = 0
-    with (_bar if is_watched else _lines)(label, total) as show:
+    with (_bar if is_terminal else _lines)(label, total) as show:
 
         def advance() -> None:
             nonlocal done, shown

@@ -17,7 +17,7 @@ scope_options = options(
 
 
 def scope_of(console: Console, collection: str | None, container: str | None) -> Scope:
-    """The scope that `scope_options` describe. A collection that does not exist is an error."""
+    """Return the scope that `scope_options` describe. Raise if the collection does not exist."""
     return Scope(
         within=None if collection is None else find(console.root, collection)[0].address,
         container=None if container is None else container_key(container),

@@ -15,10 +15,12 @@ expect_option = click.option(
 
 
 def open_store(console: Console) -> Store:
+    """Return the store that the command's settings name."""
     return Store(console.root.path, store_id=console.settings.store_id)
 
 
 def say_version(console: Console, version: Version | None, note: str = "") -> None:
+    """Print the version that an object is now at."""
     assert version
     console.say(
         {"id": version.id, "version": version.number},
@@ -27,4 +29,5 @@ def say_version(console: Console, version: Version | None, note: str = "") -> No
 
 
 def change_columns(kind: str, path: str, old_path: str | None) -> tuple[str, str]:
+    """Return the columns for one changed file, with both paths if it was renamed."""
     return kind, f"{old_path} -> {path}" if old_path else path

@@ -22,16 +22,18 @@ ignore_option = click.option(
 
 
 def root_for(console: Console, copy: WorkingCopy) -> Root:
-    """A copy remembers its store. The settings may say where that store is now."""
+    """Return a working copy's store: where the settings say, or else where it was checked out."""
     return Root(console.settings.root or copy.store, copy.store_id)
 
 
 def say_paths(console: Console, **kinds: Sequence[str]) -> None:
+    """Print each path with its status, which is the keyword that it was passed under."""
     for kind, paths in kinds.items():
         for path in paths:
             console.say({"status": kind, "path": path}, kind, path)
 
 
 def say_skipped(console: Console, problems: Mapping[str, str]) -> None:
+    """Warn of each path that was left out, and say why."""
     for path, why in sorted(problems.items()):
         console.warn(f"Left out: {path} {why}.")

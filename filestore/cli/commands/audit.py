@@ -1,3 +1,5 @@
+"""`filestore audit`: check fixity in the store or its replicas, and repair damage."""
+
 import csv
 import sys
 import time
@@ -30,7 +32,7 @@ _OUTCOMES = (findings.OK, findings.REPAIRED, *_FAILURES, findings.PURGED)
 
 @command("audit", notify=True)
 @click.argument("ids", metavar="[ID]...", nargs=-1)
-@click.option("--repair", is_flag=True, help="Mend damage from other versions and replicas.")
+@click.option("--repair", is_flag=True, help="Repair damage from other versions and replicas.")
 @click.option("--replica", metavar="DEST", help="Check this replica, not the store.")
 @click.option("--all-copies", is_flag=True, help="Check the store, and then each of its replicas.")
 @click.option("--failed", is_flag=True, help="Only objects whose last check failed.")
@@ -43,6 +45,7 @@ _OUTCOMES = (findings.OK, findings.REPAIRED, *_FAILURES, findings.PURGED)
 @parallelism
 def audit(
     console: Console,
+    *,
     ids: tuple[str, ...],
     repair: bool,
     replica: str | None,
@@ -85,12 +88,14 @@ def audit(
             succeeded &= run.audit(place, place.name, [store, *replicas], spares)
         else:
             succeeded &= run.audit(store, STORE, replicas, spares)
-            for name in () if ids or failed else console.root.strays():
-                console.warn(
-                    f"Note: {name} in the store's root is no object, so it is neither checked nor"
-                    " replicated. Deposit it, or move it away."
-                )
-        for place in [*replicas, *spares] if all_copies else ():
+            if not (ids or failed):
+                for name in console.root.strays():
+                    console.warn(
+                        f"Note: {name} in the store's root is no object, so it is neither checked"
+                        " nor replicated. Deposit it, or move it away."
+                    )
+        further_places = [*replicas, *spares] if all_copies else []
+        for place in further_places:
             try:
                 succeeded &= run.audit(place, place.name, [store, *replicas], spares)
             except FilestoreError as error:
@@ -103,7 +108,7 @@ def audit(
 
 
 def _reach(console: Console, names: Sequence[str]) -> tuple[list[Place], dict[str, str]]:
-    """The replicas that answer, and the error's code for each that does not."""
+    """Return the replicas that answer, and the error's code for each that does not."""
     places, missed = reach(console.root, names)
     for name, error in missed.items():
         console.warn(f"Going on without the replica {name}: {error}")
@@ -112,6 +117,8 @@ def _reach(console: Console, names: Sequence[str]) -> tuple[list[Place], dict[st
 
 @dataclass
 class _Run:
+    """One run of the command: its options, and whether it has repaired anything."""
+
     console: Console
     index: Index
     schedule: auditing.Schedule
@@ -129,10 +136,12 @@ class _Run:
         return last_runs.recorded(self.index, last_runs.AUDIT, key, check)
 
     def _audit(self, place: Place, key: str, others: list[Place], spares: list[Place]) -> bool:
+        """Audit one place, print its findings and summary, and return whether all was well."""
         console, schedule = self.console, self.schedule
-        others, spares = ([p for p in each if p.name != place.name] for each in (others, spares))
+        others = [other for other in others if other.name != place.name]
+        spares = [spare for spare in spares if spare.name != place.name]
         count = 1 if len(schedule.ids) == 1 else self.workers
-        crew = workers_for(count, self.scheduler, [place, *others, *spares])
+        pool = workers_for(count, self.scheduler, [place, *others, *spares])
         due_before = time.time() - schedule.max_age
         total = 0 if schedule.failed_only else self.index.count_before(key, due_before)
         tally: Counter[str] = Counter()
@@ -140,9 +149,9 @@ class _Run:
             console.progress("Auditing", len(schedule.ids) or total or None) as advance,
             roster.writing_to(console.root, place.name),
         ):
-            arguments = place, key, others, self.index, schedule, crew, self.repair, spares
+            arguments = place, key, others, self.index, schedule, pool, self.repair, spares
             for report in auditing.audit(*arguments):
-                say_findings(console, report, self.as_csv)
+                say_findings(console, report, as_csv=self.as_csv)
                 tally["mishaps"] += len(report.mishaps)
                 tally["bytes-remain"] += report.bytes_remain
                 if report.is_recalled:
@@ -154,13 +163,13 @@ class _Run:
             tally["due"] = self.index.count_before(key, due_before)
         self._say_summary(key, tally)
         self.has_repaired |= bool(tally[findings.REPAIRED])
-        return not any(tally[each] for each in (*_FAILURES, "recalled", "mishaps"))
+        return not any(tally[kind] for kind in (*_FAILURES, "recalled", "mishaps"))
 
     def _say_summary(self, key: str, tally: Counter[str]) -> None:
-        shown = (each for each in _OUTCOMES if tally[each] or each == findings.OK)
+        outcomes = (each for each in _OUTCOMES if tally[each] or each == findings.OK)
         text = (
             f"Checked {quantity(tally['objects'], 'object')} ({byte_size(tally['bytes'])})"
-            f"{key and f' in {key}'}: {', '.join(f'{tally[each]:,} {each}' for each in shown)}."
+            f"{key and f' in {key}'}: {', '.join(f'{tally[each]:,} {each}' for each in outcomes)}."
         )
         text += bytes_remain_in(key, tally["bytes-remain"])
         if tally["recalled"]:

@@ -1,3 +1,5 @@
+"""`filestore checkout`: make a working copy of an object."""
+
 import click
 
 from filestore.cli.console import Console, command, version_option

@@ -1,3 +1,5 @@
+"""`filestore commit`: store a working copy's changes."""
+
 import click
 
 from filestore.cli.console import Console, authorship, command
@@ -20,6 +22,7 @@ from filestore.worktree.state import open_working_copy
 @ignore_errors_option
 def commit(
     console: Console,
+    *,
     directory: str,
     message: str | None,
     author: str | None,

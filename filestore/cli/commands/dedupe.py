@@ -1,3 +1,5 @@
+"""`filestore dedupe`: keep identical content only once."""
+
 import click
 
 from filestore.cli.console import Console, command
@@ -8,9 +10,10 @@ from filestore.text import byte_size
 
 @command("dedupe")
 @click.option("--dry-run", is_flag=True, help="Only say what would be freed.")
-def dedupe(console: Console, dry_run: bool) -> bool:
+def dedupe(console: Console, *, dry_run: bool) -> bool:
     """Keep content that several objects hold only once."""
-    freed, succeeded = 0, True
+    freed = 0
+    succeeded = True
     with console.progress("Comparing") as advance:
         for report in share(console.root, dry_run):
             say_findings(console, report)

@@ -1,3 +1,5 @@
+"""`filestore diff`: compare two versions of an object."""
+
 import click
 
 from filestore.bag.differences import differences

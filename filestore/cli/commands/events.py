@@ -1,3 +1,5 @@
+"""`filestore events`: list an object's preservation events, as text or as PREMIS."""
+
 import sys
 from contextlib import suppress
 from dataclasses import asdict
@@ -16,9 +18,10 @@ from filestore.store.lookup import find, locate
 @command("events")
 @click.argument("object_id", metavar="ID")
 @click.option("--premis", is_flag=True, help="Print PREMIS 3 XML.")
-def events(console: Console, object_id: str, premis: bool) -> bool:
+def events(console: Console, *, object_id: str, premis: bool) -> bool:
     """List an object's ingests, migrations, checks, repairs and deletions."""
-    stored, problems = locate(console.root, object_id), list[str]()
+    stored = locate(console.root, object_id)
+    problems: list[str] = []
     files: tuple[File, ...] = ()
     checks, identified = [], {}
     console.root.identify()
@@ -40,8 +43,9 @@ def events(console: Console, object_id: str, premis: bool) -> bool:
         from filestore.inventory.premis import premis_xml
 
         sys.stdout.buffer.write(premis_xml(object_id, files, happened, identified))
-    for event in () if premis else happened:
-        console.say(asdict(event), event.time, event.type, event.outcome, event.detail)
+    else:
+        for event in happened:
+            console.say(asdict(event), event.time, event.type, event.outcome, event.detail)
     for problem in problems:
         console.warn(f"The list is not whole. {problem}")
     return not problems

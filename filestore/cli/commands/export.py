@@ -1,3 +1,5 @@
+"""`filestore export`: write objects out as a bag, as OCFL or as a tree."""
+
 import click
 
 from filestore.cli.console import Console, command, profile_option, version_option
@@ -24,6 +26,7 @@ from filestore.text import quantity
 )
 def export(
     console: Console,
+    *,
     first: str,
     second: str | None,
     form: str,
@@ -45,7 +48,9 @@ def export(
         raise click.UsageError(f"--format {form} holds every version. Drop --version.")
     if (profile_path or tags) and form != "bagit":
         raise click.UsageError("--profile and --tag are for a bag. Drop them, or --format.")
-    root, count, left_out = console.root, 1, 0
+    root = console.root
+    count = 1
+    left_out = 0
     object_id, destination = (None, first) if second is None else (first, second)
     if object_id is None:
         root.identify()
@@ -55,7 +60,7 @@ def export(
         count = tree.export_tree(root, object_id, destination)
     elif form == "ocfl" and with_members:
         find(root, object_id)
-        objects = (locate(root, each.id) for each in members.work_in(root, object_id))
+        objects = (locate(root, member.id) for member in members.work_in(root, object_id))
         count = ocfl_roots.export_root(root, objects, destination)
     elif form == "ocfl":
         left_out = len(find(root, object_id)[1].members)

@@ -1,3 +1,5 @@
+"""`filestore find`: search the index for files."""
+
 import sys
 from dataclasses import replace
 from typing import Any
@@ -34,6 +36,7 @@ from filestore.inventory.tables import Database
 @click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
 def find(
     console: Console,
+    *,
     words: tuple[str, ...],
     collection: str | None,
     container: str | None,
@@ -47,47 +50,49 @@ def find(
     query = search.Query(" ".join(words), scope=scope, **given)
     with console.inventory() as (database, gap):
 
-        def record_of(found: search.Found) -> dict[str, object]:
-            record = listing.file_fields(found)
+        def record_of(match: search.Found) -> dict[str, object]:
+            record = listing.file_fields(match)
             if locations:
                 record |= listing.location_fields(
-                    database, found, scope, root_path=console.root.path, host=console.settings.host
+                    database, match, scope, root_path=console.root.path, host=console.settings.host
                 )
             return record
 
-        matches, is_empty = search.find(database, query), True
+        matches = search.find(database, query)
+        is_empty = True
         if as_csv:
             fields = listing.FILE_FIELDS + (listing.LOCATION_FIELDS if locations else ())
             is_empty = not listing.write_csv(sys.stdout, fields, map(record_of, matches))
-        for found in () if as_csv else matches:
-            _say(console, found, record_of(found))
-            is_empty = False
+        else:
+            for match in matches:
+                _say(console, match, record_of(match))
+                is_empty = False
         if not gap:
-            for hint in _hints(database, query, is_empty):
+            for hint in _hints(database, query, is_empty=is_empty):
                 console.warn(hint)
     if gap:
         console.warn(f"There may be more. {gap}")
     return not gap
 
 
-def _say(console: Console, found: search.Found, record: dict[str, object]) -> None:
+def _say(console: Console, match: search.Found, record: dict[str, object]) -> None:
     columns: list[object] = [
-        found.id,
-        found.version,
-        found.name,
-        found.size,
-        found.mime_type,
-        found.created[:10],
+        match.id,
+        match.version,
+        match.name,
+        match.size,
+        match.mime_type,
+        match.created[:10],
     ]
     if "path" in record:
         columns += [record[name] for name in ("sha256", "path", "url", "work", "position")]
-    if found.title:
-        columns.append(found.title.partition("\n")[0])
-    console.say(record, *("-" if each is None else each for each in columns))
+    if match.title:
+        columns.append(match.title.partition("\n")[0])
+    console.say(record, *("-" if column is None else column for column in columns))
 
 
-def _hints(database: Database, query: search.Query, is_empty: bool) -> list[str]:
-    """What an answer leaves unsaid, where its silence could mislead."""
+def _hints(database: Database, query: search.Query, *, is_empty: bool) -> list[str]:
+    """Return hints on what the result leaves out, where its silence could mislead."""
     hints = []
     if is_empty and query.scope.container is not None:
         anything = search.Query(all_versions=True, scope=Scope(container=query.scope.container))

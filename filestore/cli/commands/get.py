@@ -1,3 +1,5 @@
+"""`filestore get`: copy one file out of the store."""
+
 import os
 import sys
 

@@ -1,3 +1,5 @@
+"""`filestore health`: say whether every object has enough good copies, and what to do if not."""
+
 import sys
 from collections import Counter
 from dataclasses import replace
@@ -24,24 +26,26 @@ from filestore.text import parse_duration, quantity
 )
 @click.option("--max-age", metavar="AGE", help="How long a check counts. Default: 365d.")
 @click.option("--trial", is_flag=True, help="Count copies that share a volume as separate ones.")
-def health(console: Console, copies: int | None, max_age: str | None, trial: bool) -> bool:
+def health(console: Console, *, copies: int | None, max_age: str | None, trial: bool) -> bool:
     """Count each object's good copies. Exits 0 only if all is known to be well."""
     age = parse_duration(max_age) if max_age else judging.MAX_AGE
     settings = replace(console.settings, is_trial=True) if trial else console.settings
     behind = Counter[str]()
-    troubles, counts = Counter[tuple[str, str]](), Counter[bool]()
+    troubles = Counter[tuple[str, str]]()
+    counts = Counter[bool]()
     try:
         with console.inventory(NEW_VERSIONS) as (database, gap):
             replicas = judging.reach_all(database, settings, console.root)
-            wanted = copies or 1 + len(replicas)
+            required = copies or 1 + len(replicas)
             for standing in judging.standings(database):
                 judged = judging.judge(standing, replicas, age)
-                counts[is_well := _say(console, standing, judged, wanted)] += 1
+                is_well = _say(console, standing, judged, required)
+                counts[is_well] += 1
                 if not is_well:
                     troubles.update(
-                        (each.place, judging.trouble_with(each))
-                        for each in judged
-                        if each.state != GOOD
+                        (copy.place, judging.trouble_with(copy))
+                        for copy in judged
+                        if copy.state != GOOD
                     )
     except FilestoreError as error:
         if not error.code.startswith("index-"):
@@ -54,9 +58,9 @@ def health(console: Console, copies: int | None, max_age: str | None, trial: boo
         click.get_current_context().exit(error.exit_code)
     # A shared volume matters only where it leaves an object short of the copies asked for.
     steps = [
-        f"A replica {each.summary}: {each}"
-        for each in replicas.values()
-        if each and (each.state != SAME_VOLUME or counts[False])
+        f"A replica {fault.summary}: {fault}"
+        for fault in replicas.values()
+        if fault and (fault.state != SAME_VOLUME or counts[False])
     ]
     for problem in check_halves(settings, console.root):
         is_new_kind = problem.id is None or behind[problem.code] == 0
@@ -66,18 +70,20 @@ def health(console: Console, copies: int | None, max_age: str | None, trial: boo
             console.say(record | {"well": False}, problem.id, problem.code, problem.message)
         if is_new_kind:
             steps.append(problem.message)
-    steps += [f"There may be more objects. {gap}"] if gap else []
+    if gap:
+        steps.append(f"There may be more objects. {gap}")
     for (place, state), count in sorted(troubles.items()):
         where = f"{quantity(count, 'object')} {state} in {place or 'the store'}"
         steps.append(f"{where}: {judging.next_step(place, state)}.")
-    if wanted > 1 + len(replicas):
-        more = quantity(wanted - 1 - len(replicas), "more replica")
-        steps.append(f"{wanted} copies need {more}: run `filestore replicate DEST`.")
-    kind = "1 good copy" if wanted == 1 else f"{wanted} good copies"
+    if required > 1 + len(replicas):
+        more = quantity(required - 1 - len(replicas), "more replica")
+        steps.append(f"{required} copies need {more}: run `filestore replicate DEST`.")
+    kind = "1 good copy" if required == 1 else f"{required} good copies"
     verdict = "Not all is known to be well." if steps else "All is well."
-    for step in () if console.as_json else steps:
-        console.say(None, step)
-    summary = {"objects": counts.total(), "at_risk": counts[False], "copies_wanted": wanted}
+    if not console.as_json:
+        for step in steps:
+            console.say(None, step)
+    summary = {"objects": counts.total(), "at_risk": counts[False], "copies_wanted": required}
     console.say(
         {"summary": summary | {"well": not steps, "next": steps}},
         f"Objects with {kind} and no damage: {counts[True]:,} of {counts.total():,}. {verdict}",
@@ -85,9 +91,13 @@ def health(console: Console, copies: int | None, max_age: str | None, trial: boo
     return not steps
 
 
-def _say(console: Console, standing: Standing, copies: list[Copy], wanted: int) -> bool:
+def _say(console: Console, standing: Standing, copies: list[Copy], required: int) -> bool:
+    """Return whether an object has enough good copies and no damage.
+
+    Print it if not, or as JSON.
+    """
     good = sum(copy.state == GOOD for copy in copies)
-    is_well = good >= wanted and not any(copy.state in judging.FAILED for copy in copies)
+    is_well = good >= required and not any(copy.state in judging.FAILED for copy in copies)
     places, columns = [], []
     for copy in copies:
         checked = times.from_nanoseconds(int(copy.checked) * 10**9) if copy.checked else None
@@ -106,5 +116,5 @@ def _say(console: Console, standing: Standing, copies: list[Copy], wanted: int) 
         )
     record = {"id": standing.id, "version": standing.version, "copies": good, "well": is_well}
     if console.as_json or not is_well:
-        console.say(record | {"places": places}, standing.id, f"{good} of {wanted}", *columns)
+        console.say(record | {"places": places}, standing.id, f"{good} of {required}", *columns)
     return is_well

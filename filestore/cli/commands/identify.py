@@ -1,3 +1,5 @@
+"""`filestore identify`: identify file formats with Siegfried."""
+
 import time
 from functools import partial
 
@@ -18,7 +20,12 @@ from filestore.text import byte_size, quantity
 @click.option("--again", is_flag=True, help="Identify all content anew, as after a newer PRONOM.")
 @parallelism
 def identify(
-    console: Console, ids: tuple[str, ...], again: bool, workers: int | None, scheduler: str | None
+    console: Console,
+    *,
+    ids: tuple[str, ...],
+    again: bool,
+    workers: int | None,
+    scheduler: str | None,
 ) -> bool:
     """Identify new content by PRONOM format, and name files that are not what they say."""
     if not scheduler:
@@ -26,9 +33,11 @@ def identify(
     addresses = [find(console.root, object_id)[0].address for object_id in ids]
     with console.inventory() as view:
         total, contents = formats.unseen(require_whole(view), addresses, again=again)
-        crew = Workers(min(workers or cores(), total or 1), True, scheduler, groups=True)
-        results = crew.map(partial(formats.identify, console.root.path), contents)
-        waiting, saved, failed = list[records.Record](), time.monotonic(), 0
+        pool = Workers(min(workers or cores(), total or 1), True, scheduler, groups=True)
+        results = pool.map(partial(formats.identify, console.root.path), contents)
+        waiting: list[records.Record] = []
+        saved = time.monotonic()
+        failed = 0
         try:
             with console.progress("Identifying", total) as advance:
                 for content, result in results:
@@ -48,13 +57,14 @@ def identify(
     with console.inventory() as view:
         mismatched, unconfirmed = _say_mismatches(console, require_whole(view), addresses)
         shares = [] if ids else overview.by_format(view.database)
-    for share in () if console.as_json else shares:
-        console.say(
-            None, share.key, share.label, quantity(share.files, "file"), byte_size(share.size)
-        )
-    held = [
-        {"format": each.key, "name": each.label, "files": each.files, "bytes": each.size}
-        for each in shares
+    if not console.as_json:
+        for share in shares:
+            console.say(
+                None, share.key, share.label, quantity(share.files, "file"), byte_size(share.size)
+            )
+    format_totals = [
+        {"format": row.key, "name": row.label, "files": row.files, "bytes": row.size}
+        for row in shares
     ]
     counts = {
         "identified": total - failed,
@@ -64,7 +74,7 @@ def identify(
     }
     doubt = f" The format of {quantity(unconfirmed, 'file')} is unconfirmed." if unconfirmed else ""
     console.say(
-        {"summary": counts | {"formats": held}},
+        {"summary": counts | {"formats": format_totals}},
         f"Identified {quantity(total - failed, 'file' if again else 'new file')},"
         f" and {failed:,} failed."
         f" The name or type of {quantity(mismatched, 'file')} disagrees with the bytes.{doubt}",

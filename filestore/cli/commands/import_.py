@@ -1,3 +1,5 @@
+"""`filestore import`: store a directory, a bag, OCFL or an exported tree."""
+
 import glob
 import os
 from collections.abc import Sequence
@@ -20,7 +22,7 @@ _WARNINGS_SHOWN = 10
 
 
 def _storage_root_in(source: str) -> str | None:
-    """The directory itself, or the one in it if it is a Fedora 6's home or data directory."""
+    """Return the OCFL storage root at `source`, or in it if it is a Fedora 6's home or data."""
     for place in (source, f"{source}/ocfl-root", f"{source}/data/ocfl-root"):
         signs = ("0=ocfl_[0-9]*", "ocfl_layout.json")
         is_root = any(glob.glob(f"{glob.escape(place)}/{sign}") for sign in signs)
@@ -30,7 +32,10 @@ def _storage_root_in(source: str) -> str | None:
 
 
 def _format_of(source: str) -> str:
-    """A bag or OCFL object that has lost its declaration is still one, and is refused as such."""
+    """Return the format that `source` looks like.
+
+    A bag or OCFL object that has lost its declaration is still one, and is refused as such.
+    """
 
     def has(*patterns: str) -> bool:
         return all(glob.glob(f"{glob.escape(source)}/{pattern}") for pattern in patterns)
@@ -65,6 +70,7 @@ def _format_of(source: str) -> str:
 @limit_option
 def import_(
     console: Console,
+    *,
     first: str,
     second: str | None,
     path: str | None,
@@ -87,8 +93,10 @@ def import_(
     if not os.path.exists(source):
         usage = "" if object_id else " Give an ID and then a SOURCE."
         raise InputError(f"{source} does not exist. Check the path.{usage}")
-    asked, form = form, form or _format_of(source)
-    prefix, edit = folder_prefix(path), Edit(author=author, message=message)
+    asked = form
+    form = form or _format_of(source)
+    prefix = folder_prefix(path)
+    edit = Edit(author=author, message=message)
     if form != "directory":
         if (
             dry_run
@@ -123,7 +131,7 @@ def import_(
     say_skipped(console, intake.scanned.problems)
     if verbose or dry_run:
         say_paths(console, added=intake.added, modified=intake.modified)
-    size = sum(intake.files[each].size for each in intake.added + intake.modified)
+    size = sum(intake.files[name].size for name in intake.added + intake.modified)
     counts = (
         f"{quantity(len(intake.added), 'file')} added,"
         f" {len(intake.modified):,} modified ({byte_size(size)})"
@@ -159,11 +167,12 @@ def _import_format(
     edit: Edit,
     limit: int,
 ) -> bool:
+    """Import anything but a plain directory, unpacking it first if it is an archive."""
     from filestore.exchange import archives, bags, ocfl, tree
 
     with archives.as_directory(source, limit, console.warn) as directory:
-        found = _format_of(directory)
-        form = found if not form or (form, found) == ("ocfl", _STORAGE_ROOT) else form
+        detected = _format_of(directory)
+        form = detected if not form or (form, detected) == ("ocfl", _STORAGE_ROOT) else form
         if prefix and form not in ("bagit", "directory"):
             raise click.UsageError(f"{source} is taken as {form}. Drop --path.")
         if form == _STORAGE_ROOT:
@@ -197,23 +206,25 @@ def _import_format(
 
 
 def _abridged(warnings: list[str]) -> list[str]:
-    """The validator may have the same advice for every version."""
-    advice = [each for each in warnings if each.startswith("[W")]
+    """Cut the OCFL validator's warnings short, since it may repeat them for every version."""
+    advice = [warning for warning in warnings if warning.startswith("[W")]
     more = len(advice) - _WARNINGS_SHOWN
     rest = [f"and {more:,} more from the OCFL validator"] if more > 0 else []
-    return [*_ours(warnings), *advice[:_WARNINGS_SHOWN], *rest]
+    return [*_without_validator_advice(warnings), *advice[:_WARNINGS_SHOWN], *rest]
 
 
-def _ours(warnings: list[str]) -> list[str]:
-    return [each for each in warnings if not each.startswith("[W")]
+def _without_validator_advice(warnings: list[str]) -> list[str]:
+    """Return the warnings that do not come from the OCFL validator."""
+    return [warning for warning in warnings if not warning.startswith("[W")]
 
 
 def _import_root(console: Console, directory: str) -> bool:
+    """Import every object in an OCFL storage root, and return whether none failed."""
     from filestore.exchange.ocfl_roots import import_root
 
     imported = failed = 0
     for path, result, warnings in import_root(console.root, directory):
-        for warning in _ours(warnings):
+        for warning in _without_validator_advice(warnings):
             console.warn(f"Warning: {path}: {warning}")
         if isinstance(result, FilestoreError):
             failed += 1

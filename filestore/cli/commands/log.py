@@ -1,3 +1,5 @@
+"""`filestore log`: list the versions of an object or of one file."""
+
 import click
 
 from filestore.bag.differences import differences
@@ -14,19 +16,19 @@ from filestore.store.lookup import find
 def log(console: Console, object_id: str, path: str | None) -> None:
     """Tell the history of an object, or of one file through its renames."""
     stored, version = find(console.root, object_id)
-    is_told = False
+    has_printed = False
     for number in range(version.number, 0, -1):
         before = stored.bag(number - 1).version if number > 1 else None
         changes = [
-            each
-            for each in differences(before, version)
-            if path in (None, each.path, each.old_path)
+            difference
+            for difference in differences(before, version)
+            if path in (None, difference.path, difference.old_path)
         ]
         if path is None or changes:
-            is_told = True
+            has_printed = True
             record = plain(version) | {
                 "version": number,
-                "changes": [each._asdict() for each in changes],
+                "changes": [difference._asdict() for difference in changes],
             }
             console.say(
                 record,
@@ -35,12 +37,15 @@ def log(console: Console, object_id: str, path: str | None) -> None:
                 version.author or "-",
                 _subject(version),
             )
-            for change in () if console.as_json else changes:
-                console.say(None, "", *change_columns(*change))
+            if not console.as_json:
+                for change in changes:
+                    console.say(None, "", *change_columns(*change))
         if path is not None:
-            path = next((each.old_path for each in changes if each.old_path), path)
+            path = next(
+                (difference.old_path for difference in changes if difference.old_path), path
+            )
         version = before or version
-    if not is_told:
+    if not has_printed:
         raise NotFoundError(
             f"{object_id} never had a file {path!r}. `filestore ls ID` lists its files."
         )

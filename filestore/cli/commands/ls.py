@@ -1,3 +1,5 @@
+"""`filestore ls`: list the store's objects, or one object's files."""
+
 import click
 
 from filestore.address import url_of
@@ -13,10 +15,10 @@ from filestore.store.lookup import at, find_version
 @click.argument("object_id", metavar="[ID]", required=False)
 @version_option
 @click.option("--all", "everything", is_flag=True, help="List withdrawn and purged objects too.")
-def ls(console: Console, object_id: str | None, number: int | None, everything: bool) -> bool:
+def ls(console: Console, *, object_id: str | None, number: int | None, everything: bool) -> bool:
     """List the objects, or one object's files."""
     if object_id is None:
-        return _list_objects(console, everything)
+        return _list_objects(console, everything=everything)
     stored, version = find_version(console.root, object_id, number)
     for location, file in sorted(version.tree.items()):
         link = url_of(console.settings.host, stored.address, file.path, version.number)
@@ -24,7 +26,8 @@ def ls(console: Console, object_id: str | None, number: int | None, everything: 
     return True
 
 
-def _list_objects(console: Console, everything: bool) -> bool:
+def _list_objects(console: Console, *, everything: bool) -> bool:
+    """Print each object's id, and return whether all could be read."""
     all_read = True
     for address in console.root.addresses():
         stored, number = at(console.root, address), None
@@ -32,7 +35,8 @@ def _list_objects(console: Console, everything: bool) -> bool:
             head = stored.head()
             if not head:
                 continue
-            number, state = head.version.number, "withdrawn" if head.version.withdrawn else "live"
+            number = head.version.number
+            state = "withdrawn" if head.version.withdrawn else "live"
         except GoneError:
             state = "purged"
         except FilestoreError as error:

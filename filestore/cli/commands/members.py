@@ -1,3 +1,5 @@
+"""`filestore members`: print or change a work's members."""
+
 from contextlib import suppress
 from itertools import islice
 

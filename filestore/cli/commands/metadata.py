@@ -1,3 +1,5 @@
+"""`filestore metadata`: print or replace an object's metadata."""
+
 import json
 import sys
 
@@ -30,7 +32,8 @@ def metadata(
     """Print or replace an object's JSON metadata."""
     store = open_store(console)
     if path is None:
-        value, indent = store.version(object_id, number).metadata, None if console.as_json else 2
+        value = store.version(object_id, number).metadata
+        indent = None if console.as_json else 2
         # An escape that another encoding would need is not always one that JSON knows.
         is_unicode = sys.stdout.encoding.lower().startswith("utf")
         print(json_as_typed(value, indent) if is_unicode else json.dumps(value, indent=indent))

@@ -1,3 +1,5 @@
+"""`filestore purge`: destroy an object for ever."""
+
 import os
 from contextlib import suppress
 
@@ -23,6 +25,7 @@ from filestore.text import quantity
 @authorship
 def purge(
     console: Console,
+    *,
     object_id: str,
     replicas: bool,
     yes: bool,
@@ -30,7 +33,8 @@ def purge(
     author: str | None,
 ) -> None:
     """Destroy every version of an object, for ever, and leave a tombstone."""
-    store_id, stored = console.root.identify(), locate(console.root, object_id)
+    store_id = console.root.identify()
+    stored = locate(console.root, object_id)
     with read_index(index_path(console.settings, console.root)) as index:
         if not os.path.isdir(stored.directory) and not index.row(STORE, stored.address):
             raise NotFoundError(

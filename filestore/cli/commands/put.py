@@ -1,3 +1,5 @@
+"""`filestore put`: store one file as a new version."""
+
 import sys
 
 import click
@@ -43,6 +45,6 @@ def put(
     )
     if version.number == before and not console.as_json:
         console.warn(f"Note: version {before} holds that already, so none was added.")
-    held = version.file(role=role)
-    url = url_of(console.settings.host, stored.address, held.path, version.number)
-    console.say({"id": object_id, "version": version.number, "url": url} | vars(held), url)
+    stored_file = version.file(role=role)
+    url = url_of(console.settings.host, stored.address, stored_file.path, version.number)
+    console.say({"id": object_id, "version": version.number, "url": url} | vars(stored_file), url)

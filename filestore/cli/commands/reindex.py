@@ -1,3 +1,5 @@
+"""`filestore reindex`: rebuild the index from the store."""
+
 from filestore.cli.console import Console, command
 from filestore.errors import ConfigurationError, storage_errors
 from filestore.inventory.index import STORE, index_path
@@ -18,8 +20,8 @@ def reindex(console: Console) -> None:
             raise
         path = index_path(console.settings, console.root)
         with storage_errors("remove the damaged index"):
-            for each in (f"{path}-journal", path):
-                disk.remove(each)
+            for file_path in (f"{path}-journal", path):
+                disk.remove(file_path)
     with console.inventory(ALL_VERSIONS) as view:
         sql = "SELECT count(*) FROM objects WHERE place = ?"
         [(count,)] = require_whole(view).execute(sql, (STORE,)).fetchall()

@@ -1,3 +1,5 @@
+"""`filestore replicate`: copy new versions to replicas, once or continuously."""
+
 import math
 import signal
 import sys
@@ -32,6 +34,7 @@ from filestore.text import byte_size, quantity
 @parallelism
 def replicate(
     console: Console,
+    *,
     destination: str | None,
     changed: bool,
     follow: bool,
@@ -49,24 +52,28 @@ def replicate(
         raise ConfigurationError(
             "There is no replica. Name one, or set REPOSITORY_FILESTORE_REPLICAS."
         )
-    store, succeeded = DirectoryPlace(console.root), True
+    store = DirectoryPlace(console.root)
+    succeeded = True
     replicas = [replica_at(name, console.root) for name in names]
     with console.index() as index:
         if forget:
             return _forget(console, index, replicas[0].name)
-        for replica in replicas if new else ():
-            roster.forget(console.root, index, replica.name)
+        if new:
+            for replica in replicas:
+                roster.forget(console.root, index, replica.name)
         known = roster.known(console.root, index)
         for replica in replicas:
             if replica.is_local and replica.name not in known:
                 _warn_if_on_the_same_volume(console, replica.name)
-        crews = [(each, workers_for(workers, scheduler, [each])) for each in replicas]
+        pools = [(place, workers_for(workers, scheduler, [place])) for place in replicas]
         if follow:
-            runs = (replication.Replication(store, to, index, crew, purge) for to, crew in crews)
+            runs = (
+                replication.Replication(store, target, index, pool, purge) for target, pool in pools
+            )
             return _follow(console, [*map(Follower, runs)])
         total = 0 if changed else index.count_before(STORE, math.inf)
-        for replica, crew in crews:
-            results = replication.replicate(store, replica, index, crew, purge, changed and not new)
+        for replica, pool in pools:
+            results = replication.replicate(store, replica, index, pool, purge, changed and not new)
             try:
                 send = partial(say_transfers, console, "sent", replica.name, results, total)
                 succeeded &= last_runs.recorded(index, last_runs.REPLICATION, replica.name, send)
@@ -99,21 +106,21 @@ def _forget(console: Console, index: Index, name: str) -> bool:
 
 
 def _follow(console: Console, followers: Sequence[Follower]) -> bool:
-    """Until interrupted. Then it succeeds unless something that failed is still to be sent."""
+    """Replicate changes until interrupted. Return whether nothing that failed is still unsent."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
         while True:
             for follower in followers:
                 troubles = follower.troubles
-                has_lost = _take_turn(console, follower)
+                has_lost = _send_changes(console, follower)
                 if has_lost or follower.troubles - troubles:
                     console.notify()
             time.sleep(POLL_SECONDS)
     return not any(follower.troubles for follower in followers)
 
 
-def _take_turn(console: Console, follower: Follower) -> bool:
-    """Returns whether the replica was found to have lost anything."""
+def _send_changes(console: Console, follower: Follower) -> bool:
+    """Send one replica what has changed, and return whether it was found to have lost anything."""
     has_lost = False
     try:
         for result in follower.turn():
@@ -121,9 +128,9 @@ def _take_turn(console: Console, follower: Follower) -> bool:
             say_transfer(console, follower.name, result)
             has_lost |= result.was_lost
             if result.versions:
-                sent = {"versions": result.versions, "bytes": result.sent}
+                amounts = {"versions": result.versions, "bytes": result.sent}
                 console.say(
-                    {"replica": follower.name, "id": report.id, **sent},
+                    {"replica": follower.name, "id": report.id, **amounts},
                     f"{follower.name}: sent {quantity(result.versions, 'version')}"
                     f" of {report.id} ({byte_size(result.sent)}).",
                 )

@@ -1,3 +1,5 @@
+"""`filestore report`: write the preservation report as one HTML file."""
+
 import os
 
 import click

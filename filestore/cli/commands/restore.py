@@ -1,3 +1,5 @@
+"""`filestore restore`: bring objects back from a replica."""
+
 import click
 
 from filestore.cli.console import Console, command, parallelism
@@ -19,6 +21,7 @@ from filestore.store.lookup import locate
 @parallelism
 def restore(
     console: Console,
+    *,
     source: str,
     ids: tuple[str, ...],
     purged: bool,
@@ -34,13 +37,13 @@ def restore(
         flag = "--purged" if purged else "--afresh"
         raise click.UsageError(f"{flag} needs the ids of the objects to bring back.")
     replica = replica_at(source, console.root)
-    crew = workers_for(workers, scheduler, [replica])
+    pool = workers_for(workers, scheduler, [replica])
     store = DirectoryPlace(console.root)
     is_new = restoring.prepare(replica, store, ids, afresh)
     with index_or_stand_in(index_path(console.settings, store.root), store.root) as index:
         if is_new:
             index.void(RESTORED, STORE)
-        results = restoring.restore(replica, store, index, ids, crew, purged, afresh)
+        results = restoring.restore(replica, store, index, ids, pool, purged, afresh)
         succeeded = say_transfers(console, "restored", replica.name, results, len(ids))
     for object_id in ids:
         if locate(console.root, object_id).is_purged():

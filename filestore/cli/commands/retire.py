@@ -1,3 +1,5 @@
+"""`filestore retire`: record that Fedora is no longer in use."""
+
 import click
 
 from filestore.cli.console import Console, command, current_user
@@ -11,20 +13,20 @@ from filestore.store.root import Root
 @command("retire")
 @click.argument("system", type=click.Choice(["fedora"]), metavar="fedora")
 @click.option("--undo", is_flag=True, help="Fedora is in use again.")
-def retire(console: Console, system: str, undo: bool) -> None:
+def retire(console: Console, *, system: str, undo: bool) -> None:
     """Record that Fedora is off for good, so that nothing asks for it any more.
 
     Run `filestore-migrate verify` first, while Fedora still answers. Old links go on working.
     """
     if not undo:
         _refuse_if_behind(console.root)
-    is_news = set_fedora_retired(console.root, retired=not undo, author=current_user())
+    has_changed = set_fedora_retired(console.root, retired=not undo, author=current_user())
     if undo:
-        text = "Fedora is in use again." if is_news else "Fedora was not retired."
+        text = "Fedora is in use again." if has_changed else "Fedora was not retired."
     else:
-        text = "Fedora is retired." if is_news else "Fedora was retired already."
+        text = "Fedora is retired." if has_changed else "Fedora was retired already."
         text += " `filestore retire fedora --undo` takes that back."
-    console.say({"fedora_retired": not undo, "changed": is_news}, text)
+    console.say({"fedora_retired": not undo, "changed": has_changed}, text)
 
 
 def _refuse_if_behind(root: Root) -> None:

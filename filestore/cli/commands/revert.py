@@ -1,3 +1,5 @@
+"""`filestore revert`: make an earlier version the newest again."""
+
 import click
 
 from filestore.cli.console import NUMBER, Console, authorship, command
@@ -31,7 +33,7 @@ def revert(
     say_version(console, version)
     if version.withdrawn:
         return
-    if withdrawn := [each for each in version.members if _is_withdrawn(console, each)]:
+    if withdrawn := [member for member in version.members if _is_withdrawn(console, member)]:
         named = ", ".join(withdrawn[:_NAMED]) + (", ..." if len(withdrawn) > _NAMED else "")
         console.warn(
             f"Note: it has {quantity(len(withdrawn), 'withdrawn member')} ({named})."
@@ -40,7 +42,7 @@ def revert(
 
 
 def _is_withdrawn(console: Console, object_id: str) -> bool:
-    """One that cannot be read is for an audit to report."""
+    """Whether an object is withdrawn. One that cannot be read is left for an audit to report."""
     try:
         return find(console.root, object_id)[1].withdrawn
     except FilestoreError:

@@ -1,3 +1,5 @@
+"""`filestore rm`: withdraw an object, which can be undone."""
+
 import click
 
 from filestore.address import address_of
@@ -16,6 +18,7 @@ from filestore.store.lookup import find
 @expect_option
 def rm(
     console: Console,
+    *,
     object_id: str,
     recursive: bool,
     message: str | None,

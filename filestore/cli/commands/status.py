@@ -1,3 +1,5 @@
+"""`filestore status`: list the changes in a working copy."""
+
 from filestore.cli.console import Console, command
 from filestore.cli.working_copies import directory_argument, say_paths, say_skipped
 from filestore.worktree.state import open_working_copy

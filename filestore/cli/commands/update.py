@@ -1,3 +1,5 @@
+"""`filestore update`: bring a working copy to another version."""
+
 from filestore.cli.console import Console, command, version_option
 from filestore.cli.working_copies import directory_argument, root_for, say_paths
 from filestore.text import quantity

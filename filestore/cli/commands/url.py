@@ -1,3 +1,5 @@
+"""`filestore url`: print a file's URL, signed if need be."""
+
 import click
 
 from filestore.address import url_of
@@ -15,6 +17,7 @@ from filestore.store.lookup import find_version
 @click.option("--expires", type=NUMBER, metavar="SECONDS", help="Sign it for this long.")
 def url(
     console: Console,
+    *,
     object_id: str,
     path: str | None,
     number: int | None,

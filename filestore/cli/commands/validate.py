@@ -1,3 +1,5 @@
+"""`filestore validate`: check a BagIt bag from anywhere."""
+
 import click
 
 from filestore.cli.console import Console, command, limit_option, profile_option
