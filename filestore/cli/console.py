@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def _shown(text: str) -> str:
+def _for_terminal(text: str) -> str:
     return visible(printable(text))
 
 
@@ -44,6 +44,7 @@ class Console:
 
     @functools.cached_property
     def settings(self) -> Settings:
+        """The settings: from the environment, with --env-file or the usual settings file."""
         if not (self._env_file or os.environ.get("REPOSITORY_FILESTORE")):
             from filestore.envfiles import read_env_file, usual_settings_file
 
@@ -55,11 +56,12 @@ class Console:
 
     @functools.cached_property
     def root(self) -> Root:
+        """The store that the settings name."""
         return root_of(self.settings)
 
     def say(self, record: object, *columns: object) -> None:
-        """One result: the record as a JSON line, or else the columns, if any, as a line of text."""
-        text = "\t".join(_shown(str(column)) for column in columns)
+        """Print one result: the record as a JSON line, or else the columns, if any, as text."""
+        text = "\t".join(_for_terminal(str(column)) for column in columns)
         if self.as_json:
             print(json.dumps(record))
         elif columns:
@@ -68,8 +70,9 @@ class Console:
             self.keep(text or json.dumps(record))
 
     def warn(self, message: str) -> None:
-        print(_shown(message), file=sys.stderr)
-        self.keep(_shown(message))
+        """Print a message on standard error, and keep it for a notice."""
+        print(_for_terminal(message), file=sys.stderr)
+        self.keep(_for_terminal(message))
 
     def keep(self, line: str) -> None:
         """Put a line in the notice, should one be sent."""
@@ -80,7 +83,7 @@ class Console:
         """Send what was said since the last notice to those who want to hear of trouble."""
         left_out = self._line_count - len(self._first) - len(self._last)
         gap = [f"... and {left_out:,} more lines ..."] if left_out else []
-        lines = [*self._first, *gap, *self._last, *map(_shown, further)]
+        lines = [*self._first, *gap, *self._last, *map(_for_terminal, further)]
         if self.settings.notify:
             from filestore.inventory import notices
 
@@ -94,7 +97,10 @@ class Console:
 
     @contextmanager
     def index(self) -> Iterator["Index"]:
-        """The index, for writing. Each check that it is told of goes into the fixity history."""
+        """Open the index, for writing.
+
+        Each check that it is told of goes into the fixity history.
+        """
         from filestore.inventory.index import index_path, open_index
 
         path = index_path(self.settings, self.root)
@@ -105,7 +111,7 @@ class Console:
 
     @contextmanager
     def inventory(self, reading: int | None = None) -> Iterator["View"]:
-        """The index, once it has caught up with the store."""
+        """Bring the index up to date with the store, and open it."""
         from filestore.inventory.updating import Inventory
 
         with ExitStack() as opened:
@@ -117,11 +123,12 @@ class Console:
     def progress(
         self, description: str, total: int | None = None, counted: Callable[[], str] | None = None
     ) -> AbstractContextManager[Callable[[], None]]:
-        """Shows the count, the rate and the time left. Yields the function that counts one more."""
+        """Show the count, the rate and the time left. Yields the function that counts one more."""
         return progress(description, total, counted)
 
 
 def current_user() -> str | None:
+    """Return the name of the user who runs the command, or None if they have none."""
     import getpass
 
     try:
@@ -131,21 +138,22 @@ def current_user() -> str | None:
 
 
 def options(*decorators: Callable[[Function], Function]) -> Callable[[Function], Function]:
-    """Several click decorators as one."""
+    """Combine several click decorators into one."""
     return lambda function: functools.reduce(
-        lambda f, each: each(f), reversed(decorators), function
+        lambda decorated, decorator: decorator(decorated), reversed(decorators), function
     )
 
 
 def _remember(context: click.Context, option: click.Parameter, value: object) -> None:
+    """Keep a common option's value in the context, whether it came before or after the command."""
     if value:
         context.meta[str(option.name)] = value
 
 
-_KEPT: dict[str, Any] = {"expose_value": False, "callback": _remember}
+_REMEMBERED: dict[str, Any] = {"expose_value": False, "callback": _remember}
 _common = options(
-    click.option("--env-file", metavar="FILE", help="Read settings from this file.", **_KEPT),
-    click.option("--json", is_flag=True, help="Print JSON lines.", **_KEPT),
+    click.option("--env-file", metavar="FILE", help="Read settings from this file.", **_REMEMBERED),
+    click.option("--json", is_flag=True, help="Print JSON lines.", **_REMEMBERED),
 )
 group_options = options(_common, click.version_option(package_name="bagit-filestore"))
 NUMBER = click.IntRange(min=1)
@@ -178,7 +186,7 @@ parallelism = options(
 def command(
     name: str, *, notify: bool = False, loads_settings: bool = True
 ) -> Callable[[Callable[..., bool | None]], click.Command]:
-    """A command whose function is given a Console first, and returns False after failures.
+    """Make a command of a function that takes a Console first, and returns False on failure.
 
     With `notify`, failures and errors also go out as a notice. A function that reports on wrong
     settings loads them for itself.
@@ -188,7 +196,7 @@ def command(
         @functools.wraps(function)
         def call(**arguments: object) -> None:
             context = click.get_current_context()
-            console = Console(context.meta.get("env_file"), bool(context.meta.get("json")))
+            console = Console(context.meta.get("env_file"), as_json=bool(context.meta.get("json")))
             is_noticed = notify and not arguments.get("dry_run")
             try:
                 if loads_settings and context.meta.get("env_file"):
@@ -213,6 +221,7 @@ def command(
 
 
 def run_program(program: click.Command) -> None:
+    """Run a click program, and turn an expected error into a message and an exit status."""
     gc.set_threshold(50_000)  # records make many small objects, and next to no cycles
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
@@ -223,7 +232,7 @@ def run_program(program: click.Command) -> None:
         except OSError as error:
             raise storage_error(error, "finish") from error
     except FilestoreError as error:
-        print(f"Error: {_shown(str(error))}", file=sys.stderr)
+        print(f"Error: {_for_terminal(str(error))}", file=sys.stderr)
         try:
             sys.stdout.flush()
         except OSError:

@@ -84,7 +84,7 @@ def judge(standing: Standing, replicas: Mapping[str, str | None], max_age: float
     known = {copy.place: copy for copy in standing.copies}
     copies = []
     for place in (STORE, *replicas):
-        copy = known.get(place) or Copy(place, BEHIND, False, 0, [])
+        copy = known.get(place) or Copy(place, BEHIND, is_current=False, checked=0, findings=[])
         problem = replicas.get(place)
         state = problem.state if isinstance(problem, Problem) else UNREACHABLE
         if problem and copy.state not in FAILED and (place in known or state == DUPLICATE):

@@ -116,7 +116,7 @@ def _void(database: Database, outcome: str, place: str, address: str | None, whe
         tables.make_due(database, [address], tables.NEW_VERSIONS)
 
 
-def take_in_suspicions(database: Database, root: Root) -> None:
+def take_in_reader_damage(database: Database, root: Root) -> None:
     """Enter the damage that readers have met. It outweighs checks that were passed before."""
     for address in damage_marks.addresses(root.path):
         mark = damage_marks.read(root.path, address)

@@ -39,7 +39,7 @@ class Level(NamedTuple):
 
 
 def assess(
-    root_path: str, overview: Overview, copies: Mapping[int, int], has_history: bool
+    root_path: str, overview: Overview, copies: Mapping[int, int], *, has_history: bool
 ) -> dict[str, list[Level]]:
     """Return the four levels of Storage and of Integrity, each with its evidence.
 
@@ -50,7 +50,7 @@ def assess(
     two, three = (_has_copies(least, overview, copies, volumes) for least in (2, 3))
     areas = {
         "Storage": [two, three, _has_other_media(overview), (False, "A store cannot show this.")],
-        "Integrity": _integrity(overview, two, has_history),
+        "Integrity": _integrity(overview, two, has_history=has_history),
     }
     return {
         area: [
@@ -89,7 +89,7 @@ def _has_other_media(overview: Overview) -> _Evidence:
     return False, "No whole, good copy is on a kind of storage other than a filesystem."
 
 
-def _integrity(overview: Overview, has_two: _Evidence, has_history: bool) -> list[_Evidence]:
+def _integrity(overview: Overview, has_two: _Evidence, *, has_history: bool) -> list[_Evidence]:
     places = [overview.store, *overview.replicas]
     failed = sum(place.damaged + place.unreadable for place in places)
     unchecked = sum(place.ages["older"] + place.ages["never"] for place in places)

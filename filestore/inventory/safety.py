@@ -106,7 +106,10 @@ def _count_contents(
 
 def _condition_by(states: str, replicas: Replicas) -> Condition:
     """Return the condition of objects whose copies have these states and recent checks."""
-    copies = [Copy(place, state, True, time.time(), []) for place, state in json.loads(states)]
+    copies = [
+        Copy(place, state, is_current=True, checked=time.time(), findings=[])
+        for place, state in json.loads(states)
+    ]
     if not copies:
         return Condition.ABSENT
     return condition_of(health.judge(Standing("", 0, 0, "", copies), replicas, health.MAX_AGE))
@@ -146,15 +149,20 @@ class Prospect(NamedTuple):
     reason: str
 
 
-def prospect_of(database: Database, damage: health.Damage, replicas: Replicas) -> Prospect:
+def repair_prospect_of(database: Database, damage: health.Damage, replicas: Replicas) -> Prospect:
     """Judge from what is known of the other copies. Only a repair itself can be sure."""
     if any(finding.code == UNFINISHED_PURGE for finding in damage.findings):
-        return Prospect(False, "Only a purge, from a shell, can finish this.")
+        return Prospect(
+            is_worth_trying=False, reason="Only a purge, from a shell, can finish this."
+        )
     standing = standing_of(database, damage.address)
     copies = {copy.place: copy for copy in (standing.copies if standing else ())}
     damaged_copy = copies.pop(damage.place, None)
     if damaged_copy and health.trouble_with(damaged_copy) == health.BEYOND_REPAIR:
-        return Prospect(False, "A repair found no good copy. It needs a backup, or its depositor.")
+        return Prospect(
+            is_worth_trying=False,
+            reason="A repair found no good copy. It needs a backup, or its depositor.",
+        )
     unreachable = {
         name
         for name, problem in replicas.items()
@@ -164,13 +172,20 @@ def prospect_of(database: Database, damage: health.Damage, replicas: Replicas) -
     for copy in others:
         if copy.state == GOOD:
             return Prospect(
-                True, f"It can be repaired: {copy.place or 'the store'} has a good copy."
+                is_worth_trying=True,
+                reason=f"It can be repaired: {copy.place or 'the store'} has a good copy.",
             )
     if others:
         place = others[0].place or "the store"
-        return Prospect(True, f"A repair may work: {place} has a copy, not known to be good.")
+        return Prospect(
+            is_worth_trying=True,
+            reason=f"A repair may work: {place} has a copy, not known to be good.",
+        )
     if copies:
         return Prospect(
-            False, "Its replica cannot be reached. Bring that back, and then repair it."
+            is_worth_trying=False,
+            reason="Its replica cannot be reached. Bring that back, and then repair it.",
         )
-    return Prospect(False, "No replica has it. It needs a backup, or its depositor.")
+    return Prospect(
+        is_worth_trying=False, reason="No replica has it. It needs a backup, or its depositor."
+    )

@@ -229,7 +229,7 @@ class _Update:
         # Within one tick of the filesystem's clock, another mark could come unnoticed.
         is_settled = abs(time.time_ns() - changed) > 10**8
         with tables.writing(self._database):
-            history.take_in_suspicions(self._database, self._root)
+            history.take_in_reader_damage(self._database, self._root)
             tables.set_fact(self._database, _MARKS, str(changed) if is_settled else None)
 
     def _has_unread_log(self) -> bool:

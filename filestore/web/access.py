@@ -35,8 +35,10 @@ class Guard:
             )
         self._settings, self._keys = settings, settings.secrets
         self._is_secret_noted = False
-        self._writers = [each.encode() for each in settings.write_credentials]
-        self._readers = self._writers + [each.encode() for each in settings.read_credentials]
+        self._writers = [credential.encode() for credential in settings.write_credentials]
+        self._readers = self._writers + [
+            credential.encode() for credential in settings.read_credentials
+        ]
         if settings.fedora_auth and settings.fedora_auth[1]:
             # ActiveFedora sends Fedora's credentials along when it follows a redirect.
             self._readers.append(":".join(settings.fedora_auth).encode())
@@ -62,7 +64,10 @@ class Guard:
             )
 
     def check_read(self, request: Request, location: str | None) -> None:
-        """`location` is the path below the store's root, on the routes that a signature opens."""
+        """Raise unless the request may read.
+
+        `location` is the path below the store's root, on the routes that a signature opens.
+        """
         self.require_no_lost_secret()
         if (
             not self._keys
@@ -79,7 +84,7 @@ class Guard:
             )
 
     def check_write(self, request: Request) -> str | None:
-        """Returns the user's name, if the credential has one."""
+        """Raise unless the request may write. Return the user's name, if the credential has one."""
         offered = _offered(request)
         if not self._writers:
             raise Forbidden("Deposit over HTTP is off. Set REPOSITORY_FILESTORE_WRITE_CREDENTIALS.")
@@ -93,7 +98,10 @@ class Guard:
         raise _challenge("A deposit needs a write credential.")
 
     def _is_trusted(self, request: Request) -> bool:
-        """Walk back through named proxies to the client. Any other proxy's word is refused."""
+        """Whether the client is on a trusted network.
+
+        It is traced back through the named proxies. Any other proxy's word is refused.
+        """
         hops = [
             hop.strip()
             for hop in request.headers.get("X-Forwarded-For", "").split(",")
@@ -110,11 +118,12 @@ class Guard:
 
 
 def _challenge(message: str) -> Unauthorized:
-    schemes = [WWWAuthenticate(each, {"realm": "filestore"}) for each in ("basic", "bearer")]
+    schemes = [WWWAuthenticate(scheme, {"realm": "filestore"}) for scheme in ("basic", "bearer")]
     return Unauthorized(message, www_authenticate=schemes)
 
 
 def _offered(request: Request) -> bytes:
+    """Return the request's Basic or Bearer credential, or nothing if it has none."""
     scheme, _, value = request.headers.get("Authorization", "").partition(" ")
     try:
         if scheme.lower() == "basic":

@@ -73,7 +73,7 @@ def _text_attachment(
     return attachment(wrap_file(request.environ, file), length, name, f"{mime_type}; charset=utf-8")
 
 
-def whole_index(view: View) -> Database:
+def complete_index(view: View) -> Database:
     """Return a view's database. Raise if it is incomplete: a download cannot carry a warning."""
     if view.gap:
         raise UnknownError(view.gap)
@@ -87,7 +87,7 @@ def send_csv(service: Service, query: search.Query) -> Response:
         rows = (
             listing.file_fields(match)
             | listing.location_fields(view.database, match, query.scope, **places)
-            for match in search.find(whole_index(view), query)
+            for match in search.find(complete_index(view), query)
         )
         return _text_attachment(
             lambda file: listing.write_csv(file, _CSV_FIELDS, rows),
@@ -102,7 +102,9 @@ def send_report(service: Service, collection: StoredObject | None = None) -> Res
     scope = Scope(current_visitor().scope.public_only, collection.address if collection else None)
     subject = f"-{safe_name(collection.id)}" if collection else ""
     with service.view() as view:
-        pieces = report_on(whole_index(view), service.root, service.replicas(view.database), scope)
+        pieces = report_on(
+            complete_index(view), service.root, service.replicas(view.database), scope
+        )
         name = f"report{subject}-{times.now()[:10]}.html"
         return _text_attachment(lambda file: file.writelines(pieces), name, "text/html")
 
@@ -110,7 +112,7 @@ def send_report(service: Service, collection: StoredObject | None = None) -> Res
 def send_premis(service: Service, stored: StoredObject, version: Version) -> Response:
     """Send an object's files and all its events, as PREMIS 3."""
     with service.view(records_only=True) as view:
-        checks = history.checks_of(whole_index(view), stored.address)
+        checks = history.checks_of(complete_index(view), stored.address)
         known = {
             file.sha256: formats.record_of(view.database, file.sha256) for file in version.files
         }
@@ -125,7 +127,7 @@ def send_bag(service: Service, stored: StoredObject, version: Version) -> Respon
     """
     if not current_visitor().sees_restricted:
         with service.view() as view:
-            has_restricted = structure.has_restricted(whole_index(view), stored.address)
+            has_restricted = structure.has_restricted(complete_index(view), stored.address)
             members = structure.without_restricted(view.database, version.members)
             has_restricted |= len(members) < len(version.members)
             has_restricted |= any(

@@ -157,7 +157,7 @@ def file_tiles(
 
 def page_tiles(version: Version, file: File, pages: int) -> tuple[list[Tile], int]:
     """Return the pages of a file around the one that is shown, and how many come before them."""
-    skipped = (previews.asked_sheet() - 1) // TILES_SHOWN * TILES_SHOWN
+    skipped = (previews.requested_sheet() - 1) // TILES_SHOWN * TILES_SHOWN
     kept = {name: request.args.get(name) for name in ("version", "show")}
     tiles = [
         Tile(

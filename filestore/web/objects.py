@@ -24,7 +24,7 @@ from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject
 from filestore.web import attachments, contact_sheets, previews, zips
 from filestore.web.contact_sheets import MemberTiles
-from filestore.web.redirects import asked_version
+from filestore.web.redirects import requested_version
 from filestore.web.rendering import page
 from filestore.web.service import Service, UnknownError
 from filestore.web.visitors import credential_needed, current_visitor
@@ -61,7 +61,7 @@ def show_object(service: Service, object_id: str) -> Response:
     try:
         head, _ = service.version(stored, None)
         refuse_if_restricted(service, stored, head)
-        version, _ = service.version(stored, asked_version())
+        version, _ = service.version(stored, requested_version())
     except GoneError:
         previews.cache_of(service).forget(stored.address)
         raise
@@ -224,7 +224,7 @@ def _preview_values(
     if preview.refusal:
         stand_in = None if is_chosen else previews.derived_image(version)
         return {"no_preview": preview.refusal, **as_it_is(stand_in)}
-    sheet = previews.asked_sheet()
+    sheet = previews.requested_sheet()
     return {
         "preview": file,
         "preview_url": previews.preview_url(version, file, "large", sheet),

@@ -81,7 +81,7 @@ def _damage(
     for damage in health.damage(database, count, after, scope):
         holding = catalogue.holding_at(database, damage.address)
         title = holding.title.partition("\n")[0] if holding else ""
-        rows.append((damage, title, safety.prospect_of(database, damage, replicas)))
+        rows.append((damage, title, safety.repair_prospect_of(database, damage, replicas)))
     return rows
 
 

@@ -61,7 +61,7 @@ def thumbnail_url(
     return preview_url(version, file, "small") if can_be_made else None
 
 
-def asked_sheet() -> int:
+def requested_sheet() -> int:
     """Return the page of a multi-page file that the request asks for."""
     text = request.args.get("sheet", "1")
     if not (text.isascii() and text.isdigit() and len(text) < 8 and int(text)):
@@ -78,7 +78,7 @@ def make_preview(
     service: Service, stored: StoredObject, version: Version, file: File, size: str
 ) -> making.Preview:
     """Return the preview of the page that the request asks for."""
-    return making.preview_of(cache_of(service), stored, version, file, asked_sheet(), size)
+    return making.preview_of(cache_of(service), stored, version, file, requested_sheet(), size)
 
 
 def send_preview(service: Service, stored: StoredObject, version: Version) -> Response:

@@ -27,7 +27,7 @@ class OldLink(NamedTuple):
     file: File
 
 
-def asked_version() -> int | None:
+def requested_version() -> int | None:
     """Return the request's `version` parameter, or None. Raise if it is no number."""
     text = request.args.get("version")
     if text is not None and not (is_number(text) and len(text) < 13):
@@ -38,7 +38,7 @@ def asked_version() -> int | None:
 def external(service: Service, object_id: str) -> Response:
     """Redirect from an object's id to its file, as Fedora does for external content."""
     stored = locate(service.root, object_id)
-    version, _ = service.version(stored, asked_version())
+    version, _ = service.version(stored, requested_version())
     return _redirect(service, stored, version, stored.file(version, role=request.args.get("role")))
 
 

@@ -19,7 +19,7 @@ from filestore.store.lookup import at, locate
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root
 from filestore.text import printable, unsteered, visible
-from filestore.web.attachments import attachment, safe_name, whole_index
+from filestore.web.attachments import attachment, complete_index, safe_name
 from filestore.web.service import Service
 from filestore.web.visitors import current_visitor
 
@@ -44,7 +44,7 @@ def _visible_among(service: Service, members: Sequence[str]) -> Sequence[str]:
     if not members or current_visitor().sees_restricted:
         return members
     with service.view() as view:
-        return structure.without_restricted(whole_index(view), members)
+        return structure.without_restricted(complete_index(view), members)
 
 
 def _plan(service: Service, work: StoredObject, top: Version) -> tuple[list[_Part], list[str]]:

@@ -1,3 +1,5 @@
+"""`filestore doctor`: check a whole site's setup, without changing anything."""
+
 import os
 from collections import Counter
 from collections.abc import Iterator
@@ -19,7 +21,7 @@ from filestore.text import printable, quantity, visible
 @command("doctor", loads_settings=False)
 @click.option("--test-notice", is_flag=True, help="Send a notice, to see that one arrives.")
 @click.option("--notify", is_flag=True, help="Send a notice of whatever does not pass.")
-def doctor(console: Console, test_notice: bool, notify: bool) -> bool:
+def doctor(console: Console, *, test_notice: bool, notify: bool) -> bool:
     """Check the whole site, and change nothing. Exits 0 only if all is known to be right."""
     counts: Counter[str] = Counter()
     for verdict in _verdicts(console, test_notice=test_notice):
@@ -46,6 +48,7 @@ def doctor(console: Console, test_notice: bool, notify: bool) -> bool:
 
 
 def _verdicts(console: Console, *, test_notice: bool) -> Iterator[Verdict]:
+    """Yield the verdict on the settings and then, if they load, on the rest of the site."""
     named = click.get_current_context().meta.get("env_file")
     settings_file = named or find_settings_file(os.environ)
     try:

@@ -1,3 +1,5 @@
+"""`filestore gateway`: run the server that stands in front of Fedora."""
+
 from functools import partial
 from urllib.parse import urlsplit
 
@@ -27,6 +29,7 @@ _PATIENCE_SECONDS = 2
 @stop_timeout_option
 def gateway(
     console: Console,
+    *,
     host: str,
     port: int,
     workers: int | None,
@@ -71,13 +74,17 @@ def gateway(
 
 
 def _warning_about_fedora(settings: Settings) -> str | None:
-    """What Fedora shows to be wrong with the settings. None if it is silent: it may come later."""
+    """Return a warning if Fedora's answer shows the settings to be wrong.
+
+    No answer gives no warning, since Fedora may start later.
+    """
     from filestore.fedora.paths import FedoraPath
     from filestore.gateway.context import is_refusal
     from filestore.gateway.upstream import OwnCalls, Upstream
 
     url = settings.require_fedora_url()
-    base, transport = FedoraPath.listed(url), OwnCalls(Upstream(url), url, settings.fedora_auth)
+    base = FedoraPath.listed(url)
+    transport = OwnCalls(Upstream(url), url, settings.fedora_auth)
     transport.timeout = _PATIENCE_SECONDS
     try:
         status = transport.request("HEAD", base, allow=(404, 410)).status

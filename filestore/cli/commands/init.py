@@ -1,3 +1,5 @@
+"""`filestore init`: create an empty store."""
+
 from filestore.cli.console import Console, command
 
 

@@ -1,3 +1,5 @@
+"""`filestore serve`: run the file server."""
+
 from dataclasses import replace
 from urllib.parse import urlsplit
 
@@ -29,6 +31,7 @@ from filestore.errors import ConfigurationError
 @stop_timeout_option
 def serve(
     console: Console,
+    *,
     host: str,
     port: int | None,
     workers: int | None,

@@ -1,3 +1,5 @@
+"""`filestore setup`: create a store, and write a site's configuration files."""
+
 import os
 import sys
 import textwrap
@@ -47,6 +49,7 @@ _QUESTIONS = {
 @click.option("--container", is_flag=True, help="For compose.yaml: write only the settings.")
 def setup(
     console: Console,
+    *,
     path: str,
     store: str | None,
     fedora: str | None,
@@ -119,6 +122,7 @@ def _try_answer(name: str, values: dict[str, str], directory: SetupDirectory) ->
 
 
 def _report(console: Console, directory: SetupDirectory, result: Result) -> None:
+    """Print what was written, and the steps that are left to do."""
     for warning in result.warnings:
         console.warn(f"Warning: {warning}")
     if console.as_json:
@@ -139,6 +143,6 @@ def _report(console: Console, directory: SetupDirectory, result: Result) -> None
     wrapper = textwrap.TextWrapper(96, "", "   ", break_long_words=False, break_on_hyphens=False)
     for number, step in enumerate(result.steps, 1):
         lines += ["", *wrapper.wrap(f"{number}. {step.text}")]
-        lines += [f"     {each}" for each in step.commands]
+        lines += [f"     {shell_command}" for shell_command in step.commands]
     for line in lines:
         console.say(None, line)
