@@ -59,7 +59,7 @@ def open_dialect(
 
 
 def dialect_of(url: str, headers: Mapping[str, str]) -> type[Fedora]:
-    """The release whose containers answer a HEAD with these headers."""
+    """Return the release whose containers answer a HEAD with these headers."""
     if LDP not in headers.get("Link", ""):
         raise FedoraError(
             f"{url} does not answer as Fedora does. Set FEDORA_URL to a container such as"
@@ -76,9 +76,9 @@ def dialect_of(url: str, headers: Mapping[str, str]) -> type[Fedora]:
     )
 
 
-def _refuse_another_gateway(url: str, root: Root, its_store: str | None) -> None:
-    if its_store and (root.is_awaited() or root.identify() != its_store):
+def _refuse_another_gateway(url: str, root: Root, served_id: str | None) -> None:
+    if served_id and (root.is_awaited() or root.identify() != served_id):
         raise ConfigurationError(
-            f"FEDORA_URL ({url}) is the gateway of another store, {its_store}, not of {root.path}."
+            f"FEDORA_URL ({url}) is the gateway of another store, {served_id}, not of {root.path}."
             " Give REPOSITORY_FILESTORE the value that the gateway has."
         )

@@ -6,6 +6,8 @@ from filestore.fedora.mementos import WithMementos
 
 
 class Fedora5(WithMementos):
+    """The client for Fedora 5."""
+
     name = "Fedora 5"
     needs_single_writer = True
     takes_bytes_back = False
@@ -14,4 +16,5 @@ class Fedora5(WithMementos):
 
     @staticmethod
     def recognises(headers: Mapping[str, str]) -> bool:
+        """Whether the server has mementos and allows MOVE, as only Fedora 5 does."""
         return WithMementos.recognises(headers) and "MOVE" in headers.get("Allow", "")

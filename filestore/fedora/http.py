@@ -44,6 +44,8 @@ _RETRY = Retry(
 
 
 class Reply(NamedTuple):
+    """An HTTP reply whose body has been read whole."""
+
     status: int
     headers: Mapping[str, str]
     data: bytes
@@ -53,21 +55,26 @@ class Answered(Protocol):
     """A reply, by whatever transport it came."""
 
     @property
-    def status(self) -> int: ...
+    def status(self) -> int:
+        """The HTTP status code."""
 
     @property
-    def headers(self) -> Mapping[str, str]: ...
+    def headers(self) -> Mapping[str, str]:
+        """The reply's headers."""
 
     @property
-    def data(self) -> bytes: ...
+    def data(self) -> bytes:
+        """The whole body."""
 
 
 class Streamed(Answered, Protocol):
     """A reply whose body can also be read piece by piece."""
 
-    def read(self, count: int, /) -> bytes: ...
+    def read(self, count: int, /) -> bytes:
+        """Return up to `count` more bytes of the body."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Release the connection."""
 
 
 class _FromRequests:
@@ -89,7 +96,10 @@ class _FromRequests:
 
 
 def link_in(headers: Mapping[str, str]) -> str | None:
-    """Where a binary's reply leads. Fedora 6 respells a Location if a name begins with a dot."""
+    """Return the URL that a binary's reply points to, if any.
+
+    Content-Location comes first, since Fedora 6 respells a Location if a name begins with a dot.
+    """
     return headers.get("Content-Location") or headers.get("Location")
 
 
@@ -107,7 +117,8 @@ class Http:
         setting: str = "FEDORA_URL",
     ) -> None:
         parts = urlsplit(url)
-        self.origin, self.timeout = f"{parts.scheme}://{parts.netloc}", timeout
+        self.origin = f"{parts.scheme}://{parts.netloc}"
+        self.timeout = timeout
         self.headers = {"User-Agent": "bagit-filestore", "Accept-Encoding": "identity"}
         if auth:
             credentials = base64.b64encode(":".join(auth).encode(errors="surrogateescape"))
@@ -117,26 +128,30 @@ class Http:
         #: When the server last said anything, by the monotonic clock.
         self.heard_at = time.monotonic()
         self.has_given_up = False
-        self._setting, self._local, self._connections = setting, threading.local(), WeakSet[Any]()
+        self._setting = setting
+        self._local = threading.local()
+        self._connections = WeakSet[Any]()
         self._queue: AbstractContextManager[object] = nullcontext()
 
     def _session(self) -> requests.Session:
         # A forked child must not share its parent's sockets.
         if getattr(self._local, "process", None) != os.getpid():
-            self._local.process, self._local.session = (
-                os.getpid(),
-                _Session(self.origin, self._open),
-            )
+            self._local.session = _Session(self.origin, self._open)
+            self._local.process = os.getpid()
         session: requests.Session = self._local.session
         return session
 
     def _open(self, connection_class: Callable[..., object], **options: object) -> object:
+        """Make a connection, and remember it so that `give_up` can close it."""
         self._refuse_if_given_up()
         self._connections.add(connection := connection_class(**options))
         return connection
 
     def give_up(self) -> None:
-        """The server is known to be silent: end every call that waits for it, and make no more."""
+        """End every call that waits for the server, and make no more.
+
+        This is for a server that is known to be silent.
+        """
         self.has_given_up = True
         for connection in list(self._connections):
             with suppress(OSError, AttributeError):
@@ -148,7 +163,7 @@ class Http:
             raise FedoraError(f"{silence} Restart it if it hangs, or raise --timeout.", "timeout")
 
     def answers(self, path: FedoraPath) -> bool:
-        """False if a HEAD, sent once, meets silence for a whole timeout."""
+        """Whether a single HEAD ends in anything but a timeout."""
         url, session = f"{self.origin}{path}/", self._probing
         try:
             session.head(url, headers=self.headers, timeout=self.timeout, allow_redirects=False)
@@ -171,22 +186,28 @@ class Http:
         allow: Collection[int] = (),
         patience: float = 1,
     ) -> Reply:
-        """Raises unless the status is 2xx, 307 or in `allow`."""
+        """Send a request, and return the whole reply.
+
+        Raises unless the status is 2xx, 307 or in `allow`. `patience` multiplies the time that the
+        reply may take.
+        """
         url, deadline = f"{self.origin}{path}", time.monotonic() + self.timeout
         while True:
-            with self._failures(f"{method} {url}"), ExitStack() as held:
-                sent = body
+            with self._failures(f"{method} {url}"), ExitStack() as locks:
+                outgoing = body
                 if method not in _READS:
-                    held.enter_context(self._queue)
-                    sent, patience = self._locked_at_end(body, held), max(patience, _WRITE_PATIENCE)
-                response = self._send(method, url, headers, sent, patience)
+                    locks.enter_context(self._queue)
+                    outgoing = self._locked_at_end(body, locks)
+                    patience = max(patience, _WRITE_PATIENCE)
+                response = self._send(method, url, headers, outgoing, patience)
                 reply = Reply(response.status, response.headers, response.data)
             if reply.status < 300 or reply.status == 307 or reply.status in allow:
                 return reply
             if not _is_locked(reply):
                 raise _refusal(reply, f"{method} {url}")
             # Fedora 6 locks a whole archival group for a write. From now on ours go one by one.
-            self._queue = threading.Lock() if isinstance(self._queue, nullcontext) else self._queue
+            if isinstance(self._queue, nullcontext):
+                self._queue = threading.Lock()
             if not isinstance(body, bytes | None) or time.monotonic() > deadline:
                 raise ConflictError(f"{method} {url}: another write holds it. Retry.", "changed")
             time.sleep(0.05)
@@ -203,20 +224,22 @@ class Http:
         self.heard_at = time.monotonic()
         return _FromRequests(response)
 
-    def _locked_at_end(self, body: Body, held: ExitStack) -> Body:
+    def _locked_at_end(self, body: Body, locks: ExitStack) -> Body:
+        """Return the body to send, arranging that the write lock is taken before it ends."""
         if body is None or isinstance(body, bytes):
-            held.enter_context(self.write_lock())
+            locks.enter_context(self.write_lock())
             return body
 
         def chunks() -> Iterator[bytes]:
             yield from body  # long uploads go side by side; nothing is saved before they end
-            held.enter_context(self.write_lock())
+            locks.enter_context(self.write_lock())
 
         return chunks()
 
     def download(
         self, path: FedoraPath, headers: Mapping[str, str] | None = None, patience: float = 1
     ) -> BinaryIO:
+        """Open a resource's body as a stream. Raises unless the status is 200."""
         url = f"{self.origin}{path}"
         with self._failures(f"GET {url}"):
             response = self._send("GET", url, headers, None, patience)
@@ -229,6 +252,7 @@ class Http:
 
     @contextmanager
     def _failures(self, call: str) -> Iterator[None]:
+        """Turn the HTTP library's exceptions into FedoraError."""
         try:
             yield
         except (requests.RequestException, exceptions.HTTPError) as error:
@@ -238,28 +262,32 @@ class Http:
 
 
 class _Session(requests.Session):
-    """Reads the environment once, since that costs more than a request."""
+    """A session that reads the environment only once, since that costs more than a request."""
 
     def __init__(self, origin: str, opener: Callable[..., object], retry: Retry | int = _RETRY):
         super().__init__()
-        found = self.merge_environment_settings(origin, {}, None, None, None)
+        environment = self.merge_environment_settings(origin, {}, None, None, None)
         system = ssl.get_default_verify_paths()
         self.trust_env = False
         # requests alone does not take an address with its port in no_proxy.
-        self.proxies = {} if proxy_bypass(urlsplit(origin).netloc) else dict(found["proxies"] or {})
+        self.proxies = (
+            {} if proxy_bypass(urlsplit(origin).netloc) else dict(environment["proxies"] or {})
+        )
         if origin.startswith("https:"):
-            named = found["verify"] if isinstance(found["verify"], str) else None
-            if named and not os.path.exists(named):
-                raise FedoraError(f"REQUESTS_CA_BUNDLE ({named}) does not exist. Check it.", "tls")
-            self.verify = named or system.cafile or system.capath or True
+            ca_bundle = environment["verify"] if isinstance(environment["verify"], str) else None
+            if ca_bundle and not os.path.exists(ca_bundle):
+                raise FedoraError(
+                    f"REQUESTS_CA_BUNDLE ({ca_bundle}) does not exist. Check it.", "tls"
+                )
+            self.verify = ca_bundle or system.cafile or system.capath or True
         self.mount(origin.partition("//")[0], _Adapter(opener, retry))
 
     def get_redirect_target(self, resp: requests.Response) -> None:
-        """Not even parsed: a link's URL may be anything."""
+        """Ignore redirects without parsing them, since a link's URL may be anything."""
 
 
 class _Adapter(HTTPAdapter):
-    """Has `opener` make each connection."""
+    """A transport adapter that has `opener` make each connection."""
 
     def __init__(self, opener: Callable[..., object], retry: Retry | int) -> None:
         super().__init__(max_retries=retry)
@@ -292,7 +320,7 @@ class _Download(io.RawIOBase):
 
 
 def _explain(error: Exception, setting: str) -> tuple[str, str]:
-    """A message and a code."""
+    """Return a message and an error code for a failure of the connection."""
     cause = error.args[0] if isinstance(error, requests.RequestException) and error.args else error
     cause = cause.reason if isinstance(cause, exceptions.MaxRetryError) else cause
     if isinstance(cause, exceptions.ProxyError):
@@ -321,23 +349,26 @@ def _is_locked(reply: Reply) -> bool:
 
 
 def _refusal(reply: Reply, call: str) -> Exception:
+    """Return the exception that an unwelcome status stands for."""
     status, body = reply.status, reply.data.decode(errors="replace")
-    said = f"{call} answered {status}"
+    summary = f"{call} answered {status}"
     if status == 404:
-        return NotFoundError(f"{said}: there is no such resource. Check the id and FEDORA_URL.")
+        return NotFoundError(f"{summary}: there is no such resource. Check the id and FEDORA_URL.")
     if status == 410:
-        return GoneError(f"{said}: the resource was deleted.")
+        return GoneError(f"{summary}: the resource was deleted.")
     if status == 412:
-        return ConflictError(f"{said}: someone else wrote to it meanwhile. Retry.", "changed")
+        return ConflictError(f"{summary}: someone else wrote to it meanwhile. Retry.", "changed")
     if status == 401:
-        return FedoraError(f"{said}. Check FEDORA_USER and FEDORA_PASSWORD.", "credentials")
+        return FedoraError(f"{summary}. Check FEDORA_USER and FEDORA_PASSWORD.", "credentials")
     if status == 403:
-        return FedoraError(f"{said}. Check that FEDORA_USER may read and write it.", "forbidden")
+        return FedoraError(f"{summary}. Check that FEDORA_USER may read and write it.", "forbidden")
     if status < 400:
         elsewhere = reply.headers.get("Location", "elsewhere")
-        return FedoraError(f"{said}, and leads to {elsewhere}. Correct FEDORA_URL.", "not-fedora")
+        return FedoraError(
+            f"{summary}, and leads to {elsewhere}. Correct FEDORA_URL.", "not-fedora"
+        )
     reason = "" if body.lstrip().startswith("<") else body.strip().partition("\n")[0][:200]
     return FedoraError(
-        f"{said}{f' ({reason})' if reason else ''}. See Fedora's log for the cause, then retry.",
+        f"{summary}{f' ({reason})' if reason else ''}. See Fedora's log for the cause, then retry.",
         "fedora-error" if status >= 500 or status == 429 else "fedora-refused",
     )

@@ -27,18 +27,21 @@ _MINTED = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
 def home_of(base: FedoraPath, object_id: str) -> FedoraPath:
-    """Where the FileSet with this id lies."""
+    """Return the path in Fedora of the FileSet with this id."""
     return base / address_of_name(_name_in_fedora(object_id))
 
 
 def _name_in_fedora(object_id: str) -> str:
-    """The pairtree name, with more escapes: Fedora 4 reads `+` as a space, and refuses others."""
+    """Return the pair-tree name, with more escapes.
+
+    Fedora 4 reads `+` as a space, and refuses some other characters.
+    """
     name = address_of(object_id).rpartition("/")[2].replace("+", ":")
     return re.sub(r"[:#%\[\]{}]", lambda match: f"^{ord(match[0]):02x}", name)
 
 
 def pairtree_id(path: FedoraPath) -> str | None:
-    """The id, if `path` ends in a pair-tree address such as ht/72/2h/86/ht722h861h."""
+    """Return the id, if `path` ends in a pair-tree address such as ht/72/2h/86/ht722h861h."""
     if not is_address("/".join(path.names[-DEPTH:]).replace(".", ",")):
         return None
     name, spelled = path.name, id_at(path.name)
@@ -47,7 +50,7 @@ def pairtree_id(path: FedoraPath) -> str | None:
 
 @lru_cache(256)
 def owner_of(binary: FedoraPath) -> FedoraPath:
-    """The resource that a binary belongs to: its FileSet, or else itself."""
+    """Return the resource that a binary belongs to: its FileSet, or else itself."""
     ends = range(len(binary.names) - 1, len(binary.root.names), -1)
     parents = [FedoraPath(binary.names[:end]) for end in ends]
     if pairtree_id(binary):
@@ -63,24 +66,24 @@ def owner_of(binary: FedoraPath) -> FedoraPath:
 
 
 def id_of(owner: FedoraPath) -> str:
-    """A FileSet's own id; for anything else, its path below the REST root."""
+    """Return an owner's id: a FileSet's own, or for anything else its path below the REST root."""
     return pairtree_id(owner) or owner.key
 
 
 def assign_roles(
     owner: FedoraPath, types: Mapping[FedoraPath, Collection[str]], known: Mapping[str, str]
 ) -> dict[FedoraPath, str]:
-    """A distinct role for each binary. Those in `known`, by key, keep the one they have."""
+    """Return a distinct role for each binary. Those in `known`, by key, keep the one they have."""
     roles = {path: known[path.key] for path in types if path.key in known}
     for path in sorted(types.keys() - roles.keys()):
-        wish = natural_role(owner, path, types[path])
-        wish = wish or (ORIGINAL if len(types) == 1 else role_from_name(path))
-        roles[path] = next(role for role in variants(wish) if role not in roles.values())
+        preferred = natural_role(owner, path, types[path])
+        preferred = preferred or (ORIGINAL if len(types) == 1 else role_from_name(path))
+        roles[path] = next(role for role in variants(preferred) if role not in roles.values())
     return roles
 
 
 def natural_role(owner: FedoraPath, path: FedoraPath, types: Collection[str]) -> str | None:
-    """The role that a binary's RDF types or its place declare, if they declare one."""
+    """Return the role that a binary's RDF types or its place declare, if they declare one."""
     if path == owner:
         return ORIGINAL
     for role, uri in ROLE_TYPES.items():
@@ -97,13 +100,16 @@ def natural_role(owner: FedoraPath, path: FedoraPath, types: Collection[str]) ->
 
 
 def role_from_name(path: FedoraPath) -> str:
+    """Return a valid role made from the last name in a path."""
     return re.sub(r"[^A-Za-z0-9_.-]+", "_", path.name).lstrip("_.-")[:90] or "file"
 
 
 def variants(role: str) -> Iterator[str]:
+    """Yield `role`, then `role-2`, `role-3` and so on without end."""
     yield role
     yield from (f"{role}-{number}" for number in count(2))
 
 
 def is_minted(path: FedoraPath) -> bool:
+    """Whether the last name in a path is a UUID, as Fedora gives to what is POSTed."""
     return bool(_MINTED.fullmatch(path.name))

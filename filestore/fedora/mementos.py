@@ -18,6 +18,8 @@ _EXTERNAL = "http://fedora.info/definitions/fcrepo#ExternalContent"
 
 
 class WithMementos(Fedora):
+    """The base of the clients for Fedora 5 and later."""
+
     keeps_acls = True
     headers_not_in_fixity = (
         *("ETag", "Last-Modified", "X-State-Token"),
@@ -35,11 +37,13 @@ class WithMementos(Fedora):
 
     @staticmethod
     def recognises(headers: Mapping[str, str]) -> bool:
+        """Whether the server offers to redirect to external content."""
         return "redirect" in headers.get("Accept-External-Content-Handling", "")
 
     def snapshots(self, path: FedoraPath) -> list[Snapshot]:
+        """Return a resource's mementos, oldest first."""
         accept = {"Accept": "application/link-format"}
-        found = set()
+        mementos = set()
         for line in self._versions(path, accept).decode().splitlines():
             # A URL may hold a semicolon, so the parameters are parsed apart from it.
             url, _, parameters = line.strip().rstrip(",").partition(">")
@@ -47,10 +51,11 @@ class WithMementos(Fedora):
                 if link.get("rel") == "memento":
                     label = url.rpartition("/")[2]
                     date = parsedate_to_datetime(link["datetime"]).strftime("%Y-%m-%dT%H:%M:%SZ")
-                    found.add(Snapshot(label, state_path(path, label), date))
-        return sorted(found, key=lambda snapshot: snapshot.label)
+                    mementos.add(Snapshot(label, state_path(path, label), date))
+        return sorted(mementos, key=lambda snapshot: snapshot.label)
 
     def describe(self, path: FedoraPath, snapshot: Snapshot | None = None) -> State:
+        """Read the description and the link of a binary, or of one of its mementos."""
         place = state_path(path / "fcr:metadata", snapshot.label if snapshot else None)
         state = parse_state(path, self.http.request("GET", place, rdf.N_TRIPLES).data, snapshot)
         # Content that it proxies answers 200, but is no more Fedora's own than a redirect.
@@ -58,21 +63,23 @@ class WithMementos(Fedora):
         return replace(state, external_url=url, is_permanent=bool(snapshot))
 
     def numbered(self, path: FedoraPath, claim: Callable[[str], int | None]) -> dict[int, Snapshot]:
-        found: dict[int, Snapshot] = {}
+        """Return the mementos that changed the file, by the version number that each gets."""
+        by_number: dict[int, Snapshot] = {}
         number, before = 0, None
         for snapshot in self.snapshots(path):
             state = self.describe(path, snapshot)
-            wish = claim(state.external_url) if state.external_url else 0
+            claimed = claim(state.external_url) if state.external_url else 0
             # A change to the description alone makes a memento too.
-            if wish is not None and not (before and state.holds_the_same(before)):
-                number = max(number + 1, wish)
-                found[number] = snapshot
+            if claimed is not None and not (before and state.holds_the_same(before)):
+                number = max(number + 1, claimed)
+                by_number[number] = snapshot
             before = state
-        return found
+        return by_number
 
     def put_external(
         self, path: FedoraPath, url: str, filename: str, mime_type: str, etag: str | None
     ) -> str | None:
+        """Make a binary redirect to `url`, and explain a refusal by Fedora's allow list."""
         try:
             return super().put_external(path, url, filename, mime_type, etag)
         except FedoraError as error:
@@ -87,6 +94,7 @@ class WithMementos(Fedora):
     def try_upload(
         self, call: CallAsClient[AnyReply], method: str, path: FedoraPath
     ) -> AnyReply | None:
+        """Rehearse an upload with a digest that must fail. Return any other refusal, or None."""
         # It judges the client, the path and the conditions first, and the checksum last.
         digest, status, words = self._failing_digest
         reply = call(method, path, {**EMPTY_UPLOAD, "Digest": digest})
@@ -95,16 +103,20 @@ class WithMementos(Fedora):
     def try_conditions(
         self, call: CallAsClient[AnyReply], path: FedoraPath, headers: Mapping[str, str]
     ) -> AnyReply | None:
+        """Test a PUT's conditions by rehearsing it. Return Fedora's refusal, or None."""
         return self.try_upload(call, "PUT", path)
 
     def is_declared_binary(self, headers: Mapping[str, str]) -> bool:
+        """Whether the Link header declares a NonRDFSource."""
         return "#NonRDFSource>" in headers.get("Link", "")
 
     def fixity_template(self, binary: FedoraPath, state: FedoraPath) -> FedoraPath:
+        """Return the path of the binary's description."""
         # For a report of its own, it would download the file from us.
         return binary / "fcr:metadata"
 
     def check_link_was_taken(self, url: str, reply: Answered) -> None:
+        """Raise FedoraError if Fedora answered the PUT of a link with 400."""
         if reply.status == 400:
             raise FedoraError(
                 f"Fedora would not link to {url} ({reply.data.decode(errors='replace')[:200]})."
@@ -113,13 +125,16 @@ class WithMementos(Fedora):
             )
 
     def external_headers(self, url: str, mime_type: str) -> dict[str, str]:
+        """Return the Link header that makes a binary redirect to `url`."""
         media_type = mime_type.partition(";")[0].strip()
         return {"Link": f'<{url}>; rel="{_EXTERNAL}"; handling="redirect"; type="{media_type}"'}
 
     def snapshot(self, path: FedoraPath, label: str) -> None:
+        """Make sure that a memento holds the current state. Mementos take no label."""
         self.protect(self.describe(path))
 
     def protect(self, current: State) -> None:
+        """Make a memento of the current state, unless the newest already holds it."""
         # Whether a write makes a memento is the server's setting, so it is never assumed.
         if self.is_in_newest_snapshot(current):
             return
@@ -127,11 +142,14 @@ class WithMementos(Fedora):
         self.http.request("POST", current.path / "fcr:versions")
         if current.digests and not self.is_in_newest_snapshot(current):
             raise FedoraError(
-                f"{current.path} changed while a memento of it was made. Repeat.", "changed"
+                f"{current.path} changed while a memento of it was made. Retry.", "changed"
             )
 
     def _wait_for_a_new_second(self, path: FedoraPath) -> None:
-        """Mementos of one second share a URL, so a second one would hide the first."""
+        """Sleep if the newest memento is of this very second.
+
+        Mementos of one second share a URL, so a second one would hide the first.
+        """
         headers = self.http.request("HEAD", path).headers
         newest = self.snapshots(path)[-1:]
         now = parsedate_to_datetime(headers["Date"]).strftime("%Y%m%d%H%M%S")

@@ -8,7 +8,7 @@ _ENCODED = re.compile(r"(?:[!-$&-~]|%(?!3\d|[46][1-9A-F]|[57][\dA])[\dA-F]{2})*"
 
 
 def true_name(filename: str) -> str:
-    """The name that the user gave. One that no encoder could have made is left as it is."""
+    """Return the name that the user gave. One that no encoder could have made is left as it is."""
     try:
         return unquote(filename, errors="strict") if _ENCODED.fullmatch(filename) else filename
     except UnicodeDecodeError:
@@ -16,5 +16,5 @@ def true_name(filename: str) -> str:
 
 
 def name_for_fedora(name: str) -> str:
-    """The name itself, unless `true_name` would take it for an encoded one."""
+    """Return the name to give Fedora: as it is, unless `true_name` would then decode it."""
     return name if true_name(name) == name else quote(name, errors="replace")

@@ -7,21 +7,24 @@ from urllib.parse import quote, unquote, urlsplit
 
 @dataclass(frozen=True, order=True)
 class FedoraPath:
-    """Holds decoded names. `str()` encodes each exactly once, as a request needs it."""
+    """A path on a Fedora server, as a tuple of decoded names.
+
+    `str()` encodes each name exactly once, as a request needs it.
+    """
 
     names: tuple[str, ...] = ()
 
     @classmethod
     def listed(cls, uri: str) -> "FedoraPath":
-        """From a URI that Fedora gave, or that we recorded. There `;` is part of a name.
+        """Parse a URI that Fedora gave, or that we recorded. There `;` is part of a name.
 
         Fedora names resources by the Host header that it sees; only the path is ours to use.
         """
         return cls() / unquote(urlsplit(uri).path)
 
     @classmethod
-    def requested(cls, target: str, plus_is_space: bool = False) -> "FedoraPath":
-        """What Fedora takes a request's raw path for. There `;` begins a parameter."""
+    def requested(cls, target: str, *, plus_is_space: bool = False) -> "FedoraPath":
+        """Parse a request's raw path as Fedora does. There `;` begins a parameter."""
         steps = (step.partition(";")[0] for step in target.partition("?")[0].split("/"))
         text = unquote("/".join(steps))
         return cls() / (text.replace("+", " ") if plus_is_space else text)
@@ -34,10 +37,12 @@ class FedoraPath:
 
     @property
     def name(self) -> str:
+        """The last name in the path, or "" if it has none."""
         return self.names[-1] if self.names else ""
 
     @property
     def parent(self) -> "FedoraPath":
+        """The path without its last name."""
         return FedoraPath(self.names[:-1])
 
     @property
@@ -47,7 +52,7 @@ class FedoraPath:
 
     @property
     def key(self) -> str:
-        """What stays the same of a path when Fedora moves to another host or context."""
+        """The path below the REST root, which survives a move to another host or context."""
         return "/".join(self.names[len(self.root.names) :])
 
     @property
@@ -61,6 +66,6 @@ class FedoraPath:
         return self.names[len(self.resource.names) :]
 
     def is_inside(self, other: "FedoraPath") -> bool:
-        """Strictly below `other`, with no step that could lead out again."""
+        """Whether this path is strictly below `other`, with no step that could lead out again."""
         start, rest = self.names[: len(other.names)], self.names[len(other.names) :]
         return start == other.names and bool(rest) and not {".", ".."} & {*rest}

@@ -20,6 +20,7 @@ Properties = dict[str, list[str]]
 
 
 def triples(source: bytes | IO[bytes]) -> Iterator[tuple[str, str, str]]:
+    """Yield the subject, predicate and object of each N-Triples statement, as plain strings."""
     try:
         # Lenient, because one ill-formed IRI in someone's metadata must not strand their file.
         for quad in pyoxigraph.parse(source, pyoxigraph.RdfFormat.N_TRIPLES, lenient=True):
@@ -32,6 +33,7 @@ def triples(source: bytes | IO[bytes]) -> Iterator[tuple[str, str, str]]:
 
 
 def by_subject(source: bytes) -> dict[str, Properties]:
+    """Parse N-Triples into the values of each predicate, for each subject."""
     subjects: dict[str, Properties] = defaultdict(lambda: defaultdict(list))
     for subject, predicate, value in triples(source):
         subjects[subject][predicate].append(value)
@@ -39,15 +41,19 @@ def by_subject(source: bytes) -> dict[str, Properties]:
 
 
 def first(properties: Properties, *predicates: str) -> str | None:
-    return next((value for each in predicates for value in properties.get(each, ())), None)
+    """Return the first value of the first of these predicates that has one."""
+    return next(
+        (value for predicate in predicates for value in properties.get(predicate, ())), None
+    )
 
 
 def literal(text: str) -> str:
+    """Return `text` as a quoted and escaped RDF literal."""
     return str(pyoxigraph.Literal(text.encode(errors="replace").decode()))
 
 
 def replacing(predicate: str, text: str) -> str:
-    """The SPARQL update that gives a resource this one value for `predicate`."""
+    """Return the SPARQL update that gives a resource this one value for `predicate`."""
     old = f"<> <{predicate}> ?old"
     new = f"<> <{predicate}> {literal(text)}"
     return f"DELETE {{ {old} }} INSERT {{ {new} }} WHERE {{ OPTIONAL {{ {old} }} }}"

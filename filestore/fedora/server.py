@@ -39,7 +39,7 @@ _FILE_SET = (
 
 
 def range_bounds(header: str) -> tuple[int | None, int | None]:
-    """The two numbers of a Range header. Fedora takes any other form as giving neither."""
+    """Return the two numbers of a Range header. Fedora takes any other form as giving neither."""
     match = _RANGE.fullmatch(header)
     first, last = match.groups() if match else ("", "")
     return int(first) if first else None, int(last) if last else None
@@ -80,21 +80,23 @@ class Fedora(ABC):
 
     @abstractmethod
     def snapshots(self, path: FedoraPath) -> list[Snapshot]:
-        """Oldest first."""
+        """Return a resource's snapshots, oldest first."""
 
     @abstractmethod
-    def describe(self, path: FedoraPath, snapshot: Snapshot | None = None) -> State: ...
+    def describe(self, path: FedoraPath, snapshot: Snapshot | None = None) -> State:
+        """Read the description of a binary, or of one of its snapshots."""
 
     @abstractmethod
     def numbered(self, path: FedoraPath, claim: Callable[[str], int | None]) -> dict[int, Snapshot]:
-        """The snapshots that an application sees as versions 1, 2, ...
+        """Return the snapshots that an application sees as versions 1, 2, ...
 
         Where they have no labels, `claim` gives the number that an external URL would like,
         or None if it only restates an earlier snapshot.
         """
 
     @abstractmethod
-    def external_headers(self, url: str, mime_type: str) -> dict[str, str]: ...
+    def external_headers(self, url: str, mime_type: str) -> dict[str, str]:
+        """Return the headers of a PUT that makes a binary a link to `url`."""
 
     @abstractmethod
     def snapshot(self, path: FedoraPath, label: str) -> None:
@@ -125,7 +127,7 @@ class Fedora(ABC):
 
     @abstractmethod
     def fixity_template(self, binary: FedoraPath, state: FedoraPath) -> FedoraPath:
-        """What to GET as the frame of a fixity report on a link, so that nothing is fetched."""
+        """Return what to GET as the frame of a link's fixity report, so that no file is fetched."""
 
     def wait_for_binary(self, call: CallAsClient[AnyReply], path: FedoraPath) -> None:  # noqa: B027
         """Wait, with no write lock, while someone's upload has this binary locked in Fedora."""
@@ -133,34 +135,34 @@ class Fedora(ABC):
     def conditions_as_of(
         self, started: float, headers: Mapping[str, str], status_now: Callable[[], int]
     ) -> Mapping[str, str | None]:
-        """Changes to a PUT's conditions, so that they mean now what they meant at `started`."""
+        """Return changes that make a PUT's conditions mean what they meant at `started`."""
         return {}
 
     def check_link_was_taken(self, url: str, reply: Answered) -> None:  # noqa: B027
         """Raise if the reply to a PUT of a link blames the link, and not the client."""
 
     def link_in_type(self, mime_type: str) -> str | None:
-        """The link that a description's MIME type stands for, in a release that keeps it there."""
+        """Return the link that a MIME type stands for, in a release that keeps it there."""
         return None
 
     def link_of(self, mime_type: str, ask: Callable[[], str | None]) -> str | None:
-        """A binary's link: from the MIME type in its description, or else by calling `ask`."""
+        """Return a binary's link: from the MIME type in its description, or else from `ask`."""
         return ask()
 
     def fixity_algorithms(self, given: Iterable[str]) -> list[str]:
-        """The checksums in a fixity report, for a file that was uploaded with those `given`."""
+        """Return the algorithms in a fixity report, for a file uploaded with those `given`."""
         return sorted({self.digest_algorithm, *given})
 
     def checksum_urn(self, algorithm: str, digest: str) -> str:
-        """A checksum as descriptions spell it."""
+        """Return a checksum as descriptions spell it."""
         return f"urn:{'sha-512' if algorithm == 'sha512' else algorithm}:{digest}"
 
     def filename_in(self, disposition: str) -> str:
-        """The file name in an upload's Content-Disposition header."""
+        """Return the file name in an upload's Content-Disposition header."""
         return parse_options_header(disposition)[1].get("filename", "")
 
     def byte_range(self, header: str, size: int) -> range | None:
-        """The bytes that a Range header gets of a file, or None if it is refused with 416.
+        """Return the bytes that a Range header gets of a file, or None if it is refused with 416.
 
         This is Fedora's old rule and not RFC 9110's: `bytes=-9` is the first ten bytes.
         """
@@ -171,7 +173,7 @@ class Fedora(ABC):
         return range(start, size if last is None else min(last + 1, size))
 
     def frozen_binaries(self, container: FedoraPath) -> Iterator[FedoraPath]:
-        """The bytes that the container's own snapshots hold, which relinking does not reach."""
+        """Yield the binaries in the container's own snapshots, which relinking does not reach."""
         return iter(())
 
     def back_up(self, directory: str) -> None:
@@ -181,6 +183,7 @@ class Fedora(ABC):
         )
 
     def require_way_back(self) -> None:
+        """Raise ConfigurationError if this release cannot be rolled back."""
         if not self.takes_bytes_back:
             raise ConfigurationError(
                 f"{self.name} will not put bytes in the place of a link, so there is no rollback."
@@ -192,27 +195,32 @@ class Fedora(ABC):
         """Change a link's URL and not the binary's ETag, where that can be done."""
 
     def written_at(self, path: FedoraPath) -> int | None:
-        """When a binary's bytes were last PUT, in nanoseconds, where links can be lost."""
+        """Return when a binary's bytes were last PUT, in nanoseconds, where links can be lost."""
         return None
 
     def minted_name(self, uuid: str) -> str:
-        """The path, below its container, that it gives to what is POSTed."""
+        """Return the path, below its container, that it gives to what is POSTed."""
         return address_of_name(uuid)
 
     def is_in_newest_snapshot(self, current: State) -> bool:
+        """Whether the newest snapshot has the same content, name and type as `current`."""
         newest = self.snapshots(current.path)[-1:]
         return bool(newest) and self.describe(current.path, newest[0]).holds_the_same(current)
 
     def _versions(self, path: FedoraPath, accept: Mapping[str, str]) -> bytes:
+        """Return the body of a resource's `fcr:versions`, which is empty if it has none."""
         reply = self.http.request("GET", path / "fcr:versions", accept, allow=(404,))
         return reply.data if reply.status < 300 else b""
 
     def requested(self, target: str) -> FedoraPath:
-        """The path that this server takes a request's raw target for."""
-        return FedoraPath.requested(target, self._plus_is_space)
+        """Return the path that this server takes a request's raw target for."""
+        return FedoraPath.requested(target, plus_is_space=self._plus_is_space)
 
     def require_addressable(self, path: FedoraPath) -> None:
-        """A Slug can make a name that no request reaches. Asking may give another's bytes."""
+        """Raise FedoraError if a request for this path would reach another resource.
+
+        A Slug can make such a name, and asking for it may give another binary's bytes.
+        """
         if self.requested(str(path)) != path or any("#" in name for name in path.names):
             raise FedoraError(
                 f"{self.name} lists {path.key}, but takes that path for another, so it cannot be"
@@ -221,25 +229,29 @@ class Fedora(ABC):
             )
 
     def url(self, path: FedoraPath) -> str:
+        """Return the full URL of a path on this server."""
         return f"{self.http.origin}{path}"
 
     def look(self, path: FedoraPath) -> Resource:
+        """Return what a HEAD says of a resource. Raises NotFoundError if there is none."""
         return self._resource(path, self.http.request("HEAD", path))
 
     def find_at(self, path: FedoraPath) -> Resource | None:
-        """None only if Fedora says that there is none."""
+        """Return the resource at `path`, or None only if Fedora says that there is none."""
         try:
             return self.look(path)
         except NotFoundError:
             return None
 
     def has(self, path: FedoraPath) -> bool:
+        """Whether there is a resource at `path`."""
         return bool(self.find_at(path))
 
-    def description(self, container: FedoraPath, with_inbound: bool = False) -> bytes:
-        """A container's own triples, without the list of its children."""
+    def description(self, container: FedoraPath, *, with_inbound: bool = False) -> bytes:
+        """Return a container's own triples, without the list of its children."""
         prefer = f'return=representation; omit="{LDP}PreferContainment {LDP}PreferMembership"'
-        prefer += f'; include="{self._inbound}"' if with_inbound else ""
+        if with_inbound:
+            prefer += f'; include="{self._inbound}"'
         return self.http.request("GET", container, {**rdf.N_TRIPLES, "Prefer": prefer}).data
 
     def _resource(self, path: FedoraPath, reply: Reply) -> Resource:
@@ -266,7 +278,7 @@ class Fedora(ABC):
             )
 
     def find(self, object_id: str) -> Resource:
-        """The resource that an object's id stands for: a FileSet, or a path below the root."""
+        """Return the resource that an id stands for: a FileSet, or a path below the root."""
         path = self.base.root / object_id
         try:
             return self.look(layout.home_of(self.base, object_id))
@@ -278,32 +290,37 @@ class Fedora(ABC):
         return self.look(path)
 
     def children(self, container: FedoraPath, patience: float = 1) -> Iterator[FedoraPath]:
+        """Yield the paths of a container's direct children."""
         return map(FedoraPath.listed, self._listing(container, patience))
 
     def _listing(self, container: FedoraPath, patience: float) -> Iterator[str]:
-        """The list may name every object of a repository, so it is spooled and streamed."""
+        """Yield the URI of each child, as Fedora spells it.
+
+        The list may name every object of a repository, so it is spooled and streamed.
+        """
         with tempfile.SpooledTemporaryFile(CHUNK) as spool:
             with self.http.download(container, rdf.N_TRIPLES, patience) as listing:
                 shutil.copyfileobj(listing, spool)
             if not spool.tell():
-                raise FedoraError(f"Fedora's description of {container} is empty. Repeat.")
+                raise FedoraError(f"Fedora's description of {container} is empty. Retry.")
             spool.seek(0)
             for _, predicate, value in rdf.triples(spool):
                 if predicate == f"{LDP}contains":
                     yield value.replace("#", "%23")
 
     def contents(self, owner: Resource) -> tuple[list[Resource], list[FedoraPath]]:
-        """The binaries that belong to `owner`, and the paths inside it that belong elsewhere."""
+        """Return the binaries that belong to `owner`, and the paths inside it that do not."""
         if owner.is_binary:
             return [owner], []
         binaries, others = [], []
-        paths, files = list(self.children(owner.path)), owner.path / "files"
+        paths = list(self.children(owner.path))
+        files = owner.path / "files"
         for path in paths:
-            is_its_own = layout.owner_of(path) == owner.path
-            if is_its_own:
+            belongs_to_owner = layout.owner_of(path) == owner.path
+            if belongs_to_owner:
                 self.require_addressable(path)
-            resource = self.look(path) if is_its_own or path == files else None
-            if resource and resource.is_binary and is_its_own:
+            resource = self.look(path) if belongs_to_owner or path == files else None
+            if resource and resource.is_binary and belongs_to_owner:
                 binaries.append(resource)
             elif resource and not resource.is_binary and path == files:
                 paths += self.children(files)
@@ -312,18 +329,22 @@ class Fedora(ABC):
         return binaries, others
 
     def download(self, state: State) -> BinaryIO:
-        """Fedora serves damaged bytes as 200, so check them against the state's digest."""
+        """Open a state's bytes as a stream.
+
+        Fedora serves damaged bytes as 200, so check them against the state's digest.
+        """
         return self.http.download(state.path)
 
     def put_external(
         self, path: FedoraPath, url: str, filename: str, mime_type: str, etag: str | None
     ) -> str | None:
-        """Make a binary redirect to `url`, unless it has changed since `etag`. Gives its ETag."""
+        """Make a binary redirect to `url`, unless it changed since `etag`. Return its ETag."""
         return self._put(path, b"", filename, self.external_headers(url, mime_type), etag)
 
     def put_bytes(
         self, path: FedoraPath, body: Iterable[bytes], name: str, mime_type: str, etag: str | None
     ) -> str | None:
+        """Upload a binary's bytes, unless it changed since `etag`. Return its ETag."""
         headers = {"Content-Type": mime_type, "Link": f'<{LDP}NonRDFSource>; rel="type"'}
         return self._put(path, body, name, headers, etag)
 
@@ -347,17 +368,19 @@ class Fedora(ABC):
         return reply.headers.get("ETag")
 
     def _before_put(self, path: FedoraPath) -> None:  # noqa: B027
-        """A dialect's chance to protect the state that is about to be replaced."""
+        """Protect the state that is about to be replaced, in a release that needs that."""
 
     def _disposition(self, filename: str) -> tuple[str, bool]:
-        """The header that names a file, and whether Fedora will store the name exactly."""
+        """Return the header that names a file, and whether Fedora will store the name exactly."""
         plain = re.sub(r'[^ -~]|["\\]', "_", filename).strip()[:1000]
         return f'attachment; filename="{plain}"', plain == filename
 
     def rename(self, path: FedoraPath, filename: str) -> None:
+        """Set the file name in a binary's description."""
         self.update(path, rdf.replacing(f"{EBUCORE}filename", filename))
 
     def add_type(self, path: FedoraPath, uri: str) -> None:
+        """Add an RDF type to a binary's description."""
         sparql = f"INSERT DATA {{ <> a <{uri}> }}"
         try:
             self.update(path, sparql)
@@ -372,13 +395,19 @@ class Fedora(ABC):
         self.http.request("PATCH", path / "fcr:metadata", headers, sparql.encode())
 
     def delete_snapshot(self, snapshot: FedoraPath) -> bool:
-        """False if Fedora keeps it, because the current state descends from it."""
+        """Delete a snapshot, and return whether Fedora did so.
+
+        It keeps the one that the current state descends from.
+        """
         return self.http.request("DELETE", snapshot, allow=(400,)).status < 300
 
     def make_container(self, path: FedoraPath, kinds: Sequence[str]) -> None:
-        """An empty one. Fedora 4 reads its kind from the body; later ones from a header alone."""
-        links = ", ".join(f'<{each}>; rel="type"' for each in kinds)
-        in_body = (f"<> a <{each}> ." for each in kinds if self._direct_container and LDP in each)
+        """Create an empty container with these RDF types.
+
+        Fedora 4 reads its kind from the body; later releases from a header alone.
+        """
+        links = ", ".join(f'<{kind}>; rel="type"' for kind in kinds)
+        in_body = (f"<> a <{kind}> ." for kind in kinds if self._direct_container and LDP in kind)
         headers = {"Link": links} if links and not self._direct_container else {}
         self.http.request(
             "PUT", path, {"Content-Type": "text/turtle", **headers}, "".join(in_body).encode()
@@ -404,4 +433,5 @@ class Fedora(ABC):
                 self.http.request("PUT", container, headers, turtle.encode(), allow=refusals)
 
     def delete(self, path: FedoraPath) -> None:
+        """Delete a resource. It is no error if it is gone already."""
         self.http.request("DELETE", path, allow=(404, 410))

@@ -17,6 +17,8 @@ _ESCAPE = re.compile(r"(%[0-7][0-9a-f]|%[c-f][0-9a-f](?:%[89ab][0-9a-f])*|%[0-9a
 
 
 class Fedora6(WithMementos):
+    """The client for Fedora 6 and 7."""
+
     name = "Fedora 6"
     digest_algorithm = "sha512"
     _plus_is_space = False
@@ -24,13 +26,17 @@ class Fedora6(WithMementos):
 
     @staticmethod
     def recognises(headers: Mapping[str, str]) -> bool:
+        """Whether the server has mementos, and gives its containers a timemap."""
         return WithMementos.recognises(headers) and 'rel="timemap"' in headers.get("Link", "")
 
     def checksum_urn(self, algorithm: str, digest: str) -> str:
+        """Return a checksum as descriptions spell it, which here is `sha-256` with a hyphen."""
         return super().checksum_urn("sha-256" if algorithm == "sha256" else algorithm, digest)
 
     def byte_range(self, header: str, size: int) -> range | None:
-        old_rule, (first, last) = super().byte_range(header, size), range_bounds(header)
+        """Return the bytes that a Range header gets by this server's rule, or None for a 416."""
+        old_rule = super().byte_range(header, size)
+        first, last = range_bounds(header)
         # From 6.5.1 on, `bytes=-9` is the last nine bytes, and an end past the file is cut back.
         start = max(0, size - (last or 0)) if first is None else first
         stop = size if first is None or last is None else min(last + 1, size)
@@ -61,17 +67,22 @@ class Fedora6(WithMementos):
         return self._suffix_ranges
 
     def minted_name(self, uuid: str) -> str:
+        """Return the UUID itself, since this release makes no pair tree."""
         return uuid
 
     def children(self, container: FedoraPath, patience: float = 1) -> Iterator[FedoraPath]:
+        """Yield the paths of a container's children, resolving ambiguous escapes."""
         namesakes: set[FedoraPath] = set()
         for uri in self._listing(container, patience):
-            if found := self._meant_by(uri, container):
-                yield from (path for path in found if path not in namesakes)
-                namesakes.update(found if len(found) > 1 else ())
+            if paths := self._meant_by(uri, container):
+                yield from (path for path in paths if path not in namesakes)
+                namesakes.update(paths if len(paths) > 1 else ())
 
     def _listing(self, container: FedoraPath, patience: float) -> Iterator[str]:
-        """A ghost node answers 404, and what lies below it is listed by the container above."""
+        """Yield the URI of each child, even of a ghost node.
+
+        A ghost node answers 404, and what lies below it is listed by the container above.
+        """
         try:
             yield from super()._listing(container, patience)
         except NotFoundError as error:
@@ -83,16 +94,19 @@ class Fedora6(WithMementos):
                     yield uri
 
     def _meant_by(self, uri: str, container: FedoraPath) -> list[FedoraPath]:
-        """It does not escape a `%` that looks like an escape, so `a%20b` may be either name."""
+        """Return the paths that a listed URI may stand for.
+
+        Fedora 6 does not escape a `%` that looks like an escape, so `a%20b` may be either name.
+        """
         below = urlsplit(uri).path.split("/", len(container.names) + 1)[-1]
         pieces = _ESCAPE.split(below)
         usual = [container / unquote(below), container / below]
         if len(pieces) == 1:
             return usual[:1]
-        if found := [path for path in usual if self.has(path)]:
-            return found
+        if existing := [path for path in usual if self.has(path)]:
+            return existing
         spellings = product(*(dict.fromkeys([unquote(piece), piece]) for piece in pieces))
-        mixed = (container / "".join(each) for each in islice(spellings, 256))
+        mixed = (container / "".join(spelling) for spelling in islice(spellings, 256))
         return [next(filter(self.has, mixed), usual[0])]
 
     def _disposition(self, filename: str) -> tuple[str, bool]:

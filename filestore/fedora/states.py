@@ -14,7 +14,7 @@ _DIGEST = re.compile(r"urn:(md5|sha-?1|sha-?256|sha-?512):([0-9a-f]+)", re.IGNOR
 
 @dataclass(frozen=True)
 class Resource:
-    """What a HEAD tells."""
+    """What a HEAD says of a resource."""
 
     path: FedoraPath
     is_binary: bool
@@ -24,6 +24,8 @@ class Resource:
 
 @dataclass(frozen=True)
 class Snapshot:
+    """One entry in a resource's list of snapshots or mementos."""
+
     label: str
     path: FedoraPath
     date: str
@@ -53,30 +55,36 @@ class State:
 
     def holds_the_same(self, other: "State") -> bool:
         """Whether two states are provably alike in content, name and type."""
-        content, its_content = (each.external_url or each.digests for each in (self, other))
+        content = self.external_url or self.digests
+        other_content = other.external_url or other.digests
         is_described_alike = (self.filename, self.mime_type) == (other.filename, other.mime_type)
-        return bool(content) and content == its_content and is_described_alike
+        return bool(content) and content == other_content and is_described_alike
 
 
 def state_path(binary: FedoraPath, label: str | None) -> FedoraPath:
+    """Return the path of a binary's snapshot, or with no label the binary's own."""
     return FedoraPath((*binary.names, "fcr:versions", label)) if label else binary
 
 
 def parse_digests(urns: Iterable[str]) -> dict[str, str]:
+    """Return the hex digests in checksum URNs, by hashlib's name for each algorithm."""
     matches = filter(None, map(_DIGEST.fullmatch, urns))
     return {match[1].lower().replace("-", ""): match[2].lower() for match in matches}
 
 
 def parse_state(path: FedoraPath, description: bytes, snapshot: Snapshot | None) -> State:
+    """Make a State from a binary's description in N-Triples. The caller adds any link."""
     subjects = rdf.by_subject(description)
     # Hash URIs are subjects too; the binary is the one that has a binary's properties.
     properties = max(
-        (each for subject, each in subjects.items() if "#" not in subject),
-        key=lambda each: (f"{PREMIS}hasSize" in each, len(each)),
+        (candidate for subject, candidate in subjects.items() if "#" not in subject),
+        key=lambda candidate: (f"{PREMIS}hasSize" in candidate, len(candidate)),
         default={},
     )
     # Fedora 4.1 puts a user's triples on the description, and not on the binary.
-    described = [each for subject, each in subjects.items() if subject.endswith("/fcr:metadata")]
+    described = [
+        candidate for subject, candidate in subjects.items() if subject.endswith("/fcr:metadata")
+    ]
     # Fedora 6 lists a value that was PATCHed in before the one that it goes on serving.
     served = {predicate: values[-1:] for predicate, values in properties.items()}
     size = rdf.first(properties, f"{PREMIS}hasSize")
@@ -90,6 +98,8 @@ def parse_state(path: FedoraPath, description: bytes, snapshot: Snapshot | None)
         size=int(size) if size and size.isdecimal() else None,
         digests=parse_digests(urns),
         external_url=None,
-        types=frozenset(uri for each in (properties, *described) for uri in each.get(rdf.TYPE, ())),
+        types=frozenset(
+            uri for statements in (properties, *described) for uri in statements.get(rdf.TYPE, ())
+        ),
         description=description,
     )

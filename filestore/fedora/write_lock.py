@@ -28,11 +28,13 @@ def held_unless_stuck(lock: WriteLock, ping: Callable[[], object]) -> Iterator[N
     That is so if Fedora answers `ping`, and stays silent on the write before and after. A Fedora
     that is slow altogether, or paused for garbage collection, gets longer.
     """
-    held, is_over, releasing = ExitStack(), threading.Event(), threading.Lock()
+    acquired = ExitStack()
+    is_over = threading.Event()
+    releasing = threading.Lock()
 
     def release() -> None:
         with releasing:
-            held.close()
+            acquired.close()
 
     def watch() -> None:
         if not is_over.wait(_SILENCE_SECONDS):
@@ -46,7 +48,7 @@ def held_unless_stuck(lock: WriteLock, ping: Callable[[], object]) -> Iterator[N
                     )
                     release()
 
-    held.enter_context(lock())
+    acquired.enter_context(lock())
     try:
         threading.Thread(target=watch, name="write lock", daemon=True).start()
         yield

@@ -50,7 +50,7 @@ class BackgroundReconciler:
         self._last_complaint = ""
 
     def start(self) -> None:
-        """Begin. Call it after any fork."""
+        """Start the thread. Call this after any fork."""
         self._thread.start()
 
     def stop(self) -> None:
@@ -83,6 +83,7 @@ class BackgroundReconciler:
                     self._stopping.wait(0 if handed_out else 10 * (time.monotonic() - started))
 
     def _hand_out(self, threads: ThreadPoolExecutor) -> int:
+        """Give each dirty object that is due to a thread, and return how many there were."""
         count, still_dirty = 0, set()
         for address, mark in marks.dirty(self._root):
             if address in self._retries:
@@ -109,8 +110,8 @@ class BackgroundReconciler:
     def _work_on(self, halves: Halves, address: str, mark: Mark) -> None:
         try:
             self._root.open_for_writing()
-            with self._root.lock(f"reconciling/{address}", wait=False) as is_ours:
-                if is_ours and mark.owner:
+            with self._root.lock(f"reconciling/{address}", wait=False) as is_locked:
+                if is_locked and mark.owner:
                     linked = halves.at(mark.owner)
                     if linked:
                         _reconcile_politely(linked)
@@ -129,11 +130,13 @@ class BackgroundReconciler:
             self._free_threads.release()
 
     def _postpone(self, address: str) -> float:
+        """Put off the next attempt on an object, for twice as long each time. Return the pause."""
         pause = min(max(2 * self._retries.get(address, (0, 0))[1], _FIRST_PAUSE), _LONGEST_PAUSE)
         self._retries[address] = time.monotonic() + pause, pause
         return pause
 
     def _complain(self, message: str) -> None:
+        """Log an error, unless it repeats the last one."""
         if message != self._last_complaint:
             log.error("%s", printable(message))
         self._last_complaint = message

@@ -79,9 +79,9 @@ def _replicas_ahead(settings: Settings, root: Root, *, is_in_doubt: bool) -> Ite
             replica = replica_at(name, root)
             if replica.identify(root.identify()) != root.identify():
                 continue
-            for lead in (
-                leads_of(replica, store) if is_in_doubt or may_be_ahead(replica, root) else ()
-            ):
+            if not (is_in_doubt or may_be_ahead(replica, root)):
+                continue
+            for lead in leads_of(replica, store):
                 yield Problem(REPLICA_AHEAD, f"{lead} {RECOVER_HINT}", lead.id)
         except (FilestoreError, OSError):
             continue  # a replica that cannot be read is reported as such by the caller
@@ -137,10 +137,11 @@ def _compare_one(halves: Halves, address: str) -> Iterator[Problem]:
             return  # damage is the audit's to report, and the rest is a write under way
         raise
     # What merely has no tombstone may have been deleted past the gateway; `verify` names that.
-    if grave := [
-        each
-        for each in setbacks
-        if each.blocks or each.code != MISSING_IN_FEDORA or each.is_deposit
-    ]:
+    grave = [
+        setback
+        for setback in setbacks
+        if setback.blocks or setback.code != MISSING_IN_FEDORA or setback.is_deposit
+    ]
+    if grave:
         hold = hold_for(linked, grave)
         yield Problem(hold.code, f"{hold.reason} {RECOVER_HINT}", linked.id)

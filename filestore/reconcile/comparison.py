@@ -83,7 +83,8 @@ class Comparison:
 
     @property
     def blocking(self) -> list[Setback]:
-        return [each for each in self.setbacks if each.blocks]
+        """The setbacks that stop all writes to the object until it is recovered."""
+        return [setback for setback in self.setbacks if setback.blocks]
 
 
 def last_seen(file: File) -> int:
@@ -97,18 +98,22 @@ def last_seen(file: File) -> int:
 def created_at(state: State) -> int:
     """Return when Fedora made a binary, in nanoseconds; or 0."""
     subjects = by_subject(state.description).values()
-    return times.latest(first(each, f"{FEDORA}created") for each in subjects)
+    return times.latest(first(properties, f"{FEDORA}created") for properties in subjects)
 
 
 def compare(linked: LinkedObject, observation: Observation) -> Comparison:
     """Compare what Fedora has of an object with what its bags and its mark say that it had."""
     # A write that began during the reading may explain a difference, but need not show yet.
     before = observation.mark.writes
-    begun = [each for each in linked.mark().writes if each not in before and not each.is_accepted]
+    begun = [
+        write for write in linked.mark().writes if write not in before and not write.is_accepted
+    ]
     return _Comparer(linked, observation, replace(observation.mark, writes=[*before, *begun])).run()
 
 
 class _Comparer:
+    """One comparison in progress. Each method adds what it finds to the result."""
+
     def __init__(self, linked: LinkedObject, observation: Observation, mark: Mark) -> None:
         self._linked, self._observation, self._mark = linked, observation, mark
         self._stored, self._head = linked.stored, linked.head()
@@ -142,6 +147,7 @@ class _Comparer:
         )
 
     def _find_links_to_nothing(self) -> None:
+        """Note each link to a file that the store lacks, unless its loss was accepted."""
         for binary in self._observation.binaries.values():
             for state in (*binary.snapshots, binary.current):
                 url = state.external_url
@@ -157,6 +163,7 @@ class _Comparer:
     # --- Absence
 
     def _judge_absent_owner(self, head: Version) -> None:
+        """Decide why Fedora lacks the whole object."""
         owner = self._linked.owner
         files = self._acknowledged_files(head)
         record = records.newest_record(self._stored)
@@ -231,7 +238,7 @@ class _Comparer:
     # --- Files
 
     def _acknowledged_files(self, head: Version) -> dict[FedoraPath, File]:
-        """The head's files, as they were before any upload that Fedora did not accept."""
+        """Return the head's files, as they were before any upload that Fedora did not accept."""
         files = self._linked.files_by_binary(head)
         for path in list(files):
             if upload := self._mark.unfinished_upload(path):
@@ -244,6 +251,7 @@ class _Comparer:
         return files
 
     def _compare_files(self, head: Version) -> None:
+        """Compare the newest version's files with the binaries that Fedora has, and lacks."""
         observation = self._observation
         files = self._acknowledged_files(head)
         for path, binary in observation.binaries.items():
@@ -256,9 +264,9 @@ class _Comparer:
         if not observation.has_all_binaries:
             return
         linked_roles = {
-            link.file.role
+            file_ref.file.role
             for binary in observation.binaries.values()
-            if (link := resolve_link(self._stored, binary.current.external_url))
+            if (file_ref := resolve_link(self._stored, binary.current.external_url))
         }
         for path in self._linked.files_by_binary(head).keys() - observation.binaries.keys():
             file = files.get(path)
@@ -271,11 +279,12 @@ class _Comparer:
                 )
 
     def _compare_binary(self, binary: ObservedBinary, file: File) -> None:
+        """Note a setback if Fedora's binary, or its list of snapshots, is older than `file`."""
         path, seen = binary.path, last_seen(file)
-        link = resolve_link(self._stored, binary.current.external_url)
+        file_ref = resolve_link(self._stored, binary.current.external_url)
         known = snapshots.recorded(self._stored, path) if self._linked.fedora.keeps_labels else {}
-        if link and self._is_superseded(binary, link, file, known):
-            reason = f"links to version {link.version}, and lacks the file that came after it"
+        if file_ref and self._is_superseded(binary, file_ref, file, known):
+            reason = f"links to version {file_ref.version}, and lacks the file that came after it"
             is_deposit = is_adapters(file)
             self._result.setbacks.append(
                 Setback(FEDORA_BEHIND, path, reason, not is_deposit, seen, is_deposit=is_deposit)
@@ -297,7 +306,7 @@ class _Comparer:
     def _is_superseded(
         self,
         binary: ObservedBinary,
-        link: FileRef,
+        file_ref: FileRef,
         file: File,
         known: dict[str, snapshots.Recorded],
     ) -> bool:
@@ -305,22 +314,26 @@ class _Comparer:
 
         This needs no clock. A restore would have left a snapshot that links to `file`.
         """
-        if link.file.sha256 == file.sha256 or was_migrated(file):
+        if file_ref.file.sha256 == file.sha256 or was_migrated(file):
             return False
         upload = self._mark.unfinished_upload(binary.path)
-        if upload and link.version > upload.after_version:
+        if upload and file_ref.version > upload.after_version:
             return False
-        links = [resolve_link(self._stored, each.external_url) for each in binary.snapshots]
-        links += [each.link for label, each in known.items() if label in binary.snapshot_dates]
-        return not any(each and each.file.sha256 == file.sha256 for each in links)
+        file_refs = [resolve_link(self._stored, state.external_url) for state in binary.snapshots]
+        file_refs += [
+            snapshot.link for label, snapshot in known.items() if label in binary.snapshot_dates
+        ]
+        return not any(
+            candidate and candidate.file.sha256 == file.sha256 for candidate in file_refs
+        )
 
     def _refuse_resurrection(self, binary: ObservedBinary) -> None:
         """Note a binary that Fedora has though it was deleted. A new one at its path is fine."""
         stored, state = self._stored, binary.current
-        if link := resolve_link(stored, state.external_url):
+        if file_ref := resolve_link(stored, state.external_url):
             head = self._head
             was_withdrawn = bool(head and head.withdrawn)
-            is_deleted = stored.is_deleted(stored.bag(link.version).version, link.file)
+            is_deleted = stored.is_deleted(stored.bag(file_ref.version).version, file_ref.file)
             is_back = was_withdrawn or is_deleted
         else:
             created = created_at(state)
@@ -333,12 +346,15 @@ class _Comparer:
             )
         if is_back:
             through = stored.deletions().through
-            went_with_all = through and (not link or link.version <= through)
+            went_with_all = through and (not file_ref or file_ref.version <= through)
             deleted_by = stored.bag(through + 1).version if went_with_all else self._head
             self._add_resurrected(binary.path, deleted_by)
 
     def _compare_after_deletion(self, head: Version) -> None:
-        """The id may have been used again. But what Fedora has must then be newly made."""
+        """Note whatever Fedora has of an object that was deleted.
+
+        The id may have been used again. But what Fedora has must then be newly made.
+        """
         if "kept_with" in head.source or self._mark.saw(RESTORE, self._linked.owner):
             return
         for binary in self._observation.binaries.values():
@@ -351,6 +367,7 @@ class _Comparer:
     # --- RDF
 
     def _earlier_records(self, before: int, not_older_than: int) -> Iterator[records.Record]:
+        """Yield the RDF of the versions below `before`, newest first, back to a given time."""
         for number in range(before - 1, 0, -1):
             version = self._stored.bag(number).version
             if records.RECORD in version.tag_files:
@@ -359,11 +376,12 @@ class _Comparer:
                 yield records.record_of(self._stored, version)
 
     def _compare_rdf(self, record: records.Record) -> None:
+        """Note each resource that is older than its record, absent, or back from deletion."""
         rdf, root = self._observation.rdf, self._linked.owner.root
         if not rdf:
             return
-        now = {each.path.key: each for each in rdf.as_if_held(self._stored)}
-        then = {each.path.key: each for each in record.resources}
+        now = {resource.path.key: resource for resource in rdf.as_if_held(self._stored)}
+        then = {resource.path.key: resource for resource in record.resources}
         absent: list[FedoraPath] = []
         for key, recorded in then.items():
             path, present = root / key, now.get(key)
@@ -382,12 +400,13 @@ class _Comparer:
                 self._add_resurrected(root / key, record.version)
 
     def _is_older(self, present: Resource, recorded: Resource) -> bool:
+        """Whether Fedora's resource has an earlier date than the recorded one, and differs."""
         latest = present.modified
         if present.is_binary and self._linked.fedora.keeps_labels:
-            listed = (
-                self._linked.fedora.snapshots(present.path) if latest < recorded.modified else []
-            )
-            latest = max(latest, times.latest(each.date for each in listed))
+            listed = []
+            if latest < recorded.modified:
+                listed = self._linked.fedora.snapshots(present.path)
+            latest = max(latest, times.latest(snapshot.date for snapshot in listed))
         return 0 < latest < recorded.modified and (
             records.substance([present]) != records.substance([recorded])
         )
@@ -400,9 +419,10 @@ class _Comparer:
         then: dict[str, Resource],
         now: dict[str, Resource],
     ) -> None:
+        """Decide why Fedora lacks a recorded resource. `then` is the record, `now` Fedora."""
         before = len(self._result.setbacks)
         self._judge_absence(path, recorded.modified, by_gateway=_is_gateways(record))
-        if [each.code for each in self._result.setbacks[before:]] != [MISSING_IN_FEDORA]:
+        if [setback.code for setback in self._result.setbacks[before:]] != [MISSING_IN_FEDORA]:
             return
         # It is gone for a reason if the container around it, or what pointed to it, was written
         # or rebuilt since. If that was the object's only witness, the RDF keeps what it was.
@@ -415,13 +435,13 @@ class _Comparer:
 
     def _is_resurrected(self, part: Resource, record: records.Record) -> bool:
         """Whether an earlier record has this very part, inside a resource that is still kept."""
-        is_inside = any(part.path.key.startswith(f"{r.path.key}/") for r in record.resources)
+        is_inside = any(part.path.key.startswith(f"{kept.path.key}/") for kept in record.resources)
         if not is_inside or part.is_binary or self._mark.saw(RESTORE, part.path):
             return False
         return part.created > 0 and any(
-            each.path.key == part.path.key and each.created == part.created
+            resource.path.key == part.path.key and resource.created == part.created
             for earlier in self._earlier_records(record.version.number, part.created - _HOUR)
-            for each in earlier.resources
+            for resource in earlier.resources
         )
 
     def _find_lost_writes(self) -> None:
@@ -430,11 +450,13 @@ class _Comparer:
         for write in self._mark.writes:
             if write.kind in (DELETE, RESTORE) or write.is_accepted:
                 root = self._linked.owner.root
-                last = {key: each for key, each in last.items() if not write.covers(root / key)}
+                last = {
+                    key: earlier for key, earlier in last.items() if not write.covers(root / key)
+                }
             if write.is_accepted and write.kind in (CHANGE, DELETE) and not write.transaction:
                 last[write.key] = write
         rdf = self._observation.rdf
-        read = {each.path.key: each for each in rdf.resources} if rdf else {}
+        read = {resource.path.key: resource for resource in rdf.resources} if rdf else {}
         for key, write in last.items():
             if rdf and rdf.resources[0].created > write.time * 10**9 + CLOCK_SLACK:
                 continue  # Fedora was rebuilt since, and the rebuild has named it
@@ -445,6 +467,7 @@ class _Comparer:
                 self._add(LOST_WRITE, path, reason)
 
     def _lacks(self, write: Write, path: FedoraPath, resource: Resource | None) -> bool:
+        """Whether Fedora shows no effect of a write that it accepted."""
         repository = LiveRepository(self._linked.fedora)
         if not resource and path.name != "fcr:acl":
             resource = repository.read(path)

@@ -72,26 +72,28 @@ class FilePlan:
         serving, so only `description_before` the PATCH tells which is newer.
         """
         stored, path, state = self._linked.stored, binary.path, binary.current
-        link = resolve_link(stored, state.external_url)
-        if not link:
+        file_ref = resolve_link(stored, state.external_url)
+        if not file_ref:
             return
-        current = file_of(self._next, path, link)
-        if current and self._is_waiting_for_link(current, link, binary):
+        current = file_of(self._next, path, file_ref)
+        if current and self._is_waiting_for_link(current, file_ref, binary):
             return
         role, displaced = self._role(path, state.types, current)
-        wanted = replace(
-            _as_described(self._linked, state, link, current, description_before), role=role
+        described = replace(
+            _as_described(self._linked, state, file_ref, current, description_before), role=role
         )
-        if not current or _shown(current) != _shown(wanted):
-            origin = self.origin(path, wanted.digests, (wanted.origin or {}).get("checksums"))
+        if not current or _visible_facts(current) != _visible_facts(described):
+            origin = self.origin(path, described.digests, (described.origin or {}).get("checksums"))
             origin["seen"] = times.from_nanoseconds(binary.latest_date)
-            moved = [replace(wanted, path="", origin=origin), *displaced]
+            moved = [replace(described, path="", origin=origin), *displaced]
             self._replace([current, *(with_role(self._next, role) for _ in displaced)], moved)
-            self._messages[_what_changed(current, wanted)] = None
+            self._messages[_what_changed(current, described)] = None
             self.changed.append(path)
-            self.is_urgent |= not current or _shown(replace(current, role=role)) != _shown(wanted)
-        is_deleted = stored.is_deleted(stored.bag(link.version).version, link.file)
-        if is_deleted or _shown(wanted) != _shown(link.file):
+            self.is_urgent |= not current or _visible_facts(
+                replace(current, role=role)
+            ) != _visible_facts(described)
+        is_deleted = stored.is_deleted(stored.bag(file_ref.version).version, file_ref.file)
+        if is_deleted or _visible_facts(described) != _visible_facts(file_ref.file):
             self.stale_links[path] = role
 
     def upload(self, path: FedoraPath, file: File) -> str:
@@ -100,8 +102,10 @@ class FilePlan:
         The role often comes only after the bytes. Until then a first file is the original.
         """
         binary = self._observation.binaries.get(path)
-        link = resolve_link(self._linked.stored, binary.current.external_url) if binary else None
-        current = file_of(self._next, path, link)
+        file_ref = (
+            resolve_link(self._linked.stored, binary.current.external_url) if binary else None
+        )
+        current = file_of(self._next, path, file_ref)
         types = binary.current.types if binary else ()
         role = (current.role or ORIGINAL) if current else self._free_role(path, types)
         file = replace(file, role=role)
@@ -125,17 +129,22 @@ class FilePlan:
         kept = (file for file in self._next.files if file not in old)
         self._next = replace(self._next, files=(*kept, *new))
 
-    def _is_waiting_for_link(self, current: File, link: FileRef, binary: ObservedBinary) -> bool:
+    def _is_waiting_for_link(
+        self, current: File, file_ref: FileRef, binary: ObservedBinary
+    ) -> bool:
         """Whether `current` was deposited straight into the store, and Fedora has no link to it.
 
         One that a snapshot links to is not waiting: Fedora has been restored away from it.
         """
-        if current.origin or (current.sha256, current.name) == (link.file.sha256, link.file.name):
+        if current.origin or (current.sha256, current.name) == (
+            file_ref.file.sha256,
+            file_ref.file.name,
+        ):
             return False
         fedora, path = self._linked.fedora, binary.path
-        states = (fedora.describe(path, each) for each in fedora.snapshots(path))
-        links = (resolve_link(self._linked.stored, state.external_url) for state in states)
-        return not any(each and each.file == current for each in links)
+        states = (fedora.describe(path, snapshot) for snapshot in fedora.snapshots(path))
+        file_refs = (resolve_link(self._linked.stored, state.external_url) for state in states)
+        return not any(candidate and candidate.file == current for candidate in file_refs)
 
     def _role(
         self, path: FedoraPath, types: Collection[str], current: File | None
@@ -147,8 +156,8 @@ class FilePlan:
         if current and current.role and natural in (None, current.role):
             return current.role, []
         holder = with_role(self._next, natural) if natural else None
-        if natural and holder and (its_own := self._other_role(holder)):
-            return natural, [replace(holder, role=its_own, path="")]
+        if natural and holder and (holders_role := self._other_role(holder)):
+            return natural, [replace(holder, role=holders_role, path="")]
         if holder and current and current.role and current.role.startswith(f"{natural}-"):
             return current.role, []
         return self._free_role(path, types), []
@@ -161,8 +170,8 @@ class FilePlan:
         if current.role != ORIGINAL or layout.is_minted(path) or len(self._next.files) < 2:
             return False
         history = (file for version in self._linked.stored.history() for file in version.files)
-        own = [file for file in history if origin_key(file) == path.key]
-        return bool(own) and not any(map(was_migrated, own))
+        from_binary = [file for file in history if origin_key(file) == path.key]
+        return bool(from_binary) and not any(map(was_migrated, from_binary))
 
     def _other_role(self, holder: File) -> str | None:
         """Return the role that a file should move to, unless Fedora gives it the one it has."""
@@ -181,40 +190,41 @@ class FilePlan:
     def _free_role(self, path: FedoraPath, types: Collection[str]) -> str:
         taken = {file.role for file in self._next.files}
         unknown = layout.role_from_name(path) if ORIGINAL in taken else ORIGINAL
-        wish = layout.natural_role(self._linked.owner, path, types) or unknown
-        return next(role for role in layout.variants(wish) if role not in taken)
+        preferred = layout.natural_role(self._linked.owner, path, types) or unknown
+        return next(role for role in layout.variants(preferred) if role not in taken)
 
 
 def differs_from(linked: LinkedObject, binary: ObservedBinary, file: File) -> bool:
     """Whether a binary's current state has other bytes, or another name or type, than `file`."""
     state = binary.current
-    if link := resolve_link(linked.stored, state.external_url):
-        described = _as_described(linked, state, link, file, b"")
-        return _shown(replace(described, role=file.role)) != _shown(file)
+    if file_ref := resolve_link(linked.stored, state.external_url):
+        described = _as_described(linked, state, file_ref, file, b"")
+        return _visible_facts(replace(described, role=file.role)) != _visible_facts(file)
     digests = {**file.digests, "sha256": file.sha256}
     shared = digests.keys() & state.digests.keys()
     return any(digests[name] != state.digests[name] for name in shared)
 
 
 def _as_described(
-    linked: LinkedObject, state: State, link: FileRef, current: File | None, earlier: bytes
+    linked: LinkedObject, state: State, file_ref: FileRef, current: File | None, earlier: bytes
 ) -> File:
     """Return the linked file, under the name and type that the description gives it."""
-    is_same_content = current and current.sha256 == link.file.sha256
-    known = [current, link.file] if current and is_same_content else [link.file]
+    is_same_content = current and current.sha256 == file_ref.file.sha256
+    known = [current, file_ref.file] if current and is_same_content else [file_ref.file]
     if linked.fedora.can_lose_links:
         pending = type_in(state.external_url) or ""
         mime_type = pending if is_mime_type(pending) else known[-1].mime_type
     else:
         mime_type = _listed_type(state, earlier, known)
-    return replace(link.file, name=_name(state, earlier, known), mime_type=mime_type)
+    return replace(file_ref.file, name=_name(state, earlier, known), mime_type=mime_type)
 
 
 def _listed_type(state: State, earlier: bytes, known: list[File]) -> str:
+    """Return the MIME type to store: one just added, else a known one that is still listed."""
     listed, added = _values("hasMimeType", state.description, earlier)
     # Fedora 5 and 6 keep a link's type, but not its parameters.
-    bare = {_bare(each) for each in listed}
-    still_listed = [each.mime_type for each in known if _bare(each.mime_type) in bare]
+    bare = {_bare(mime_type) for mime_type in listed}
+    still_listed = [file.mime_type for file in known if _bare(file.mime_type) in bare]
     # Fedora's own upgrade from 4 leaves a link with no type at all.
     served = [state.mime_type] if listed else []
     choices = (*added, *still_listed, *served)
@@ -222,20 +232,21 @@ def _listed_type(state: State, earlier: bytes, known: list[File]) -> str:
 
 
 def _facts(file: File) -> tuple[object, ...]:
+    """Return what must differ for an upload to count as a change."""
     return file.sha256, file.name, file.mime_type, (file.origin or {}).get("checksums")
 
 
-def file_of(version: Version, path: FedoraPath, link: FileRef | None) -> File | None:
+def file_of(version: Version, path: FedoraPath, file_ref: FileRef | None) -> File | None:
     """Return a binary's file: by its origin, or for a deposit by the role that its link has."""
     for file in version.files:
         if origin_key(file) == path.key:
             return file
-    deposit = with_role(version, link.file.role) if link and link.file.role else None
+    deposit = with_role(version, file_ref.file.role) if file_ref and file_ref.file.role else None
     return None if not deposit or origin_key(deposit) else deposit
 
 
 def from_header(filename: str) -> str:
-    """The true name, from one that reached Fedora as a header's bytes."""
+    """Return the true name, from one that reached Fedora as a header's bytes."""
     with suppress(UnicodeError):
         filename = filename.encode("latin-1").decode()
     return true_name(filename)
@@ -243,26 +254,27 @@ def from_header(filename: str) -> str:
 
 def name_and_type(description: bytes) -> set[tuple[str, str]]:
     """Return the names and types that a binary's description lists."""
-    wanted = (f"{rdf.EBUCORE}filename", f"{rdf.EBUCORE}hasMimeType")
-    return {(name, value) for _, name, value in rdf.triples(description) if name in wanted}
+    predicates = (f"{rdf.EBUCORE}filename", f"{rdf.EBUCORE}hasMimeType")
+    return {(name, value) for _, name, value in rdf.triples(description) if name in predicates}
 
 
 def _values(name: str, description: bytes, earlier: bytes) -> tuple[list[str], list[str]]:
-    """A property's values, and those of them that an update has just added."""
+    """Return a property's values, and those of them that an update has just added."""
     now, before = (
-        [value for _, predicate, value in rdf.triples(each) if predicate == rdf.EBUCORE + name]
-        for each in (description, earlier)
+        [value for _, predicate, value in rdf.triples(text) if predicate == rdf.EBUCORE + name]
+        for text in (description, earlier)
     )
-    return now, [each for each in now if earlier and each not in before]
+    return now, [value for value in now if earlier and value not in before]
 
 
 def _name(state: State, earlier: bytes, known: list[File]) -> str:
+    """Return the file name to store: one just added, else a known one that is still listed."""
     listed, added = _values("filename", state.description, earlier)
     if not listed and not state.filename and not _values("filename", earlier, b"")[0]:
         return known[0].name  # Fedora 4 takes no name from `filename*`, but we do
     names = listed or [state.filename]
     spellings = {*names, *map(true_name, names), *map(from_header, names)}
-    still_listed = [each.name for each in known if each.name in spellings]
+    still_listed = [file.name for file in known if file.name in spellings]
     return next(iter([*map(true_name, added), *still_listed, true_name(state.filename)]))
 
 
@@ -270,12 +282,16 @@ def _bare(mime_type: str) -> str:
     return mime_type.partition(";")[0].strip().lower()
 
 
-def _shown(file: File) -> tuple[str | None, ...]:
+def _visible_facts(file: File) -> tuple[str | None, ...]:
+    """Return what a reader sees of a file: its checksum, role, name and type."""
     return file.sha256, file.role, file.name, file.mime_type
 
 
-def _what_changed(held: File | None, wanted: File) -> str:
-    if not held or held.sha256 != wanted.sha256:
+def _what_changed(before: File | None, after: File) -> str:
+    """Return the message for a version in which `after` takes the place of `before`."""
+    if not before or before.sha256 != after.sha256:
         return "Made current again in Fedora"
-    words = zip(("role", "name", "type"), _shown(held)[1:], _shown(wanted)[1:], strict=True)
+    words = zip(
+        ("role", "name", "type"), _visible_facts(before)[1:], _visible_facts(after)[1:], strict=True
+    )
     return f"New {' and '.join(word for word, old, new in words if old != new)} in Fedora"

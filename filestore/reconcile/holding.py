@@ -31,13 +31,13 @@ REPLICA_AHEAD = "replica-ahead"
 def hold_for(linked: LinkedObject, setbacks: list[Setback]) -> Hold:
     """Return the hold that these setbacks call for. It names the gravest."""
     order = [STORE_BEHIND, LOST_WRITE, FEDORA_BEHIND, MISSING_IN_FEDORA]
-    first = min(setbacks, key=lambda each: order.index(each.code))
+    first = min(setbacks, key=lambda setback: order.index(setback.code))
     verdicts = {
         STORE_BEHIND: "The store is older than Fedora.",
         FEDORA_BEHIND: "Fedora is older than the store.",
     }
     verdict = verdicts.get(first.code, "Fedora may be older than the store.")
-    lost_version = max((each.link.version for each in setbacks if each.link), default=0)
+    lost_version = max((setback.link.version for setback in setbacks if setback.link), default=0)
     reason = f"{first} {verdict}"
     return Hold(linked.id, str(linked.owner), first.code, reason, times.now(), lost_version)
 
@@ -49,7 +49,8 @@ def hold_if_behind(linked: LinkedObject, comparison: Comparison) -> None:
     existing = holds.read(root, address)
     if existing and existing.replay:
         raise existing.error
-    hold = hold_for(linked, comparison.blocking) if comparison.blocking else _replicas_hold(linked)
+    blocking = comparison.blocking
+    hold = hold_for(linked, blocking) if blocking else _replicas_hold(linked)
     if hold:
         is_news = not existing or hold.lost_version > existing.lost_version
         if is_news:
@@ -83,14 +84,17 @@ def refuse_if_rebuilding(linked: LinkedObject) -> None:
 
 
 def _replicas_hold(linked: LinkedObject) -> Hold | None:
-    """After a restore, a replica may have a takedown or a version that Fedora knows nothing of."""
+    """Return a hold if a replica is ahead of a store that may have been restored.
+
+    After a restore, a replica may have a takedown or a version that Fedora knows nothing of.
+    """
     root, address = linked.root, linked.stored.address
     if not witness.may_have_gone_back(root):
         return None
-    ours = DirectoryPlace(root).copy(address)
+    store_copy = DirectoryPlace(root).copy(address)
     for name in roster.names(root):
         with suppress(FilestoreError, OSError):  # `health` and `recover` name one that is away
-            lead = lead_in(replica_at(name, root).copy(address), ours)
+            lead = lead_in(replica_at(name, root).copy(address), store_copy)
             if lead and lead.kind is not Kind.EVENTS:
                 owner = str(linked.owner)
                 return Hold(linked.id, owner, REPLICA_AHEAD, str(lead), times.now(), lead.newest)
@@ -111,10 +115,10 @@ def release_if_settled(
         return
     rdf = observation.rdf
     was_rebuilt = bool(rdf and rdf.resources[0].created > times.latest([hold.time]))
-    is_stores = hold.code in (STORE_BEHIND, REPLICA_AHEAD)
-    if is_stores and linked.stored.newest_number() >= hold.lost_version:
+    is_store_behind = hold.code in (STORE_BEHIND, REPLICA_AHEAD)
+    if is_store_behind and linked.stored.newest_number() >= hold.lost_version:
         holds.release(root, address)
     elif (has_changes or hold.code == LOST_WRITE) and not was_rebuilt:
         raise hold.error
-    elif is_whole and not is_stores:
+    elif is_whole and not is_store_behind:
         holds.release(root, address)

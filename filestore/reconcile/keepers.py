@@ -53,7 +53,9 @@ def resources_from(halves: Halves, path: FedoraPath) -> Iterator[Resource]:
     with suppress(NotFoundError):
         resource = halves.fedora.look(path)
         yield resource
-        for child in () if resource.is_binary else halves.fedora.children(path, patience=20):
+        if resource.is_binary:
+            return
+        for child in halves.fedora.children(path, patience=20):
             yield from resources_from(halves, child)
 
 
@@ -64,11 +66,12 @@ def hand_on(
     if not mark.has_changes:
         return  # a run comes to every resource by itself
     root, rdf = linked.owner.root, observation.rdf
-    keys = {each.key for each in mark.writes if each.kind == CHANGE}
+    keys = {write.key for write in mark.writes if write.kind == CHANGE}
     keys |= {path.key for path in comparison.departed}
     if not observation.exists and (record := records.newest_record(linked.stored)):
-        keys |= {each.path.key for each in record.resources}
-    keys -= {each.path.key for each in rdf.resources} if rdf else set()
+        keys |= {resource.path.key for resource in record.resources}
+    if rdf:
+        keys -= {resource.path.key for resource in rdf.resources}
     for path in sorted({(root / key).resource for key in keys}):
         if observation.exists or not (path == linked.owner or path.is_inside(linked.owner)):
             for other in _keepers_by_asking(linked.halves, path):
@@ -84,7 +87,7 @@ def _keepers_by_asking(halves: Halves, path: FedoraPath) -> list[LinkedObject]:
     if resource.is_binary:
         owners = [layout.owner_of(path)]
     else:
-        owners = [each.path for each in keepers_of(repository, resource)]
+        owners = [keeper.path for keeper in keepers_of(repository, resource)]
     return list(filter(None, map(halves.at, dict.fromkeys(owners))))
 
 
@@ -93,7 +96,9 @@ def retire_absorbed(linked: LinkedObject, observation: Observation) -> None:
 
     It would no longer be brought up to date, and a rebuild might believe it.
     """
-    for resource in observation.rdf.resources[1:] if observation.rdf else ():
+    if not observation.rdf:
+        return
+    for resource in observation.rdf.resources[1:]:
         other = None if resource.path.is_inside(linked.owner) else linked.halves.at(resource.path)
         head = other.head() if other else None
         if other and head and not head.withdrawn and not head.files:

@@ -58,11 +58,11 @@ def of_object(root: Root, address: str) -> list[LegacyMark]:
 
 def addresses(root: Root) -> set[str]:
     """Return the objects that have a marker."""
-    found = set()
+    marked = set()
     for marker in _markers(root):
         with suppress(InputError):
-            found.add(address_of(layout.id_of(marker.owner)))
-    return found
+            marked.add(address_of(layout.id_of(marker.owner)))
+    return marked
 
 
 def remove(root: Root, address: str) -> None:

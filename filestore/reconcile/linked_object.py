@@ -92,14 +92,17 @@ class LinkedObject:
 
     @property
     def fedora(self) -> Fedora:
+        """The client for the site's Fedora."""
         return self.halves.fedora
 
     @property
     def root(self) -> Root:
+        """The store's root."""
         return self.halves.root
 
     @property
     def id(self) -> str:
+        """The id that the object has, or would have, in the store."""
         return self.halves.id_of(self.owner)
 
     def head(self) -> Version | None:
@@ -122,24 +125,27 @@ class LinkedObject:
 
     def files_by_binary(self, version: Version | None) -> dict[FedoraPath, File]:
         """Return a version's files that Fedora should have, by the path of their binaries."""
-        found = {}
-        for file in version.files if version else ():
+        files: dict[FedoraPath, File] = {}
+        if not version:
+            return files
+        for file in version.files:
             if origin_server(file) is not None and (key := origin_key(file)):
                 path = self.owner.root / key
                 if layout.owner_of(path) == self.owner:
-                    found[path] = file
-            elif version and is_adapters(file):
-                found[self._binary_with_role(version, file.role or "")] = file
-        return found
+                    files[path] = file
+            elif is_adapters(file):
+                files[self._binary_with_role(version, file.role or "")] = file
+        return files
 
     def _binary_with_role(self, newest: Version, role: str) -> FedoraPath:
-        """The adapter deposits to the binary that last had the role, or else makes one."""
+        """Return where the adapter deposits: the binary that last had the role, or a new one."""
         for number in range(newest.number, self.stored.deletions().through, -1):
             version = self.stored.bag(number).version
             roles: dict[str, str | None] = dict(version.source.get("roles", {}))
             roles |= {key: file.role for file in version.files if (key := origin_key(file))}
-            for key in (key for key, its_role in roles.items() if its_role == role):
-                return self.owner.root / key
+            for binary_key, binary_role in roles.items():
+                if binary_role == role:
+                    return self.owner.root / binary_key
         return self.owner / "files" / role
 
 

@@ -1,4 +1,4 @@
-"""Between a URL that Fedora holds and the stored file that it means."""
+"""Translating between a URL that Fedora holds and the stored file that it means."""
 
 from typing import NamedTuple
 from urllib.parse import parse_qs, quote, unquote, urlsplit
@@ -51,8 +51,8 @@ def parse_link(stored: StoredObject, url: str | None) -> LinkParts | None:
 def resolve_link(stored: StoredObject, url: str | None) -> FileRef | None:
     """Return the file of this object that a link means, if the store has it."""
     parts = parse_link(stored, url)
-    found = find_linked(stored, *parts) if parts else None
-    return FileRef(found[0].number, found[1]) if found else None
+    located = find_linked(stored, *parts) if parts else None
+    return FileRef(located[0].number, located[1]) if located else None
 
 
 def plain_url(url: str | None) -> str | None:
@@ -82,32 +82,37 @@ def is_anothers(host: str, stored: StoredObject, url: str | None) -> bool:
 
 
 def type_in(url: str | None) -> str | None:
-    """The changed type that a link holds until the store has it. Empty if it was removed."""
+    """Return the changed MIME type that a link carries until the store has it.
+
+    That is empty if the type was removed, and None if there is no such change.
+    """
     _, is_there, encoded = (url or "").partition(_TYPE)
     return unquote(encoded) if is_there else None
 
 
 def with_type(url: str, mime_type: str) -> str:
+    """Return the link with a pending MIME type in its fragment."""
     return f"{without_type(url)}{_TYPE}{quote(mime_type, safe='', errors='replace')}"
 
 
 def without_type(url: str | None) -> str | None:
+    """Return the link without any pending MIME type."""
     return url and url.partition(_TYPE)[0]
 
 
 def was_migrated(file: File) -> bool:
-    """Whether it was copied out of Fedora. An upload through the gateway has an origin too."""
+    """Whether a file was copied out of Fedora, and not uploaded through the gateway."""
     return bool((file.origin or {}).get("description"))
 
 
 def origin_key(file: File) -> str | None:
-    """The key of the binary in Fedora that this file is a state of."""
+    """Return the key of the binary in Fedora that this file is a state of."""
     uri = (file.origin or {}).get("uri")
     return FedoraPath.listed(uri).key if uri else None
 
 
 def origin_server(file: File) -> str | None:
-    """The address of the Fedora that this file came from; empty if a backup gave none."""
+    """Return the address of the Fedora that this file came from; empty if a backup gave none."""
     parts = urlsplit((file.origin or {}).get("uri") or "none:")
     if parts.scheme in ("http", "https"):
         return f"{parts.scheme}://{parts.netloc}"
@@ -115,7 +120,7 @@ def origin_server(file: File) -> str | None:
 
 
 def came_from(stored: StoredObject) -> str | None:
-    """The key of a resource in Fedora that this object has kept a state of, if any."""
+    """Return the key of a resource in Fedora that this object has kept a state of, if any."""
     for number in range(0 if stored.is_purged() else stored.newest_number(), 0, -1):
         version = stored.bag(number).version
         if "roles" in version.source:
@@ -126,16 +131,19 @@ def came_from(stored: StoredObject) -> str | None:
 
 
 def label_of(file: File) -> str | None:
-    """The snapshot that this file was copied from."""
+    """Return the snapshot that this file was copied from."""
     return (file.origin or {}).get("label")
 
 
 def known_roles(version: Version | None) -> dict[str, str]:
-    """The role that each binary was given, by the key of its path in Fedora."""
+    """Return the role that each binary was given, by the key of its path in Fedora."""
     files = version.files if version else ()
     return {key: file.role for file in files if file.role and (key := origin_key(file))}
 
 
 def fedora_lock(stored: StoredObject) -> str:
-    """Held by whoever writes this object's binaries in Fedora; shared, by whoever reads them."""
+    """Return the name of the lock on this object's binaries in Fedora.
+
+    Writers hold it alone, and readers share it.
+    """
     return f"fedora/{stored.address}"

@@ -30,5 +30,5 @@ def is_accepted_loss(stored: StoredObject, url: str | None) -> bool:
 def was_lost(stored: StoredObject, link: LinkParts) -> bool:
     """Whether an event of the object records the loss of this link's file."""
     names = [name for name in stored.event_names() if name.endswith(f"-{_LOSS}.json")]
-    lost = (LinkParts(**each) for name in names for each in stored.read_note(name)["links"])
+    lost = (LinkParts(**fields) for name in names for fields in stored.read_note(name)["links"])
     return link in lost

@@ -63,12 +63,12 @@ class Mark:
     @property
     def has_changes(self) -> bool:
         """Whether an application wrote, so that the bag's RDF may be behind."""
-        return any(each.kind != RELINK for each in self.writes)
+        return any(write.kind != RELINK for write in self.writes)
 
     @property
     def author(self) -> str | None:
         """The last user who is known to have written."""
-        return next((each.author for each in reversed(self.writes) if each.author), None)
+        return next((write.author for write in reversed(self.writes) if write.author), None)
 
     @property
     def age(self) -> float:
@@ -78,13 +78,13 @@ class Mark:
     @property
     def open_transactions(self) -> set[str]:
         """The transactions that have written to the object, and may still commit."""
-        ended = {each.transaction for each in self.writes if each.kind == TRANSACTION_END}
-        recent = (each for each in self.writes if time.time() - each.time < _TRANSACTION_SECONDS)
-        return {each.transaction for each in recent if each.transaction} - ended
+        ended = {write.transaction for write in self.writes if write.kind == TRANSACTION_END}
+        recent = (write for write in self.writes if time.time() - write.time < _TRANSACTION_SECONDS)
+        return {write.transaction for write in recent if write.transaction} - ended
 
     def saw(self, kind: str, path: FedoraPath) -> bool:
         """Whether a write of this kind was sent to `path`, or to a container around it."""
-        return any(each.kind == kind and each.covers(path) for each in self.writes)
+        return any(write.kind == kind and write.covers(path) for write in self.writes)
 
     def unfinished_upload(self, binary: FedoraPath) -> Write | None:
         """Return the first upload to a binary since the last one that Fedora accepted."""
@@ -146,7 +146,7 @@ def read(root: Root, address: str) -> Mark:
             kind = RELINK if old.is_relink else RESTORE
             owner = owner or old.owner
             writes.append(Write(kind, old.owner.key, transaction=old.transaction, time=old.time))
-    return Mark(owner, sorted(writes, key=lambda each: each.time), mark.fingerprint)
+    return Mark(owner, sorted(writes, key=lambda write: write.time), mark.fingerprint)
 
 
 def _read_file(path: str) -> Mark:

@@ -35,9 +35,9 @@ class ObservedBinary:
 
     @classmethod
     def surveyed(cls, binary: Binary) -> "ObservedBinary":
-        """Make one from a migration's survey, which has read every snapshot."""
+        """Convert a binary from a migration's survey, which has read every snapshot."""
         states = binary.states[:-1]
-        dates = {each.label or "": each.date for each in states}
+        dates = {state.label or "": state.date for state in states}
         return cls(binary.path, binary.current, dates, states)
 
     @property
@@ -66,49 +66,56 @@ class Observation:
 
     @classmethod
     def surveyed(cls, linked: LinkedObject, binaries: Iterable[Binary]) -> "Observation":
-        """Make one from a migration's survey, made under the lock that is still held."""
-        observed = {each.path: ObservedBinary.surveyed(each) for each in binaries}
-        return cls(True, observed, linked.mark())
+        """Convert a migration's survey, made under the lock that is still held."""
+        observed = {binary.path: ObservedBinary.surveyed(binary) for binary in binaries}
+        return cls(exists=True, binaries=observed, mark=linked.mark())
 
     @classmethod
     def of_binaries(cls, linked: LinkedObject, *paths: FedoraPath) -> "Observation":
         """Read only these binaries, of an object that is known to be there."""
         mark = linked.mark()
         binaries = {path: _observe_binary(linked, path, mark) for path in paths}
-        return cls(True, binaries, mark, has_all_binaries=False)
+        return cls(exists=True, binaries=binaries, mark=mark, has_all_binaries=False)
 
 
 def _observe_binary(linked: LinkedObject, path: FedoraPath, mark: Mark) -> ObservedBinary:
     """Read one binary, and those of its snapshots that the store has no record of."""
     fedora = linked.fedora
-    listed = [each for each in fedora.snapshots(path) if each.label != PLACEHOLDER]
+    listed = [snapshot for snapshot in fedora.snapshots(path) if snapshot.label != PLACEHOLDER]
     unrecorded, reused = [], frozenset[str]()
     # Mementos are never recorded, and never link to anything newer than the current state does.
     if listed and fedora.keeps_labels:
         known = snapshots.recorded(linked.stored, path)
-        made = {each.key for each in mark.writes if each.kind == CHANGE}
+        made = {write.key for write in mark.writes if write.kind == CHANGE}
         reused = frozenset(
-            each.label
-            for each in listed
-            if each.path.key in made and each.label in known and known[each.label].date != each.date
+            snapshot.label
+            for snapshot in listed
+            if snapshot.path.key in made
+            and snapshot.label in known
+            and known[snapshot.label].date != snapshot.date
         )
-        new = (each for each in listed if each.label in reused or each.label not in known)
-        unrecorded = [fedora.describe(path, each) for each in new]
-    dates = {each.label: each.date for each in listed}
+        new = (
+            snapshot
+            for snapshot in listed
+            if snapshot.label in reused or snapshot.label not in known
+        )
+        unrecorded = [fedora.describe(path, snapshot) for snapshot in new]
+    dates = {snapshot.label: snapshot.date for snapshot in listed}
     return ObservedBinary(path, fedora.describe(path), dates, unrecorded, reused)
 
 
 def observe_files(linked: LinkedObject, also: Iterable[FedoraPath] = ()) -> Observation:
     """Read an object's binaries. `also` are paths at which it may have one that is not stored."""
     mark = linked.mark()
-    written = (linked.owner.root / each.key for each in mark.writes)
+    written = (linked.owner.root / write.key for write in mark.writes)
     known = [*linked.files_by_binary(linked.head()), *written, *also]
     try:
         owner = find_owner(linked.fedora, linked.owner, known)
     except NotFoundError:
-        return Observation(False, {}, mark)
-    paths = [each.path for each in contents_of(linked.fedora, owner)[0]]
-    return Observation(True, {path: _observe_binary(linked, path, mark) for path in paths}, mark)
+        return Observation(exists=False, binaries={}, mark=mark)
+    paths = [binary.path for binary in contents_of(linked.fedora, owner)[0]]
+    binaries = {path: _observe_binary(linked, path, mark) for path in paths}
+    return Observation(exists=True, binaries=binaries, mark=mark)
 
 
 def with_rdf(
@@ -118,7 +125,8 @@ def with_rdf(
     if not observation.exists:
         return replace(observation, has_rdf=True)
     unchanged = _unchanged_proxies(linked, observation.mark) if trusts_mark else []
-    rdf = gathered_at(MostlyUnchanged(linked.fedora, unchanged), linked.owner, has_binaries)
+    repository = MostlyUnchanged(linked.fedora, unchanged)
+    rdf = gathered_at(repository, linked.owner, has_binaries=has_binaries)
     if not rdf and has_binaries:
         rdf = _below_a_ghost(linked, observation)
     return replace(observation, has_rdf=True, rdf=rdf)
@@ -139,29 +147,35 @@ def keeps_rdf_of(linked: LinkedObject) -> bool:
 
 
 def _unchanged_proxies(linked: LinkedObject, mark: Mark) -> list[Resource]:
-    is_plain = all(each.kind in (CHANGE, DELETE) for each in mark.writes)
+    """Return the recorded proxies that no write in the mark has touched."""
+    is_plain = all(write.kind in (CHANGE, DELETE) for write in mark.writes)
     is_complete = bool(mark) and mark.age < _COMPLETE_MARK_SECONDS
     record = records.newest_record(linked.stored) if is_plain and is_complete else None
     if not record:
         return []
     here = linked.fedora.url(linked.owner.root)
-    written = {each.key for each in mark.writes}
-    parents = {each.path.parent for each in record.resources}
+    written = {write.key for write in mark.writes}
+    parents = {resource.path.parent for resource in record.resources}
     return [
-        each.moved((root_of(each.uri), here))
-        for each in record.resources
-        if each.is_a(f"{ORE}Proxy")
-        and each.path not in parents
-        and not mark.saw(DELETE, each.path)
-        and not any(key == each.path.key or key.startswith(f"{each.path.key}/") for key in written)
+        resource.moved((root_of(resource.uri), here))
+        for resource in record.resources
+        if resource.is_a(f"{ORE}Proxy")
+        and resource.path not in parents
+        and not mark.saw(DELETE, resource.path)
+        and not any(
+            key == resource.path.key or key.startswith(f"{resource.path.key}/") for key in written
+        )
     ]
 
 
 def _below_a_ghost(linked: LinkedObject, observation: Observation) -> Gathered | None:
-    """Fedora 6 has no RDF for a parent that was never made, so an empty resource stands in."""
+    """Gather the RDF of binaries whose owner does not exist as a resource.
+
+    Fedora 6 has no RDF for a parent that was never made, so an empty resource stands in.
+    """
     fedora, repository = linked.fedora, LiveRepository(linked.fedora)
     paths = sorted({*observation.binaries, *linked.files_by_binary(linked.head())})
-    binaries = [each for path in paths if (each := repository.read(path))]
-    acls = [acl for each in binaries if (acl := repository.own_acl(each.path))]
+    binaries = [binary for path in paths if (binary := repository.read(path))]
+    acls = [acl for resource in binaries if (acl := repository.own_acl(resource.path))]
     ghost = Resource(fedora.url(linked.owner), frozenset())
     return Gathered(fedora.name, fedora.base, [ghost, *binaries, *acls]) if binaries else None

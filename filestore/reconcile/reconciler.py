@@ -88,7 +88,8 @@ def reconcile(
         _plan_files(linked, plan, observation, gone, description_before)
         edit, notes = _with_rdf(linked, plan.edit(), observation, policy)
     else:
-        edit, notes = _withdrawal(head) if linked.owner in gone else None, []
+        edit = _withdrawal(head) if linked.owner in gone else None
+        notes = []
     is_whole = observation.has_all_binaries and (observation.has_rdf or not keeps_rdf_of(linked))
     if not policy.trusts_fedora:
         release_if_settled(linked, observation, is_whole=is_whole, has_changes=bool(edit))
@@ -114,7 +115,9 @@ def _gone(comparison: Comparison, policy: Policy) -> set[FedoraPath]:
     if policy.follows_tombstones:
         gone |= comparison.tombstoned
     if policy.follows_absence:
-        gone |= {each.path for each in comparison.setbacks if each.code == MISSING_IN_FEDORA}
+        gone |= {
+            setback.path for setback in comparison.setbacks if setback.code == MISSING_IN_FEDORA
+        }
     return gone
 
 
@@ -150,6 +153,7 @@ def _with_rdf(
 
 
 def _withdrawal(head: Version | None) -> Edit | None:
+    """Return the edit that follows the deletion of the whole object, unless that is done."""
     if not head or head.withdrawn:
         return None
     return Edit(
@@ -175,11 +179,14 @@ def _commit(linked: LinkedObject, head: Version | None, edit: Edit, mark: Mark) 
 def _record_snapshots(
     linked: LinkedObject, observation: Observation, gone: set[FedoraPath], mark: Mark
 ) -> None:
+    """Record the snapshots that were made or deleted since the last reconcile."""
     root, stored = linked.root, linked.stored
     for path in linked.files_by_binary(linked.head()).keys() - observation.binaries.keys():
         if path in gone or linked.owner in gone:
             snapshots.forget_snapshots(root, stored, path)
-    for binary in observation.binaries.values() if linked.fedora.keeps_labels else ():
+    if not linked.fedora.keeps_labels:
+        return
+    for binary in observation.binaries.values():
         if binary.snapshots or mark:
             was_deleted = partial(_was_snapshot_deleted, binary, mark)
             snapshots.record_changes(root, stored, binary.path, binary.snapshots, was_deleted)
@@ -194,8 +201,9 @@ def _was_snapshot_deleted(binary: ObservedBinary, mark: Mark, label: str) -> boo
 def _repoint_links(linked: LinkedObject, observation: Observation, plan: FilePlan) -> None:
     """Point links at the newest version, so that Fedora's own redirect gives its name and type."""
     head = linked.head() if plan.stale_links else None
-    for path, role in plan.stale_links.items() if head else ():
-        assert head
+    if not head:
+        return
+    for path, role in plan.stale_links.items():
         url = FileRef(head.number, head.file(role=role)).url(linked.halves.host, linked.stored)
         pending = type_in(observation.binaries[path].current.external_url)
         if pending is not None and not is_mime_type(pending):

@@ -24,6 +24,8 @@ _MADE, _DELETED = "snapshot", "snapshot-deletion"
 
 
 class Recorded(NamedTuple):
+    """A snapshot as the store has recorded it."""
+
     label: str
     date: str
     link: FileRef
@@ -31,7 +33,10 @@ class Recorded(NamedTuple):
     text: str | None = None
 
     def description(self, stored: StoredObject) -> str:
-        """N-Triples, under the host by which Fedora was reached at the time."""
+        """Return the snapshot's description in N-Triples, checking its checksum.
+
+        Its URIs have the host by which Fedora was reached at the time.
+        """
         if self.text is not None:
             return self.text
         number, path = self.link.version, (self.link.file.origin or {})["description"]
@@ -44,20 +49,23 @@ class Recorded(NamedTuple):
 
 
 def recorded(stored: StoredObject, binary: FedoraPath) -> dict[str, Recorded]:
-    """The snapshots that the store knows this binary to have, by label, oldest first."""
-    found: dict[str, Recorded] = {}
-    events, seen = _events(stored, binary), []
+    """Return the snapshots that the store knows this binary to have, by label, oldest first."""
+    by_label: dict[str, Recorded] = {}
+    events = _events(stored, binary)
+    seen = []
     for version in stored.history():
-        for file in (each for each in version.files if origin_key(each) == binary.key):
+        for file in version.files:
+            if origin_key(file) != binary.key:
+                continue
             origin, label = file.origin or {}, label_of(file)
             # A file keeps its origin in later versions. Its description is where it arrived.
             if label and origin not in seen and origin.get("description") in version.tag_files:
                 seen.append(origin)
                 date = origin.get("date") or version.created
-                found[label] = Recorded(label, date, FileRef(version.number, file))
+                by_label[label] = Recorded(label, date, FileRef(version.number, file))
         while events and events[0]["after"] <= version.number:
-            _apply(events.pop(0), stored, found)
-    return dict(sorted(found.items(), key=lambda item: times.to_nanoseconds(item[1].date)))
+            _apply(events.pop(0), stored, by_label)
+    return dict(sorted(by_label.items(), key=lambda item: times.to_nanoseconds(item[1].date)))
 
 
 def deleted_labels(stored: StoredObject, binary: FedoraPath) -> set[str]:
@@ -67,6 +75,7 @@ def deleted_labels(stored: StoredObject, binary: FedoraPath) -> set[str]:
 
 
 def _events(stored: StoredObject, binary: FedoraPath) -> list[dict[str, Any]]:
+    """Return the events that made or deleted a binary's snapshots, oldest first."""
     endings = (f"-{_MADE}.json", f"-{_DELETED}.json")
     events = (stored.read_note(name) for name in stored.event_names() if name.endswith(endings))
     return sorted(
@@ -75,10 +84,11 @@ def _events(stored: StoredObject, binary: FedoraPath) -> list[dict[str, Any]]:
     )
 
 
-def _apply(event: dict[str, Any], stored: StoredObject, found: dict[str, Recorded]) -> None:
+def _apply(event: dict[str, Any], stored: StoredObject, by_label: dict[str, Recorded]) -> None:
+    """Add to `by_label` the snapshot that an event made, or remove the one that it deleted."""
     label = event["label"]
     if event["type"] == _DELETED:
-        found.pop(label, None)
+        by_label.pop(label, None)
         return
     file = with_path(stored.bag(event["version"]).version, event["file"])
     if not file:
@@ -86,7 +96,7 @@ def _apply(event: dict[str, Any], stored: StoredObject, found: dict[str, Recorde
             f"The event of the snapshot {label} of {stored.id} names a file that it lacks."
             " Copy the object's events/ back from a replica or a backup."
         )
-    found[label] = Recorded(
+    by_label[label] = Recorded(
         label, event["date"], FileRef(event["version"], file), event["description"]
     )
 
@@ -96,11 +106,11 @@ def keep_unrecorded(root: Root, stored: StoredObject, binaries: Iterable[Binary]
     for binary in binaries:
         known = recorded(stored, binary.path) if binary.snapshots else {}
         for state in binary.states[:-1]:
-            link = binary.links.get(state.label)
+            file_ref = binary.links.get(state.label)
             kept = known.get(state.label or "")
-            is_known = kept and link and kept.link.file.sha256 == link.file.sha256
-            if link and not is_known and not state.is_permanent:
-                _note_made(root, stored, binary.path, state, link)
+            is_known = kept and file_ref and kept.link.file.sha256 == file_ref.file.sha256
+            if file_ref and not is_known and not state.is_permanent:
+                _note_made(root, stored, binary.path, state, file_ref)
 
 
 def record_changes(
@@ -115,9 +125,9 @@ def record_changes(
     for label in list(filter(was_deleted, known)):
         _note_deleted(root, stored, binary, known.pop(label))
     for state in states:
-        link = resolve_link(stored, state.external_url)
-        if link and state.label not in known and not state.is_permanent:
-            _note_made(root, stored, binary, state, link)
+        file_ref = resolve_link(stored, state.external_url)
+        if file_ref and state.label not in known and not state.is_permanent:
+            _note_made(root, stored, binary, state, file_ref)
 
 
 def forget_snapshots(root: Root, stored: StoredObject, binary: FedoraPath) -> None:
@@ -127,11 +137,11 @@ def forget_snapshots(root: Root, stored: StoredObject, binary: FedoraPath) -> No
 
 
 def _note_made(
-    root: Root, stored: StoredObject, binary: FedoraPath, state: State, link: FileRef
+    root: Root, stored: StoredObject, binary: FedoraPath, state: State, file_ref: FileRef
 ) -> None:
-    details = {"label": state.label, "date": state.date, "version": link.version}
+    details = {"label": state.label, "date": state.date, "version": file_ref.version}
     text = state.description.decode(errors="replace")
-    _note(root, stored, _MADE, binary, **details, file=link.file.path, description=text)
+    _note(root, stored, _MADE, binary, **details, file=file_ref.file.path, description=text)
 
 
 def _note_deleted(root: Root, stored: StoredObject, binary: FedoraPath, gone: Recorded) -> None:

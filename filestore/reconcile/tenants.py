@@ -61,7 +61,7 @@ class Tenancy:
             return self._supposed
 
     def begin(self, base: FedoraPath, owner: FedoraPath, *, dry_run: bool = False) -> None:
-        """Before `owner` is written: if `base` is the root, settle which container is the first."""
+        """Settle which container is the first, if `base` is the root. Call it before a write."""
         container = container_of(owner)[0]
         if not (is_root(base) and container) or os.path.exists(self._file):
             return
@@ -114,7 +114,7 @@ class Tenancy:
             if name and its_id.strip()
             for place in (layout.home_of(base.root / name, its_id), base.root / name / its_id)
         )
-        return [each for each in places if each.is_inside(base) and self.id_of(each) == object_id]
+        return [path for path in places if path.is_inside(base) and self.id_of(path) == object_id]
 
 
 @cache

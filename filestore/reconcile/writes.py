@@ -67,7 +67,9 @@ def check_before_deposit(linked: LinkedObject) -> None:
         is_held = holds.read(linked.root, linked.stored.address)
         if is_held or not _looks_current(linked, observation, linked.owner):
             reconcile(linked)
-        elif missing := [each for each in compare(linked, observation).setbacks if each.is_deposit]:
+        elif missing := [
+            setback for setback in compare(linked, observation).setbacks if setback.is_deposit
+        ]:
             hint = "If Fedora was restored from a backup, run `filestore-migrate recover`."
             log.warning("%s It is registered now. %s", printable(str(missing[0])), hint)
 
@@ -85,7 +87,7 @@ def _looks_current(linked: LinkedObject, observation: Observation, path: FedoraP
     if not record:
         return True
     repository = LiveRepository(linked.fedora)
-    newest = max(record.resources, key=lambda each: each.modified)
+    newest = max(record.resources, key=lambda resource: resource.modified)
     for recorded in record.resources:
         if recorded.modified and (recorded is newest or recorded.path.key == path.key):
             present = repository.read(linked.owner.root / recorded.path.key)
@@ -119,7 +121,7 @@ def store_upload(
     """
     refuse_takedown(linked)
     refuse_if_rebuilding(linked)
-    observation = Observation(True, {}, linked.mark(), has_all_binaries=False)
+    observation = Observation(exists=True, binaries={}, mark=linked.mark(), has_all_binaries=False)
     with linked.halves.as_far_as_allowed():
         observation = observe_files(linked, [path])
         is_held = holds.read(linked.root, linked.stored.address)
@@ -181,7 +183,9 @@ def follow_tombstone(linked: LinkedObject) -> None:
 
 def mark_all_inside(halves: Halves, path: FedoraPath, author: str | None) -> None:
     """Mark the objects that keep the RDF of a tree that was copied or moved to `path`."""
-    for resource in resources_from(halves, path) if flags.keeps_metadata(halves.root) else ():
+    if not flags.keeps_metadata(halves.root):
+        return
+    for resource in resources_from(halves, path):
         for linked in objects_keeping(halves, resource.path):
             with left_to_the_background(linked):
                 linked.mark_dirty(Write(CHANGE, resource.path.key, author=author))
@@ -219,8 +223,8 @@ class TrackedWrite:
         self.objects = [by_path] if by_path and (by_path.head() or write.transaction) else []
         with halves.as_far_as_allowed():
             if self._keeps_metadata:
-                known = {each.owner for each in self.objects}
-                self.objects += [each for each in self._keepers() if each.owner not in known]
+                known = {tracked.owner for tracked in self.objects}
+                self.objects += [keeper for keeper in self._keepers() if keeper.owner not in known]
             for linked in self.objects:
                 check_before_writing(linked, path)
             if write.kind in (DELETE, RESTORE) and write.key == path.key:
@@ -233,20 +237,25 @@ class TrackedWrite:
         halves, path = self._halves, self._path
         if holds_objects(halves.fedora.base, path):
             return []  # or else all its children would be listed for each new work
-        found = objects_keeping(halves, path)
-        if found or layout.pairtree_id(path) or holds_objects(halves.fedora.base, path.parent):
-            return found
+        keepers = objects_keeping(halves, path)
+        if keepers or layout.pairtree_id(path) or holds_objects(halves.fedora.base, path.parent):
+            return keepers
         return objects_keeping(halves, path.parent)
 
     def _mark_all_that_it_reaches(self) -> None:
-        """They are listed while Fedora still has them. All are checked before any is marked."""
-        halves, own = self._halves, {each.owner for each in self.objects}
+        """Mark the objects inside what is deleted or restored, and those that point to it.
+
+        They are listed while Fedora still has them. All are checked before any is marked.
+        """
+        halves = self._halves
+        tracked_owners = {tracked.owner for tracked in self.objects}
         for linked in objects_inside(halves, self._path):
-            if linked.owner not in own:
+            if linked.owner not in tracked_owners:
                 self._has_marked_inside = True
                 check_before_writing(linked, linked.owner)
-        for linked in objects_inside(halves, self._path) if self._has_marked_inside else ():
-            linked.mark_dirty(self._write)
+        if self._has_marked_inside:
+            for linked in objects_inside(halves, self._path):
+                linked.mark_dirty(self._write)
         if self._keeps_metadata and self._write.kind == DELETE:
             # Fedora 4 takes each triple that points to a deleted resource out of its subject.
             with suppress(NotFoundError):
@@ -269,8 +278,8 @@ class TrackedWrite:
         new = (made or self._path).resource
         if self._keeps_metadata and not self.objects and write.kind == CHANGE:
             tenancy_of(self._halves.root.path).begin(self._halves.fedora.base, new)
-            own = self._halves.at(layout.owner_of(new) if is_binary else new)
-            self.objects = [own] if own else []
+            new_object = self._halves.at(layout.owner_of(new) if is_binary else new)
+            self.objects = [new_object] if new_object else []
         for linked in self.objects:
             with left_to_the_background(linked):
                 linked.mark_dirty(write)
@@ -284,7 +293,9 @@ class TrackedWrite:
             return
         for linked in self.objects:
             _reconcile_files(linked)
-        for _, mark in marks.dirty(self._halves.root) if self._has_marked_inside else ():
+        if not self._has_marked_inside:
+            return
+        for _, mark in marks.dirty(self._halves.root):
             inside = self._halves.at(mark.owner) if mark.owner else None
             if inside and inside.owner.is_inside(self._path):
                 _reconcile_files(inside)
@@ -304,8 +315,9 @@ def end_transaction(halves: Halves, name: str) -> None:
     names = {name, flags.short_hash(name)}  # release 1.1 kept only the hash
     for _, mark in marks.dirty(halves.root):
         linked = halves.at(mark.owner) if mark.owner else None
-        for ended in names & mark.open_transactions if linked else ():
-            assert linked
+        if not linked:
+            continue
+        for ended in names & mark.open_transactions:
             with left_to_the_background(linked):
                 linked.mark_dirty(Write(TRANSACTION_END, linked.owner.key, transaction=ended))
             _reconcile_files(linked)

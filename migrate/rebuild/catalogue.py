@@ -50,6 +50,8 @@ class Entry:
 
 
 class Catalogue:
+    """The resources to make in Fedora, in a SQLite database so that memory stays flat."""
+
     def __init__(self, database: sqlite3.Connection, fedora: Fedora) -> None:
         self._database, self._fedora = database, fedora
         #: The key of the container that the resources were in.
@@ -88,7 +90,10 @@ class Catalogue:
             yield Outcome(object_id, EMPTY, notes=[note])
 
     def finish(self) -> None:
-        """Close what is to be closed, once every object has been added."""
+        """Take the public's grants off each object that is to be closed, and index the table.
+
+        Call it once every object has been added.
+        """
         # In Sufia 6 a permission is an object of its own, and points to what it opens.
         closed = "SELECT key FROM resources WHERE why_closed IS NOT NULL"
         query = f"SELECT DISTINCT key FROM grants WHERE target IN ({closed}) OR key IN ({closed})"
@@ -118,7 +123,7 @@ class Catalogue:
         if not bag or bag.version.withdrawn:
             return
         head, record = bag.version, records.newest_record(stored)
-        found: list[tuple[Resource, int, str, str | None]] = []
+        ranked: list[tuple[Resource, int, str, str | None]] = []
         if record and "base" in record.version.source:
             source, date = record.version.source, record.version.created
             self._bases.add(source["base"])
@@ -127,20 +132,20 @@ class Catalogue:
                 key = resource.path.key
                 is_inside = key.startswith(f"{FedoraPath.listed(source['uri']).key}/")
                 rank = _ITS_OWN if resource.uri == source["uri"] or is_inside else _ANOTHERS
-                found.append((resource, rank, date, source["roles"].get(key)))
+                ranked.append((resource, rank, date, source["roles"].get(key)))
         # What was uploaded since the last record was kept.
         from_fedora = (
-            each for each in head.files if origin_key(each) and origin_server(each) is not None
+            file for file in head.files if origin_key(file) and origin_server(file) is not None
         )
         uris = {(file.origin or {})["uri"]: file for file in from_fedora}
         uris |= {self._fedora.url(path): file for path, file in (files or {}).items()}
         for uri, file in uris.items():
             types = [f"{LDP}NonRDFSource", *filter(None, [layout.ROLE_TYPES.get(file.role or "")])]
-            triples = frozenset(Triple(f"<{uri}>", f"<{TYPE}>", f"<{each}>") for each in types)
-            found.append((Resource(uri, triples), _UNDESCRIBED, head.created, file.role))
-        for resource, rank, date, role in found:
+            triples = frozenset(Triple(f"<{uri}>", f"<{TYPE}>", f"<{kind}>") for kind in types)
+            ranked.append((Resource(uri, triples), _UNDESCRIBED, head.created, file.role))
+        for resource, rank, date, role in ranked:
             key = resource.path.key
-            if not any(key == each or key.startswith(f"{each}/") for each in without):
+            if not any(key == left_out or key.startswith(f"{left_out}/") for left_out in without):
                 self._add(head, resource, rank, date, role)
             if why_closed:
                 query = "UPDATE resources SET why_closed = ? WHERE key = ?"
@@ -158,12 +163,12 @@ class Catalogue:
             (path.key, len(path.key.split("/")), head.id, rank, date, role, text),
         )
         if public_grants(resource):
-            targets = [each.key for each in targets_of_grants(resource)] or [path.key]
+            targets = [granted.key for granted in targets_of_grants(resource)] or [path.key]
             rows = [(path.key, target) for target in targets]
             self._database.executemany("INSERT INTO grants VALUES (?, ?)", rows)
 
     def _choose_base(self) -> None:
-        """The container of FEDORA_URL's name, or else the only one that the store has."""
+        """Choose the container to rebuild: that of FEDORA_URL's name, or else the only one."""
         if not self._bases:
             raise ConfigurationError(
                 "The store has no metadata to rebuild from. `filestore-migrate run --with-metadata`"
@@ -172,13 +177,14 @@ class Catalogue:
         if next(self._select("LIMIT 1"), None):
             return
         if len(self._bases) > 1 or "" in self._bases:
-            names = ", ".join(f"/rest/{each}" for each in sorted(self._bases))
+            names = ", ".join(f"/rest/{base}" for base in sorted(self._bases))
             raise ConfigurationError(
                 f"The store has nothing from {self._fedora.base}. End FEDORA_URL in: {names}."
             )
         (self.old_base,) = self._bases
 
     def _select(self, rest: str, *values: object, columns: str = "1") -> Iterator[tuple[str, ...]]:
+        """Query the resources inside the old container. `rest` continues the WHERE clause."""
         # '0' is the character after '/'.
         inside = "(? = '' OR key = ? OR (key > ? || '/' AND key < ? || '0'))"
         query = f"SELECT {columns} FROM resources WHERE {inside} {rest}"
@@ -197,10 +203,11 @@ class Catalogue:
             yield Entry(object_id, moved, kept.path, role, is_described, bool(is_new), why_closed)
 
     def count_objects(self) -> int:
+        """Return how many objects have resources inside the container."""
         return int(next(self._select("", columns="count(DISTINCT id)"))[0])
 
     def count_elsewhere(self) -> int:
-        """The resources that lay outside the container."""
+        """Return how many resources lay outside the container."""
         (everything,) = self._database.execute("SELECT count(*) FROM resources").fetchone()
         return int(everything) - int(next(self._select("", columns="count(*)"))[0])
 
@@ -224,23 +231,30 @@ class Catalogue:
         return not container_of(FedoraPath() / next(keys)[0])[0]
 
     def levels(self) -> Iterator[Iterator[Entry]]:
-        """Parents first: Fedora fills a gap in a path with something that cannot be replaced."""
+        """Yield the entries at each depth, shallowest first.
+
+        Parents first: Fedora fills a gap in a path with something that cannot be replaced.
+        """
         for (depth,) in list(self._select("ORDER BY depth", columns="DISTINCT depth")):
             yield self._entries("AND depth = ? AND NOT has_failed ORDER BY key", depth)
 
     def objects(self) -> Iterator[list[Entry]]:
+        """Yield each object's entries, except for objects that have failed."""
         entries = self._entries("AND NOT has_failed ORDER BY id, key")
         return (list(group) for _, group in groupby(entries, lambda entry: entry.object_id))
 
     def note_made(self, object_id: str) -> None:
+        """Record that this run has made one of an object's resources."""
         first = "SELECT min(key) FROM resources WHERE id = ?"
         query = f"UPDATE resources SET is_new = 1 WHERE key = ({first})"
         self._database.execute(query, (object_id,))
 
     def give_up(self, object_id: str) -> None:
+        """Leave an object out of the remaining steps."""
         self._database.execute("UPDATE resources SET has_failed = 1 WHERE id = ?", (object_id,))
 
     def has_given_up(self, object_id: str) -> bool:
+        """Whether `give_up` was called for this object."""
         query = "SELECT 1 FROM resources WHERE id = ? AND has_failed"
         return bool(self._database.execute(query, (object_id,)).fetchone())
 
@@ -249,9 +263,11 @@ class Catalogue:
         return "/".join(filter(None, (self.old_base, *below)))
 
     def entry_at(self, path: FedoraPath) -> Entry | None:
+        """Return the entry for a path in the new Fedora, if there is one."""
         return next(self._entries("AND key = ?", self._old_key(path)), None)
 
     def leads_to_an_entry(self, path: FedoraPath) -> bool:
+        """Whether any entry lies below this path."""
         key = self._old_key(path)
         return bool(
             next(self._select("AND key > ? || '/' AND key < ? || '0' LIMIT 1", key, key), None)

@@ -38,15 +38,15 @@ def why_outdated(stored: StoredObject) -> str | None:
 def public_grants(resource: Resource) -> set[Triple]:
     """Return the triples by which a permission or an access list lets the public in."""
     return {
-        each
-        for each in resource.triples
-        if each.predicate in _AGENTS and value_of(each.object) in _THE_PUBLIC
+        triple
+        for triple in resource.triples
+        if triple.predicate in _AGENTS and value_of(triple.object) in _THE_PUBLIC
     }
 
 
 def targets_of_grants(resource: Resource) -> list[FedoraPath]:
     """Return the resources that a permission opens to the public."""
-    rules = {value_of(each.subject) for each in public_grants(resource)}
+    rules = {value_of(grant.subject) for grant in public_grants(resource)}
     return [path for rule in rules for path in resource.linked_paths(f"{ACL}accessTo", rule)]
 
 
@@ -57,5 +57,5 @@ def without_public_grants(resource: Resource) -> Resource | None:
     """
     grants = public_grants(resource)
     remainder = replace(resource, triples=resource.triples - grants)
-    has_agents = any(each.predicate in _AGENTS for each in remainder.triples)
+    has_agents = any(triple.predicate in _AGENTS for triple in remainder.triples)
     return remainder if not grants or has_agents or resource.path.name == "fcr:acl" else None

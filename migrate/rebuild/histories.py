@@ -15,15 +15,18 @@ from migrate.rebuild.catalogue import Entry
 
 
 class Stage(NamedTuple):
-    """The last has no label: it is the current state."""
+    """One state to give a binary. The last has no label: it is the current state."""
 
     label: str | None
-    link: FileRef
+    file_ref: FileRef
     filename: str
 
 
 def history_of(stored: StoredObject, entry: Entry) -> list[Stage]:
-    """Empty if the binary was deleted after its description had been kept."""
+    """Return the states to give a binary: its snapshots in order, then the current one.
+
+    There are none if the binary was deleted after its description had been kept.
+    """
     changes: list[FileRef] = []
     head, was_deleted = None, False
     for head in stored.history():
@@ -45,34 +48,42 @@ def history_of(stored: StoredObject, entry: Entry) -> list[Stage]:
     if not current:
         return []
     # Fedora 6 calls its mementos by their dates, and the store is not told of later ones.
-    if any(not each.label.isdigit() for each in recorded) or _came_with_labels(changes, recorded):
-        earlier = [
-            Stage(
-                each.label, each.link, _spelled(each.link.file, _names_in(each.description(stored)))
+    if any(not snapshot.label.isdigit() for snapshot in recorded) or _came_with_labels(
+        changes, recorded
+    ):
+        earlier = []
+        for snapshot in recorded:
+            names = _names_in(snapshot.description(stored))
+            earlier.append(
+                Stage(snapshot.label, snapshot.link, _spelled(snapshot.link.file, names))
             )
-            for each in recorded
-        ]
     else:
         earlier = [
-            Stage(f"version{number}", link, _spelled(link.file, []))
-            for number, link in enumerate(changes, 1)
+            Stage(f"version{number}", file_ref, _spelled(file_ref.file, []))
+            for number, file_ref in enumerate(changes, 1)
         ]
-    link = next(each for each in reversed(changes) if _state(each.file) == _state(current))
-    if earlier and _state(earlier[-1].link.file) == _state(current):
-        link = earlier[-1].link
-    return [*earlier, Stage(None, link, _spelled(current, entry.resource.values(FILENAME)))]
+    file_ref = next(
+        change for change in reversed(changes) if _state(change.file) == _state(current)
+    )
+    if earlier and _state(earlier[-1].file_ref.file) == _state(current):
+        file_ref = earlier[-1].file_ref
+    return [*earlier, Stage(None, file_ref, _spelled(current, entry.resource.values(FILENAME)))]
 
 
 def _came_with_labels(changes: list[FileRef], recorded: list[snapshots.Recorded]) -> bool:
-    """A binary of Fedora 4 with no snapshot gets none. The adapter made one for each deposit."""
-    origins = [each.file.origin or {} for each in changes]
-    return not recorded and all("sha1" in (each.get("digest") or "") for each in origins)
+    """Whether a binary came from Fedora 4, and had no snapshot there.
+
+    A binary of Fedora 4 with no snapshot gets none. The adapter made one for each deposit.
+    """
+    origins = [change.file.origin or {} for change in changes]
+    return not recorded and all("sha1" in (origin.get("digest") or "") for origin in origins)
 
 
 def _file_in(version: Version, entry: Entry) -> File | None:
-    own = (file for file in version.files if origin_key(file) == entry.old_path.key)
+    """Return an entry's file in one version: by its origin, or for a deposit by its role."""
+    from_binary = (file for file in version.files if origin_key(file) == entry.old_path.key)
     deposit = with_role(version, entry.role) if entry.role else None
-    return next(own, deposit if deposit and not origin_key(deposit) else None)
+    return next(from_binary, deposit if deposit and not origin_key(deposit) else None)
 
 
 def _state(file: File) -> tuple[str, str, str]:
@@ -81,10 +92,14 @@ def _state(file: File) -> tuple[str, str, str]:
 
 def _names_in(description: str) -> list[str]:
     triples = ntriples.parse(description, "a snapshot")
-    return [ntriples.value_of(each.object) for each in triples if each.predicate == f"<{FILENAME}>"]
+    return [
+        ntriples.value_of(triple.object)
+        for triple in triples
+        if triple.predicate == f"<{FILENAME}>"
+    ]
 
 
 def _spelled(file: File, in_fedora: list[str]) -> str:
-    """As Fedora had the name, unless the file has had another since."""
-    fitting = (each for each in in_fedora if file.name in (each, true_name(each)))
+    """Return a file's name as Fedora spelled it, unless the file has been renamed since."""
+    fitting = (name for name in in_fedora if file.name in (name, true_name(name)))
     return next(fitting, name_for_fedora(file.name))

@@ -31,7 +31,8 @@ def rebuild_all(
 def write_into_fedora(run: Run, job: Job, catalogue: Catalogue) -> Iterator[Outcome]:
     """Make each resource of the catalogue that Fedora lacks, and then fill each object's."""
     fedora = job.fedora
-    for base in catalogue.containers() if is_root(fedora.base) else [fedora.base]:
+    bases = catalogue.containers() if is_root(fedora.base) else [fedora.base]
+    for base in bases:
         if not fedora.has(base) and not catalogue.entry_at(base):
             with suppress(FedoraError):  # Fedora 6 will not make what is a step in other paths
                 fedora.make_container(base, [])

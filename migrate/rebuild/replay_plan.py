@@ -13,7 +13,10 @@ from filestore.store.root import Root
 
 @dataclass(frozen=True)
 class ReplayPlan:
-    """Each list has the keys of resources. All else is made to agree with the bags."""
+    """What a recovery will leave, delete and close of one object in Fedora.
+
+    Each list has the keys of resources. All else is made to agree with the bags.
+    """
 
     #: The version that the object was at.
     version: int

@@ -26,9 +26,11 @@ _TURTLE = {"Content-Type": "text/turtle"}
 
 
 def refuse_anything_else(job: Job, catalogue: Catalogue, container: FedoraPath) -> None:
-    """Raises unless all that the container holds is what an earlier rebuild would have left."""
+    """Raise ConfigurationError if a container holds what no earlier rebuild would have left."""
     fedora = job.fedora
-    for path in fedora.children(container, patience=20) if fedora.has(container) else ():
+    if not fedora.has(container):
+        return
+    for path in fedora.children(container, patience=20):
         entry = catalogue.entry_at(path)
         is_binary = fedora.look(path).is_binary
         if entry:
@@ -47,35 +49,37 @@ def refuse_anything_else(job: Job, catalogue: Catalogue, container: FedoraPath) 
 
 
 def _difference(job: Job, entry: Entry) -> str | None:
-    wanted = entry.resource
-    held = read_back(job.fedora, wanted)
-    if not held:
+    """Say how Fedora's resource differs from any that a rebuild makes, if it does."""
+    recorded = entry.resource
+    present = read_back(job.fedora, recorded)
+    if not present:
         return None
-    if held.is_binary != wanted.is_binary:
+    if present.is_binary != recorded.is_binary:
         return "is another kind of resource"
-    is_ours = resolve_link(locate(job.root, entry.object_id), held.external_url)
-    if (
-        held.is_binary
-        and not is_ours
-        and not (held.external_url == wanted.external_url is not None)
-    ):
+    linked_file = resolve_link(locate(job.root, entry.object_id), present.external_url)
+    has_same_link = (
+        recorded.external_url is not None and present.external_url == recorded.external_url
+    )
+    if present.is_binary and not linked_file and not has_same_link:
         return "has bytes, or a link, of its own"
-    strange = strange_triples(wanted, held)
+    strange = strange_triples(recorded, present)
     return f"has a triple that the store lacks, {strange[0]}" if strange else None
 
 
 @step("rebuild")
 def create(job: Job, entry: Entry) -> Iterator[Report]:
-    """Bare, since Fedora 4 takes no link to a resource that is still to come."""
-    fedora, wanted = job.fedora, entry.resource
-    path = wanted.path
+    """Make one resource without its triples, unless Fedora has it.
+
+    The triples come later, since Fedora 4 takes no link to a resource that is still to come.
+    """
+    fedora, resource = job.fedora, entry.resource
+    path = resource.path
     yield Report(EMPTY)
-    if path.name == "fcr:acl" or not wanted.triples:
+    if path.name == "fcr:acl" or not resource.triples:
         return  # an empty resource stands for a parent that Fedora 6 never made
     is_replay = bool(_replay_plan(job, entry))
-    status = fedora.http.request(
-        "HEAD", path, allow=(404, 410, 500) if is_replay else (404,)
-    ).status
+    allowed = (404, 410, 500) if is_replay else (404,)
+    status = fedora.http.request("HEAD", path, allow=allowed).status
     if status == 410:
         fedora.delete(path / "fcr:tombstone")  # it is older than what the store has at this path
     elif status != 404:
@@ -88,11 +92,13 @@ def create(job: Job, entry: Entry) -> Iterator[Report]:
         )
     yield Report(owner=path)
     if _is_foreign(job, entry):
-        assert wanted.external_url
-        name, mime_type = (next(iter(wanted.values(each)), "") for each in (FILENAME, MIME_TYPE))
-        fedora.put_external(path, wanted.external_url, name, mime_type, None)
-    elif not wanted.is_binary:
-        fedora.make_container(path, [each for each in wanted.values(TYPE) if each in KINDS])
+        assert resource.external_url
+        name, mime_type = (
+            next(iter(resource.values(predicate)), "") for predicate in (FILENAME, MIME_TYPE)
+        )
+        fedora.put_external(path, resource.external_url, name, mime_type, None)
+    elif not resource.is_binary:
+        fedora.make_container(path, [kind for kind in resource.values(TYPE) if kind in KINDS])
     elif stages := history_of(locate(job.root, entry.object_id), entry):
         if path.parent.name == "files" and not entry.is_described:
             fedora.make_file_set(layout.owner_of(path))
@@ -118,22 +124,23 @@ def fill(job: Job, entries: list[Entry]) -> Iterator[Report]:
     plan = _replay_plan(job, entries[0])
     for entry in entries:
         with step("rebuild"):
-            wanted, stages = entry.resource, []
-            is_ours_to_set = not plan or entry.old_path.key not in plan.changed_in_fedora
-            if not wanted.triples:
+            resource, stages = entry.resource, []
+            may_set_triples = not plan or entry.old_path.key not in plan.changed_in_fedora
+            if not resource.triples:
                 continue
-            if wanted.is_binary and not _is_foreign(job, entry):
+            if resource.is_binary and not _is_foreign(job, entry):
                 if not (stages := history_of(locate(job.root, entry.object_id), entry)):
                     continue
-            elif wanted.path.name == "fcr:acl" and not _make_acl(job.fedora, entry):
-                refused += map(str, sorted(wanted.users_triples))
+            elif resource.path.name == "fcr:acl" and not _make_acl(job.fedora, entry):
+                refused += map(str, sorted(resource.users_triples))
                 continue
             has_changed = False
-            if is_ours_to_set:
+            if may_set_triples:
                 replaces = bool(plan) and entry.is_described
-                has_changed, its_refused = set_triples(job.fedora, wanted, replaces=replaces)
-                refused += its_refused
-            has_changed |= bool(stages) and _go_through(job, entry, stages, is_replay=bool(plan))
+                has_changed, newly_refused = set_triples(job.fedora, resource, replaces=replaces)
+                refused += newly_refused
+            if stages:
+                has_changed |= _add_states(job, entry, stages, is_replay=bool(plan))
         yield Report(REBUILT if has_changed or entry.is_new else None, notes=_remarks(entry))
     if refused:
         with step("confirm"):
@@ -157,6 +164,7 @@ def _remarks(entry: Entry) -> list[Note]:
 
 
 def _make_acl(fedora: Fedora, entry: Entry) -> bool:
+    """Create an access list if it is missing. Return whether this Fedora has such lists."""
     path = entry.resource.path
     if fedora.keeps_acls and not LiveRepository(fedora).own_acl(path.parent):
         rules = "\n".join(map(str, sorted(entry.resource.users_triples)))
@@ -164,29 +172,31 @@ def _make_acl(fedora: Fedora, entry: Entry) -> bool:
     return fedora.keeps_acls
 
 
-def _go_through(job: Job, entry: Entry, stages: list[Stage], *, is_replay: bool) -> bool:
-    """Give a binary the states that it lacks. True if there was anything left to do."""
+def _add_states(job: Job, entry: Entry, stages: list[Stage], *, is_replay: bool) -> bool:
+    """Give a binary the states that it lacks. Return whether there was anything to do."""
     fedora, path = job.fedora, entry.resource.path
     stored = locate(job.root, entry.object_id)
-    urls = [each.link.url(job.settings.host, stored) for each in stages]
-    state, made = fedora.describe(path), [each.label for each in fedora.snapshots(path)]
+    urls = [stage.file_ref.url(job.settings.host, stored) for stage in stages]
+    state = fedora.describe(path)
+    made = [snapshot.label for snapshot in fedora.snapshots(path)]
     # A link of an earlier release, or to an earlier host, is spelled otherwise and as good.
     linked = resolve_link(stored, state.external_url)
     is_pending = type_in(state.external_url) is not None
-    held = (
+    current = (
         linked.url(job.settings.host, stored) if linked and not is_pending else None,
         state.filename,
     )
     if fedora.keeps_labels:
-        first = max((n + 1 for n, each in enumerate(stages) if each.label in made), default=0)
+        first = max((n + 1 for n, stage in enumerate(stages) if stage.label in made), default=0)
     else:
-        same = (
+        with_same_bytes = (
             n
-            for n, each in enumerate(stages)
-            if linked and each.link.file.sha256 == linked.file.sha256
+            for n, stage in enumerate(stages)
+            if linked and stage.file_ref.file.sha256 == linked.file.sha256
         )
         first = max(
-            (n for n, url in enumerate(urls) if url == held[0]), default=max(same, default=0)
+            (n for n, url in enumerate(urls) if url == current[0]),
+            default=max(with_same_bytes, default=0),
         )
     lost_url = entry.resource.external_url if fedora.keeps_labels else None
     has_changed = False
@@ -194,11 +204,13 @@ def _go_through(job: Job, entry: Entry, stages: list[Stage], *, is_replay: bool)
         if lost_url and not stage.label:
             # The current file is lost, and an older one must not pass for it.
             if state.external_url != lost_url or has_changed:
-                fedora.put_external(path, lost_url, state.filename, stage.link.file.mime_type, None)
+                fedora.put_external(
+                    path, lost_url, state.filename, stage.file_ref.file.mime_type, None
+                )
             return True
-        if held != (url, stage.filename):
+        if current != (url, stage.filename):
             _put(job, entry, stage, fedora.look(path).etag)
-            held, has_changed = (url, stage.filename), True
+            current, has_changed = (url, stage.filename), True
         if stage.label and (fedora.keeps_labels or url != urls[-1]):
             fedora.snapshot(path, stage.label)
             has_changed = True
@@ -216,27 +228,28 @@ def _confirm_newest(
     """Check the states that a recovery has added to those that Fedora still had."""
     for stage in stages if fedora.keeps_labels else stages[-1:]:
         linked = resolve_link(stored, fedora.look(state_path(path, stage.label)).redirect)
-        if not linked or linked.file.sha256 != stage.link.file.sha256:
+        if not linked or linked.file.sha256 != stage.file_ref.file.sha256:
             message = f"{path} does not have the history that it was given. Retry."
             raise ConflictError(message, "changed")
 
 
 def _put(job: Job, entry: Entry, stage: Stage, etag: str | None) -> None:
     stored = locate(job.root, entry.object_id)
-    job.host.require_file(stored, stage.link)
-    url, mime_type = stage.link.url(job.settings.host, stored), stage.link.file.mime_type
+    job.host.require_file(stored, stage.file_ref)
+    url, mime_type = stage.file_ref.url(job.settings.host, stored), stage.file_ref.file.mime_type
     job.fedora.put_external(entry.resource.path, url, stage.filename, mime_type, etag)
 
 
 def _confirm(fedora: Fedora, path: FedoraPath, stages: list[Stage], urls: list[str]) -> None:
-    states = [fedora.describe(path, each) for each in (*fedora.snapshots(path), None)]
+    """Raise ConflictError unless a binary has exactly the states that it was given."""
+    states = [fedora.describe(path, snapshot) for snapshot in (*fedora.snapshots(path), None)]
     if fedora.keeps_labels:
-        wanted = [(each.label, plain_url(url)) for each, url in zip(stages, urls, strict=True)]
-        is_whole = [(each.label, plain_url(each.external_url)) for each in states] == wanted
+        expected = [(stage.label, plain_url(url)) for stage, url in zip(stages, urls, strict=True)]
+        is_whole = [(state.label, plain_url(state.external_url)) for state in states] == expected
     else:
-        held = [plain_url(each.external_url) for each in states]
-        is_whole = set(held) == set(map(plain_url, urls)) and held[-1] == plain_url(urls[-1])
+        actual = [plain_url(state.external_url) for state in states]
+        is_whole = set(actual) == set(map(plain_url, urls)) and actual[-1] == plain_url(urls[-1])
     if not is_whole:
         raise ConflictError(
-            f"{path} does not have the history that it was given. Repeat.", "changed"
+            f"{path} does not have the history that it was given. Retry.", "changed"
         )

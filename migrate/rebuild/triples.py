@@ -13,62 +13,68 @@ from filestore.reconcile.metadata.resources import Resource
 _SPARQL = {"Content-Type": "application/sparql-update"}
 
 
-def read_back(fedora: Fedora, wanted: Resource) -> Resource | None:
-    """Under the URIs that `wanted` has."""
-    repository, path = LiveRepository(fedora), wanted.path
-    held = repository.own_acl(path.parent) if path.name == "fcr:acl" else repository.read(path)
-    return held and held.moved((held.uri, wanted.uri))
+def read_back(fedora: Fedora, expected: Resource) -> Resource | None:
+    """Return what Fedora has of a resource, under the URIs that `expected` has."""
+    repository, path = LiveRepository(fedora), expected.path
+    present = repository.own_acl(path.parent) if path.name == "fcr:acl" else repository.read(path)
+    return present and present.moved((present.uri, expected.uri))
 
 
 def _users(resource: Resource) -> frozenset[Triple]:
+    """Return the triples that a client has set, with blank nodes as blank nodes."""
     return unskolemised(resource.users_triples)
 
 
-def strange_triples(wanted: Resource, held: Resource) -> list[Triple]:
-    """Those that no rebuild would have put there. Fedora 6 adds LDP's defaults by itself."""
-    ours = _users(wanted)
-    may_be_blank = any(each.has_blank_node for each in ours)
+def strange_triples(expected: Resource, present: Resource) -> list[Triple]:
+    """Return the triples in Fedora that no rebuild would have put there.
+
+    LDP's do not count, since Fedora 6 adds their defaults by itself.
+    """
+    expected_triples = _users(expected)
+    may_be_blank = any(triple.has_blank_node for triple in expected_triples)
     return sorted(
-        each
-        for each in _users(held) - ours
-        if not each.predicate.startswith(f"<{LDP}") and not (each.has_blank_node and may_be_blank)
+        triple
+        for triple in _users(present) - expected_triples
+        if not triple.predicate.startswith(f"<{LDP}")
+        and not (triple.has_blank_node and may_be_blank)
     )
 
 
 def set_triples(
-    fedora: Fedora, wanted: Resource, *, replaces: bool = False
+    fedora: Fedora, expected: Resource, *, replaces: bool = False
 ) -> tuple[bool, list[str]]:
     """Add the triples that a resource lacks; and if it `replaces` them, remove all others.
 
     Returns whether there was anything to do, and the triples that Fedora refused.
     """
-    held = _require(fedora, wanted)
-    has_removed = replaces and _remove_others(fedora, wanted, held)
+    present = _require(fedora, expected)
+    has_removed = replaces and _remove_others(fedora, expected, present)
     if has_removed:
-        held = _require(fedora, wanted)
-    groups, replaced = _lacking(wanted, held), _replaced_defaults(wanted, held)
+        present = _require(fedora, expected)
+    groups, replaced = _lacking(expected, present), _replaced_defaults(expected, present)
     if not groups:
         return has_removed, []
-    _insert(fedora, wanted, groups, replaced)
-    still_lacking = _lacking(wanted, _require(fedora, wanted), is_strict=True)
-    return True, [str(each) for group in still_lacking for each in group]
+    _insert(fedora, expected, groups, replaced)
+    still_lacking = _lacking(expected, _require(fedora, expected), is_strict=True)
+    return True, [str(triple) for group in still_lacking for triple in group]
 
 
-def _remove_others(fedora: Fedora, wanted: Resource, held: Resource) -> bool:
-    """Remove the triples that `wanted` lacks. Blank nodes go all together, or stay."""
-    ours, theirs = ([t for t in _users(each) if t.has_blank_node] for each in (wanted, held))
-    doomed = [each for each in strange_triples(wanted, held) if not each.has_blank_node]
-    if canonical(ours) != canonical(theirs):
+def _remove_others(fedora: Fedora, expected: Resource, present: Resource) -> bool:
+    """Remove the triples that `expected` lacks. Blank nodes go all together, or stay."""
+    expected_blank = [triple for triple in _users(expected) if triple.has_blank_node]
+    present_blank = [triple for triple in _users(present) if triple.has_blank_node]
+    doomed = [triple for triple in strange_triples(expected, present) if not triple.has_blank_node]
+    if canonical(expected_blank) != canonical(present_blank):
         # Fedora has given each blank node a name, by which alone it can be deleted.
         doomed += [
-            each
-            for each in held.users_triples
-            if any(t.has_blank_node for t in unskolemised([each]))
+            triple
+            for triple in present.users_triples
+            if any(restored.has_blank_node for restored in unskolemised([triple]))
         ]
-    named = [each for each in doomed if not each.has_blank_node]
+    named = [triple for triple in doomed if not triple.has_blank_node]
     if named:
         body = f"DELETE DATA {{ {_lines(named)} }}".encode()
-        fedora.http.request("PATCH", _description_of(wanted), _SPARQL, body, patience=20)
+        fedora.http.request("PATCH", _description_of(expected), _SPARQL, body, patience=20)
     return bool(named)
 
 
@@ -76,33 +82,55 @@ def _description_of(resource: Resource) -> FedoraPath:
     return resource.path / "fcr:metadata" if resource.is_binary else resource.path
 
 
-def _require(fedora: Fedora, wanted: Resource) -> Resource:
-    if not (held := read_back(fedora, wanted)):
-        raise NotFoundError(f"{wanted.path} was made, and is gone again. Is someone else writing?")
-    return held
+def _require(fedora: Fedora, expected: Resource) -> Resource:
+    if not (present := read_back(fedora, expected)):
+        raise NotFoundError(
+            f"{expected.path} was made, and is gone again. Is someone else writing?"
+        )
+    return present
 
 
-def _lacking(wanted: Resource, held: Resource, is_strict: bool = False) -> list[list[Triple]]:
-    """In groups that go in whole or not at all. All blank nodes make one, never sent twice."""
-    ours, theirs = _users(wanted), _users(held)
-    groups = [[each] for each in sorted(ours - theirs) if not each.has_blank_node]
-    blank, blank_held = ([t for t in sorted(each) if t.has_blank_node] for each in (ours, theirs))
+def _lacking(
+    expected: Resource, present: Resource, *, is_strict: bool = False
+) -> list[list[Triple]]:
+    """Return the triples that Fedora lacks, in groups that go in whole or not at all.
+
+    All those with blank nodes make one group, which is never sent twice.
+    """
+    expected_triples, present_triples = _users(expected), _users(present)
+    groups = [
+        [triple]
+        for triple in sorted(expected_triples - present_triples)
+        if not triple.has_blank_node
+    ]
+    blank, blank_held = (
+        [t for t in sorted(triple) if t.has_blank_node]
+        for triple in (expected_triples, present_triples)
+    )
     is_lacking = canonical(blank) != canonical(blank_held) if is_strict else not blank_held
     return [*groups, blank] if blank and is_lacking else groups
 
 
-def _replaced_defaults(wanted: Resource, held: Resource) -> list[Triple]:
-    ours = _users(wanted)
-    set_by_user = {each.predicate for each in ours if each.predicate.startswith(f"<{LDP}")}
-    return [each for each in _users(held) - ours if each.predicate in set_by_user]
+def _replaced_defaults(expected: Resource, present: Resource) -> list[Triple]:
+    """Return the LDP triples that Fedora added, where the record has a value of its own."""
+    expected_triples = _users(expected)
+    set_by_user = {
+        triple.predicate for triple in expected_triples if triple.predicate.startswith(f"<{LDP}")
+    }
+    return [
+        triple for triple in _users(present) - expected_triples if triple.predicate in set_by_user
+    ]
 
 
 def _insert(
     fedora: Fedora, resource: Resource, groups: list[list[Triple]], replaced: list[Triple]
 ) -> None:
-    """Fedora refuses an update whole, so one that it refuses is halved until the cause is alone."""
-    triples = [each for group in groups for each in group]
-    gone = [each for each in replaced if each.predicate in {t.predicate for t in triples}]
+    """Insert every group of triples that Fedora will take.
+
+    Fedora refuses an update whole, so one that it refuses is halved until the cause is alone.
+    """
+    triples = [triple for group in groups for triple in group]
+    gone = [old for old in replaced if old.predicate in {new.predicate for new in triples}]
     sparql = f"DELETE DATA {{ {_lines(gone)} }} ; " if gone else ""
     body = f"{sparql}INSERT DATA {{ {_lines(triples)} }}".encode()
     try:

@@ -35,7 +35,7 @@ def loss_error(hold: Hold) -> ConflictError:
 def accept_lost_files(diagnosis: Diagnosis, highest: int, author: str | None) -> str:
     """Accept that no copy has the files that Fedora links to. Returns what was lost, in words."""
     linked = diagnosis.linked
-    links = [each.link for each in diagnosis.comparison.setbacks if each.link]
+    links = [setback.link for setback in diagnosis.comparison.setbacks if setback.link]
     current = {
         path
         for path, binary in diagnosis.observation.binaries.items()

@@ -45,12 +45,12 @@ class Diagnosis:
 
     def with_code(self, *codes: str) -> list[Setback]:
         """Return the setbacks that have one of these codes."""
-        return [each for each in self.comparison.setbacks if each.code in codes]
+        return [setback for setback in self.comparison.setbacks if setback.code in codes]
 
     @property
     def fedoras_setbacks(self) -> list[Setback]:
         """The setbacks that writing to Fedora can put right, or must close the object for."""
-        return [each for each in self.comparison.setbacks if each.code != STORE_BEHIND]
+        return [setback for setback in self.comparison.setbacks if setback.code != STORE_BEHIND]
 
     @property
     def has_news(self) -> bool:
@@ -79,7 +79,7 @@ def diagnose(linked: LinkedObject, also: tuple[FedoraPath, ...] = ()) -> Diagnos
         binaries, _ = survey(linked.fedora, find_owner(linked.fedora, linked.owner, known))
         observation = Observation.surveyed(linked, binaries)
     except NotFoundError:
-        observation = Observation(False, {}, linked.mark())
+        observation = Observation(exists=False, binaries={}, mark=linked.mark())
     if keeps_rdf_of(linked):
         observation = with_rdf(linked, observation, has_binaries=bool(observation.binaries))
     if observation.exists and not observation.rdf and records.version_with_record(linked.stored):
@@ -95,7 +95,7 @@ def plan_replay(diagnosis: Diagnosis, why_closed: str | None) -> ReplayPlan:
     """Decide, resource by resource, what Fedora has only because it is old, and what is its own."""
     linked, comparison = diagnosis.linked, diagnosis.comparison
     head = linked.head()
-    deleted = sorted(each.key for each in comparison.deleted | comparison.tombstoned)
+    deleted = sorted(path.key for path in comparison.deleted | comparison.tombstoned)
     plan = ReplayPlan(
         head.number if head else 0,
         changed_in_fedora=list(_edited_in_fedora(diagnosis)),
@@ -126,27 +126,33 @@ def _edited_in_fedora(diagnosis: Diagnosis) -> Iterator[str]:
     """Yield each resource whose triples are newer than the store's, and in none of its versions."""
     linked, rdf = diagnosis.linked, diagnosis.observation.rdf
     record = records.newest_record(linked.stored)
-    recorded = {each.path.key: each for each in record.resources} if record else {}
-    for present in rdf.resources if rdf else ():
+    recorded = {resource.path.key: resource for resource in record.resources} if record else {}
+    if not rdf:
+        return
+    for present in rdf.resources:
         key, triples = present.path.key, _users_triples(present)
         if key not in recorded or present.modified <= recorded[key].modified:
             continue
         is_half_rebuilt = present.created > recorded[key].modified
         if is_half_rebuilt and triples <= _users_triples(recorded[key]):
             continue
-        earlier = (each for old in _all_records(linked) for each in old.resources)
-        if not any(each.path.key == key and _users_triples(each) == triples for each in earlier):
+        earlier = (resource for old in _all_records(linked) for resource in old.resources)
+        if not any(
+            resource.path.key == key and _users_triples(resource) == triples for resource in earlier
+        ):
             yield key
 
 
 def _uploaded_to_fedora(diagnosis: Diagnosis) -> Iterator[str]:
+    """Yield the key of each binary with a newer upload that only Fedora has."""
     linked = diagnosis.linked
     files = linked.files_by_binary(linked.head())
     for path, binary in diagnosis.observation.binaries.items():
         state = binary.current
         is_later = path not in files or times.latest([state.date]) > last_seen(files[path])
         is_brought_back = any(
-            each.path == path and each.is_back for each in diagnosis.with_code(FEDORA_BEHIND)
+            setback.path == path and setback.is_back
+            for setback in diagnosis.with_code(FEDORA_BEHIND)
         )
         if (
             is_later
@@ -173,24 +179,32 @@ def _brought_back(diagnosis: Diagnosis) -> Iterator[FedoraPath]:
     """Yield what the application had deleted, and the restore has brought back."""
     linked, observation = diagnosis.linked, diagnosis.observation
     head, stored = linked.head(), linked.stored
-    yield from (each.path for each in diagnosis.with_code(FEDORA_BEHIND) if each.is_back)
-    if head and head.withdrawn and any(each.is_back for each in diagnosis.comparison.setbacks):
+    yield from (setback.path for setback in diagnosis.with_code(FEDORA_BEHIND) if setback.is_back)
+    if (
+        head
+        and head.withdrawn
+        and any(setback.is_back for setback in diagnosis.comparison.setbacks)
+    ):
         yield linked.owner
     for path, binary in observation.binaries.items():
-        link = resolve_link(stored, binary.current.external_url)
-        if link and stored.is_deleted(stored.bag(link.version).version, link.file):
+        file_ref = resolve_link(stored, binary.current.external_url)
+        if file_ref and stored.is_deleted(stored.bag(file_ref.version).version, file_ref.file):
             yield path  # another binary has had its path since, and must not get its snapshots
         elif linked.fedora.keeps_labels:
             gone = snapshots.deleted_labels(stored, path) & binary.snapshot_dates.keys()
             yield from (state_path(path, label) for label in gone)
     record = records.newest_record(stored)
-    kept = {each.path.key for each in record.resources} if record else set()
+    kept = {resource.path.key for resource in record.resources} if record else set()
     dropped = {
-        (each.path.key, each.created) for old in _all_records(linked) for each in old.resources
+        (resource.path.key, resource.created)
+        for old in _all_records(linked)
+        for resource in old.resources
     }
-    for present in observation.rdf.resources if observation.rdf else ():
+    if not observation.rdf:
+        return
+    for present in observation.rdf.resources:
         key = present.path.key
-        is_part = any(key.startswith(f"{each}/") for each in kept)
+        is_part = any(key.startswith(f"{kept_key}/") for kept_key in kept)
         # A part that is older than the record would be in it, had it still been there.
         is_older = bool(record) and is_part and 0 < present.created < _newest_date(record)
         was_dropped = key not in kept and ((key, present.created) in dropped or is_older)
@@ -199,7 +213,7 @@ def _brought_back(diagnosis: Diagnosis) -> Iterator[FedoraPath]:
 
 
 def _newest_date(record: records.Record | None) -> int:
-    return max(each.modified for each in record.resources) if record else 0
+    return max(resource.modified for resource in record.resources) if record else 0
 
 
 def _lives_on(linked: LinkedObject, path: FedoraPath) -> bool:
@@ -207,16 +221,18 @@ def _lives_on(linked: LinkedObject, path: FedoraPath) -> bool:
     while path.is_inside(linked.fedora.base) and not (
         path == linked.owner or path.is_inside(linked.owner)
     ):
-        own = linked.halves.at(path)
-        head = own.head() if own else None
+        own_object = linked.halves.at(path)
+        head = own_object.head() if own_object else None
         if head and (not head.withdrawn or head.source.get("kept_with", linked.id) != linked.id):
             return True
-        others = (
+        referrers = (
             {*LiveRepository(linked.fedora).referrers(path)} if linked.fedora.has(path) else set()
         )
         if any(
-            each != linked.owner and not each.is_inside(path) and not each.is_inside(linked.owner)
-            for each in others
+            referrer != linked.owner
+            and not referrer.is_inside(path)
+            and not referrer.is_inside(linked.owner)
+            for referrer in referrers
         ):
             return True
         path = FedoraPath(path.names[:-DEPTH]) if layout.pairtree_id(path) else path.parent

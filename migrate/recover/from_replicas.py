@@ -70,6 +70,7 @@ def catch_up(replica: Place, root: Root, index: Index, settings: Settings) -> It
 
 
 def _require_whole(result: Transferred) -> None:
+    """Raise DamageError if a restore left anything out."""
     if result.report.findings:
         raise DamageError(
             f"Not all of it could be restored: {result.report.findings[0].message}."

@@ -37,6 +37,7 @@ EVERY_NUMBER = 10**12
 
 
 def _waiting_room(root: Root, address: str = "") -> str:
+    """Return where an object's directory lies while its histories are joined."""
     return f"{root.private}/joining/{address.rpartition('/')[2]}".rstrip("/")
 
 
@@ -51,8 +52,11 @@ def replica_with_the_other(replicas: Sequence[Place], root: Root, address: str) 
     rival = StoredObject(_waiting_room(root, address), address)
     seals = {rival.bag(number).seal for number in rival.numbers()}
     for replica in replicas:
-        theirs = replica.copy(address)
-        if theirs.numbers() and theirs.bag(theirs.numbers()[-1]).seal not in seals:
+        replica_copy = replica.copy(address)
+        if (
+            replica_copy.numbers()
+            and replica_copy.bag(replica_copy.numbers()[-1]).seal not in seals
+        ):
             return replica
     raise ConflictError(
         f"Its own versions wait in {rival.directory}, and the replica with its other history"
@@ -63,9 +67,9 @@ def replica_with_the_other(replicas: Sequence[Place], root: Root, address: str) 
 
 def join(replica: Place, root: Root, index: Index, address: str) -> Note:
     """Make one history of the store's and a replica's. The caller holds the object's lock."""
-    stored, theirs = at(root, address), replica.copy(address)
+    stored, replica_copy = at(root, address), replica.copy(address)
     rival = StoredObject(_waiting_room(root, address), address)
-    newest = theirs.bag(theirs.numbers()[-1])
+    newest = replica_copy.bag(replica_copy.numbers()[-1])
     object_id = newest.version.id
     with storage_errors(f"join the histories of {object_id}"):
         if not disk.exists(rival.directory):
@@ -81,7 +85,7 @@ def join(replica: Place, root: Root, index: Index, address: str) -> Note:
         store.mark(Report.on(address))
         for result in restore.restore(replica, store, index, [object_id], Workers(1)):
             if stored.newest_number() < newest.version.number:
-                problems = "; ".join(each.message for each in result.report.findings)
+                problems = "; ".join(finding.message for finding in result.report.findings)
                 raise DamageError(f"{replica.name} could not give all of it: {problems}.")
         numbers = _make_again(root, stored, rival, newest.version)
         shelf = f"{stored.directory}/{QUARANTINE}/{sidecars.stamp()}"
@@ -102,6 +106,7 @@ def _move_out(root: Root, stored: StoredObject, target: str) -> None:
 
 
 def _seals_set_aside(stored: StoredObject) -> set[str]:
+    """Return the seals of the versions that earlier joinings made again under new numbers."""
     names = (name for name in stored.event_names() if name.endswith(f"-{_JOINED}.json"))
     return {seal for name in names for seal in stored.read_note(name)["seals"]}
 
@@ -124,7 +129,7 @@ def _make_again(
     root: Root, stored: StoredObject, rival: StoredObject, replicas_head: Version
 ) -> dict[int, int]:
     """Add each version that only `rival` has. Returns their new numbers, by their old ones."""
-    done = {each.source.get("made_again"): each.number for each in stored.history()}
+    done = {version.source.get("made_again"): version.number for version in stored.history()}
     numbers, seals = {}, []
     with staging_in(root) as staging:
         for number in rival.numbers():
@@ -178,7 +183,9 @@ def _as_edit(staging: Staging, stored: StoredObject, rival: StoredObject, versio
     for field in ("metadata", "members", "bag_info"):
         if getattr(version, field) != getattr(before, field):
             setattr(edit, field, getattr(version, field))
-    for file in (each for each in version.files if each not in before.files):
+    for file in version.files:
+        if file in before.files:
+            continue
         _receive(staging, rival, version, file.path, file.sha256)
         edit.put.append(replace(file, path=""))
     for path, sha256 in version.tag_files.items():
@@ -194,6 +201,7 @@ def _as_edit(staging: Staging, stored: StoredObject, rival: StoredObject, versio
 
 
 def _identity(file: File) -> str:
+    """Return what makes a file the same one across versions: its binary, role or name."""
     return origin_key(file) or file.role or file.name
 
 

@@ -64,7 +64,7 @@ def recover(run: Run, recovery: Recovery) -> Iterator[Outcome]:
 
 def _bring_the_store_forward(run: Run, recovery: Recovery) -> Iterator[Outcome]:
     root, replicas = recovery.job.root, recovery.replicas
-    is_new = bool(replicas) and restore.prepare(replicas[0], DirectoryPlace(root), (), False)
+    is_new = bool(replicas) and restore.prepare(replicas[0], DirectoryPlace(root), (), afresh=False)
     root.identify()
     root.open_for_writing()
     with index_or_stand_in(index_path(recovery.job.settings, root), root) as index:

@@ -55,7 +55,9 @@ def delete_snapshots(linked: LinkedObject, plan: ReplayPlan) -> None:
 def close(linked: LinkedObject) -> None:
     """Take every public grant off what Fedora has of an object."""
     rdf = observe(linked).rdf
-    for resource in filter(public_grants, rdf.resources if rdf else ()):
+    if not rdf:
+        return
+    for resource in filter(public_grants, rdf.resources):
         if remainder := without_public_grants(resource):
             set_triples(linked.fedora, remainder, replaces=True)
         else:
@@ -63,23 +65,25 @@ def close(linked: LinkedObject) -> None:
 
 
 def _copy_fedoras_own_bytes(job: Job, linked: LinkedObject, plan: ReplayPlan) -> Report:
+    """Store each state whose bytes are in no version, before Fedora is overwritten."""
     stored = linked.stored
     planned = stored.bag(plan.version).version if plan.version else None
     try:
         owner = find_owner(linked.fedora, linked.owner, linked.files_by_binary(planned))
     except NotFoundError:
         return Report()
-    found = survey(LiveObject(job, linked.id, owner, stored), is_strict=False)
+    surveyed = survey(LiveObject(job, linked.id, owner, stored), is_strict=False)
     binaries = [
-        replace(each, lacking=[state for state in each.lacking if not is_stored(linked, state)])
-        for each in found.binaries
+        replace(binary, lacking=[state for state in binary.lacking if not is_stored(linked, state)])
+        for binary in surveyed.binaries
     ]
-    found, report = replace(found, binaries=[each for each in binaries if each.lacking]), Report()
-    if found.binaries:
+    surveyed = replace(surveyed, binaries=[binary for binary in binaries if binary.lacking])
+    report = Report()
+    if surveyed.binaries:
         with inbox_for(linked.root, stored, linked.id) as inbox:
-            inbox.receive(found.versions)
-            report = inbox.commit(found.versions, found.newest)
-        prove(linked.root, stored, links_since(stored, found.newest))
+            inbox.receive(surveyed.versions)
+            report = inbox.commit(surveyed.versions, surveyed.newest)
+        prove(linked.root, stored, links_since(stored, surveyed.newest))
     if planned and stored.newest_number() > planned.number:
         _make_current_again(linked, planned, plan)
     return report._replace(result=None)

@@ -90,7 +90,9 @@ def settle_remaining_losses(
                     yield Outcome(mark.id, PENDING, notes=[("lost", "its loss would be recorded")])
                 else:
                     yield Outcome(mark.id).fail(loss_error(_missing(mark.id, mark.newest)))
-    for address, hold in holds.all_holds(root) if not dry_run else ():
+    if dry_run:
+        return
+    for address, hold in holds.all_holds(root):
         if hold.lost_version == histories.EVERY_NUMBER or (hold.owner and has_fedora):
             continue
         stored, outcome = at(root, address), Outcome(hold.id, RECOVERED, step="recover")

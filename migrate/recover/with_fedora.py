@@ -72,7 +72,7 @@ class Case:
 
 
 def recover_objects(run: Run, job: Job, circumstances: Circumstances) -> Iterator[Outcome]:
-    """Take those steps. A dry run says what the second would do, and stops there."""
+    """Compare, decide and replay for every object. A dry run only says what it would decide."""
     with closing(sqlite3.connect("")) as database:
         database.execute("CREATE TABLE cases (owner TEXT PRIMARY KEY, binary TEXT)")
         may_be_empty = is_root(job.fedora.base) or not job.fedora.has(job.fedora.base)
@@ -110,13 +110,14 @@ def _compare_all(run: Run, job: Job) -> Iterator[Outcome]:
     yield from run.each(partial(_compare_stored, job), root.addresses())
     owners = [mark.owner for _, mark in marks.dirty(root)]
     owners += [FedoraPath.listed(hold.owner) for _, hold in holds.all_holds(root) if hold.owner]
-    inside = (each for each in owners if each and each.is_inside(fedora.base))
+    inside = (owner for owner in owners if owner and owner.is_inside(fedora.base))
     yield Outcome("", EMPTY, rows=[_row(Case(owner)) for owner in inside])
     if not run.stopped:
         yield from run.each(partial(_find_unstored, job), _children_of_base(job))
 
 
 def _children_of_base(job: Job) -> Iterator[FedoraPath]:
+    """Yield the resources at the top of FEDORA_URL, or of each tenant if that is the root."""
     with suppress(NotFoundError):  # an empty Fedora has no such container yet
         for child in job.fedora.children(job.fedora.base, patience=20):
             if (
@@ -135,6 +136,7 @@ def _row(case: Case, lost_since: int | None = None) -> dict[str, object]:
 
 
 def _compare_stored(job: Job, address: str) -> Outcome:
+    """Compare one stored object with Fedora. The outcome has a row if they differ."""
     stored = at(job.root, address)
 
     def reports() -> Iterator[Report]:
@@ -143,7 +145,9 @@ def _compare_stored(job: Job, address: str) -> Outcome:
             with linked.lock(shared=True):
                 diagnosis = diagnose(linked)
                 differs = diagnosis.comparison.setbacks or diagnosis.has_news
-            proved = [each.since for each in diagnosis.with_code(FEDORA_BEHIND) if each.blocks]
+            proved = [
+                setback.since for setback in diagnosis.with_code(FEDORA_BEHIND) if setback.blocks
+            ]
             if differs:
                 yield Report(rows=[_row(Case(linked.owner), min(proved, default=None))])
 
@@ -172,7 +176,7 @@ def _find_unstored(job: Job, top: FedoraPath) -> Outcome:
 
 def _keeps_itself(linked: LinkedObject) -> bool:
     keepers = objects_keeping(linked.halves, linked.owner)
-    return any(each.owner == linked.owner for each in keepers)
+    return any(keeper.owner == linked.owner for keeper in keepers)
 
 
 # --- 2. Deciding
@@ -184,11 +188,13 @@ def _settle(job: Job, circumstances: Circumstances, case: Case) -> Outcome:
 
 @step("recover")
 def _settling(job: Job, circumstances: Circumstances, case: Case) -> Iterator[Report]:
+    """Decide one object's case: go on with its plan, deal with a loss, or bring it forward."""
     yield Report(EMPTY)
     linked = job.halves.at(case.owner)
     if not linked:
         return
-    root, stored, also = job.root, linked.stored, (case.binary,) if case.binary else ()
+    root, stored = job.root, linked.stored
+    also = (case.binary,) if case.binary else ()
     with linked.lock(shared=job.is_dry_run):
         hold = holds.read(root, stored.address)
         if plan := ReplayPlan.of(root, stored):
@@ -201,11 +207,13 @@ def _settling(job: Job, circumstances: Circumstances, case: Case) -> Iterator[Re
             return  # it has been named as the joining of its histories failed
         if not job.is_dry_run:
             finish_relinking(job.fedora, root, stored, linked.owner, job.settings.host)
-        diagnosis, is_accepted = diagnose(linked, also), linked.id in circumstances.accepted
-        lost_version = (
-            hold.lost_version if hold and hold.lost_version > stored.newest_number() else 0
-        )
-        if (lost := diagnosis.with_code(STORE_BEHIND)) or lost_version:
+        diagnosis = diagnose(linked, also)
+        is_accepted = linked.id in circumstances.accepted
+        lost_version = 0
+        if hold and hold.lost_version > stored.newest_number():
+            lost_version = hold.lost_version
+        lost = diagnosis.with_code(STORE_BEHIND)
+        if lost or lost_version:
             if not is_accepted:
                 _refuse_loss(job, linked, hold if lost_version else hold_for(linked, lost))
             if job.is_dry_run:
@@ -214,11 +222,13 @@ def _settling(job: Job, circumstances: Circumstances, case: Case) -> Iterator[Re
             detail = accept_lost_files(diagnosis, lost_version, circumstances.author)
             yield Report(RECOVERED, notes=[("lost", f"the loss is recorded: {detail}")])
             holds.release(root, stored.address)
-            hold, diagnosis = None, diagnose(linked, also)
+            hold = None
+            diagnosis = diagnose(linked, also)
         yield from _bring_forward(job, circumstances, diagnosis, hold)
 
 
 def _refuse_loss(job: Job, linked: LinkedObject, hold: Hold | None) -> None:
+    """Hold the object, unless this is a dry run, and raise the error that names its loss."""
     assert hold
     if not job.is_dry_run:
         holds.place(job.root, linked.stored.address, hold)
@@ -241,17 +251,19 @@ def _bring_forward(
             yield Report(RECOVERED, notes=[("lost", f"the loss is accepted: {hold.reason}")])
             hold = replace(hold, code=FEDORA_BEHIND)
         setbacks = setbacks or [Setback(LOST_WRITE, linked.owner, "lost a write")]
-    is_only_absent = bool(setbacks) and all(each.code == MISSING_IN_FEDORA for each in setbacks)
+    is_only_absent = bool(setbacks) and all(
+        setback.code == MISSING_IN_FEDORA for setback in setbacks
+    )
     follows_absence = is_only_absent and (
         is_accepted or _was_id_used_again(circumstances, diagnosis)
     )
     if follows_absence or not (
         setbacks or _was_written_since_the_backup(circumstances, diagnosis, hold)
     ):
-        yield from _follow_fedora(job, diagnosis, follows_absence=follows_absence)
+        yield from _reconcile_from_fedora(job, diagnosis, follows_absence=follows_absence)
         return
     why_closed = None
-    if setbacks and all(each.code == LOST_WRITE for each in setbacks):
+    if setbacks and all(setback.code == LOST_WRITE for setback in setbacks):
         why_closed = "A write to it was lost"
     elif is_only_absent and _may_have_been_deleted(circumstances, diagnosis):
         why_closed = "Nothing shows whether Fedora lost it, or it was deleted on purpose"
@@ -286,7 +298,7 @@ def _was_id_used_again(circumstances: Circumstances, diagnosis: Diagnosis) -> bo
     if not circumstances.store_went_back or circumstances.fedora_lost_since is not None:
         return False
     owner = LiveRepository(diagnosis.linked.fedora).read(diagnosis.linked.owner)
-    last_seen = max(each.since for each in diagnosis.with_code(MISSING_IN_FEDORA))
+    last_seen = max(setback.since for setback in diagnosis.with_code(MISSING_IN_FEDORA))
     return bool(owner and owner.created > last_seen + CLOCK_SLACK)
 
 
@@ -296,11 +308,16 @@ def _may_have_been_deleted(circumstances: Circumstances, diagnosis: Diagnosis) -
         return False
     absent = diagnosis.with_code(MISSING_IN_FEDORA)
     # An access list leaves no tombstone, and a gateway would have seen any other DELETE.
-    is_doubtful = any(each.path.name == "fcr:acl" or not each.by_gateway for each in absent)
+    is_doubtful = any(
+        setback.path.name == "fcr:acl" or not setback.by_gateway for setback in absent
+    )
     return circumstances.store_went_back or is_doubtful
 
 
-def _follow_fedora(job: Job, diagnosis: Diagnosis, *, follows_absence: bool) -> Iterator[Report]:
+def _reconcile_from_fedora(
+    job: Job, diagnosis: Diagnosis, *, follows_absence: bool
+) -> Iterator[Report]:
+    """Release an object's hold, and bring its bags into line with Fedora."""
     linked = diagnosis.linked
     has_news = follows_absence or diagnosis.has_news
     if job.is_dry_run:
@@ -335,6 +352,7 @@ def _remarks(plan: ReplayPlan) -> list[Note]:
 
 
 def _planned(job: Job) -> Iterator[tuple[LinkedObject, Hold, ReplayPlan]]:
+    """Yield each object inside FEDORA_URL whose hold has a plan."""
     for address, hold in holds.all_holds(job.root):
         owner = FedoraPath.listed(hold.owner)
         if hold.replay and owner.is_inside(job.fedora.base):
@@ -342,6 +360,7 @@ def _planned(job: Job) -> Iterator[tuple[LinkedObject, Hold, ReplayPlan]]:
 
 
 def _replay_all(run: Run, job: Job, catalogue: Catalogue) -> Iterator[Outcome]:
+    """Write every prepared object into Fedora, and finish those that did not fail."""
     for linked, _, plan in _planned(job):
         if plan.is_prepared:
             files = linked.files_by_binary(linked.head())
@@ -365,12 +384,11 @@ def _finish(job: Job, owner: FedoraPath) -> Outcome:
 
 
 def _finishing(job: Job, owner: FedoraPath) -> Iterator[Report]:
+    """Reconcile a replayed object and release its hold, unless a write to it was lost."""
     linked = job.linked(owner, locate(job.root, job.id_of(owner)))
     with step("recover"), linked.lock():
-        hold, plan = (
-            holds.read(job.root, linked.stored.address),
-            ReplayPlan.of(job.root, linked.stored),
-        )
+        hold = holds.read(job.root, linked.stored.address)
+        plan = ReplayPlan.of(job.root, linked.stored)
         if not hold or not plan:
             yield Report(EMPTY)  # another recovery has finished it
             return

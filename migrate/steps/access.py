@@ -11,6 +11,7 @@ _EMBARGOES = ("#hasEmbargo", "#hasLease", "#embargoReleaseDate", "#leaseExpirati
 
 
 def exposure(item: LiveObject) -> list[Note]:
+    """Return a note if the object is restricted in Fedora, and our host is open to anyone."""
     if not item.job.is_host_open or item.owner.is_binary:
         return []
     what = _restriction(item.job.fedora, item.owner.path)
@@ -19,12 +20,13 @@ def exposure(item: LiveObject) -> list[Note]:
 
 
 def _restriction(fedora: Fedora, path: FedoraPath) -> str | None:
-    found = None
+    """Say what restricts a resource, if anything does."""
+    restriction = None
     # In Sufia 6 it is the permission that points to the file.
     for subject, predicate, _ in rdf.triples(fedora.description(path, with_inbound=True)):
-        is_own = FedoraPath.listed(subject) == path
-        if is_own and predicate.endswith(_EMBARGOES):
+        is_subject = FedoraPath.listed(subject) == path
+        if is_subject and predicate.endswith(_EMBARGOES):
             return "an embargo or a lease"
-        if predicate == (f"{_ACL}accessControl" if is_own else f"{_ACL}accessTo"):
-            found = "permissions"
-    return found
+        if predicate == (f"{_ACL}accessControl" if is_subject else f"{_ACL}accessTo"):
+            restriction = "permissions"
+    return restriction

@@ -22,7 +22,10 @@ from migrate.steps.survey import Found
 
 
 class Inbox:
-    """What has arrived for one object. No content is fetched twice."""
+    """Receives one object's files into staging, and commits them.
+
+    No content is fetched twice.
+    """
 
     def __init__(self, root: Root, stored: StoredObject, name: str, claims: ExitStack) -> None:
         self._root, self._stored, self._name, self._claims = root, stored, name, claims
@@ -33,16 +36,19 @@ class Inbox:
         return self._claims.enter_context(staging_in(self._root))
 
     def awaited(self, versions: Sequence[PlannedVersion]) -> list[Piece]:
+        """Return the pieces whose content has yet to be received."""
         return [piece for piece in distinct(versions) if piece.content_key not in self._received]
 
     @step("copy")
     def receive(self, versions: Sequence[PlannedVersion]) -> None:
-        """Nothing that fails its digest is kept."""
+        """Stream what these versions need into staging. Nothing that fails its digest is kept."""
         if versions:
             refuse_if_withdrawn(self._stored)
         for piece in self.awaited(versions):
             self._received[piece.content_key] = _receive(self._staging, piece)
-        for opener in (each for version in versions for each in version.large_tag_files.values()):
+        for opener in (
+            large_file for version in versions for large_file in version.large_tag_files.values()
+        ):
             if opener not in self._received:
                 with opener() as stream:
                     self._received[opener] = self._staging.receive(stream)
@@ -75,12 +81,16 @@ class Inbox:
 
 @contextmanager
 def inbox_for(root: Root, stored: StoredObject, name: str) -> Iterator[Inbox]:
+    """Open an Inbox, whose staging is released when the block ends."""
     with ExitStack() as claims:
         yield Inbox(root, stored, name, claims)
 
 
 def copy_from_fedora(found: Found, inbox: Inbox, lock: FedoraLock) -> Report | None:
-    """None if someone wrote meanwhile. What arrived is kept for after the next survey."""
+    """Copy and commit the states that the store lacks.
+
+    Returns None if someone wrote meanwhile. What arrived is kept for after the next survey.
+    """
     if awaited := inbox.awaited(found.versions):
         try:
             with lock.released_for(sum(piece.size or 0 for piece in awaited)):
@@ -96,7 +106,10 @@ def copy_from_fedora(found: Found, inbox: Inbox, lock: FedoraLock) -> Report | N
 
 
 def refuse_if_withdrawn(stored: StoredObject) -> None:
-    """Unless that only followed a deletion in Fedora, which now has the object again."""
+    """Raise GoneError if a person has withdrawn the object.
+
+    A withdrawal that only followed a deletion in Fedora is no obstacle.
+    """
     head = stored.head()
     if head and is_takedown(head.version):
         raise GoneError(
@@ -106,16 +119,18 @@ def refuse_if_withdrawn(stored: StoredObject) -> None:
 
 
 def distinct(versions: Sequence[PlannedVersion]) -> list[Piece]:
-    """The first piece that has each content."""
+    """Return the first piece that has each content."""
     pieces: dict[object, Piece] = {}
-    for piece in (each for version in versions for each in version.pieces):
-        pieces.setdefault(piece.content_key, piece)
+    for version in versions:
+        for piece in version.pieces:
+            pieces.setdefault(piece.content_key, piece)
     return list(pieces.values())
 
 
 def unproved(versions: Sequence[PlannedVersion]) -> list[Note]:
+    """Return a note for each piece that its source has no digest for."""
     notes = []
-    for piece in (each for version in versions for each in version.pieces):
+    for piece in (planned for version in versions for planned in version.pieces):
         if not piece.digests and not piece.is_inline:
             check = "could not be checked" if piece.size is None else "was checked by size alone"
             notes.append(("unproved", f"{_called(piece)} has no digest in the source, and {check}"))
@@ -135,7 +150,7 @@ def _receive(staging: Staging, piece: Piece) -> Content:
             cause = str(error).partition(". ")[0]
             raise DamageError(
                 f"{_called(piece)} does not match the source's own record. {cause}."
-                " Mend it in the source from a backup, then retry.",
+                " Restore it in the source from a backup, then retry.",
                 "digest-mismatch" if piece.digests else error.code,
             ) from error
 

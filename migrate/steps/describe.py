@@ -28,21 +28,21 @@ from migrate.steps.reconcile import wait_until_clean
 
 
 @step("describe")
-def describe(job: Job, path: FedoraPath, has_binaries: bool, dry_run: bool) -> Report:
+def describe(job: Job, path: FedoraPath, has_binaries: bool, *, dry_run: bool) -> Report:
     """Bring one resource's RDF up to date in its object. No result, if it is kept with another."""
     if not path.key:
         return Report()
     linked = job.linked(path, locate(job.root, job.id_of(path)))
     if dry_run:
         with linked.lock(shared=True):
-            observation = _observe(linked, has_binaries)
+            observation = _observe(linked, has_binaries=has_binaries)
             _refuse_setbacks(linked, observation)
         rdf = observation.rdf
         edit, notes = rdf.plan(linked.stored, completes_summary=True) if rdf else (None, [])
         result = PENDING if edit else UNCHANGED if observation.rdf else None
         return Report(result, int(bool(edit)), notes=notes)
     with one_run_at_a_time(job.root, linked.stored), linked.lock(shared=True):
-        observation = _observe(linked, has_binaries)
+        observation = _observe(linked, has_binaries=has_binaries)
         if observation.rdf:
             refuse_if_withdrawn(linked.stored)
             observation.rdf.refuse_anothers_id(linked.stored)
@@ -56,13 +56,15 @@ def describe(job: Job, path: FedoraPath, has_binaries: bool, dry_run: bool) -> R
     return Report(COPIED, 1, notes=done.notes)
 
 
-def _observe(linked: LinkedObject, has_binaries: bool) -> Observation:
-    """Read the RDF alone. The binaries have had their turn."""
+def _observe(linked: LinkedObject, *, has_binaries: bool) -> Observation:
+    """Read the RDF alone. An earlier step has dealt with the binaries."""
     if has_journal(linked.stored):
         message = f"{linked.owner} is half relinked. `run` finishes that."
         raise ConflictError(message, "half-relinked")
     has_files = has_binaries or bool(linked.files_by_binary(linked.head()))
-    observation = Observation(True, {}, linked.mark(), has_all_binaries=not has_files)
+    observation = Observation(
+        exists=True, binaries={}, mark=linked.mark(), has_all_binaries=not has_files
+    )
     return with_rdf(linked, observation, has_binaries=has_binaries)
 
 
@@ -83,7 +85,7 @@ def verify_description(job: Job, path: FedoraPath, has_binaries: bool) -> Report
     for is_last_look in (False, True):
         wait_until_clean(linked)
         with linked.lock(shared=True):
-            observation = _observe(linked, has_binaries)
+            observation = _observe(linked, has_binaries=has_binaries)
             _refuse_setbacks(linked, observation)
             if not (observation.rdf and observation.rdf.plan(linked.stored)[0]):
                 return report
@@ -98,14 +100,18 @@ def verify_description(job: Job, path: FedoraPath, has_binaries: bool) -> Report
 
 @step("prove")
 def prove_description(root: Root, stored: StoredObject, versions: list[PlannedVersion]) -> None:
-    if any(records.RECORD in each.edit.tag_files for each in versions):
+    """Read back any RDF that these versions brought, and record that the store keeps RDF."""
+    if any(records.RECORD in version.edit.tag_files for version in versions):
         flags.keep_metadata(root)
         records.prove_record(stored)
 
 
 @step("describe")
 def count_unkept(job: Job, path: FedoraPath, has_binaries: bool) -> Report:
-    """Fedora is only asked where some run has kept metadata."""
+    """Report whether the store has no copy of this resource's RDF.
+
+    Fedora is only asked where some run has kept metadata.
+    """
     if (
         (holds_objects(job.fedora.base, path) and not has_binaries)
         or not path.key
@@ -129,6 +135,9 @@ def _is_in_record_of(root: Root, keeper: FedoraPath, path: FedoraPath) -> bool:
 
 @lru_cache(16)
 def _keys(directory: str, address: str, digest: str) -> frozenset[str]:
-    """Each of a long work's proxies asks after the same record."""
+    """Return the keys of the resources in an object's RDF. `digest` only keys the cache.
+
+    Each of a long work's proxies asks after the same record.
+    """
     record = records.newest_record(StoredObject(directory, address))
-    return frozenset(each.path.key for each in record.resources) if record else frozenset()
+    return frozenset(resource.path.key for resource in record.resources) if record else frozenset()

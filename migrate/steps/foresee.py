@@ -1,4 +1,4 @@
-"""Foresee: what a run would do with one object, and why it would fail. It only reads."""
+"""Estimate: what a run would do with one object, and why it would fail. It only reads."""
 
 import time
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ _objects_seen = count(1)
 
 @step("copy")
 def foresee_copy(stored: StoredObject, versions: Sequence[PlannedVersion]) -> Report:
-    """What copying would add, from what the source says."""
+    """Report what copying would add, from what the source says."""
     if not versions:
         return Report()
     refuse_if_withdrawn(stored)
@@ -38,14 +38,18 @@ def foresee_copy(stored: StoredObject, versions: Sequence[PlannedVersion]) -> Re
 
 @step("copy")
 def foresee_downloads(found: Found) -> None:
-    """Fedora may be unable to send a state whose type is not valid."""
-    for state in (each for binary in found.binaries for each in binary.lacking):
+    """Raise if Fedora cannot send one of the states that are to be copied.
+
+    Fedora may be unable to send a state whose type is not valid.
+    """
+    for state in (lacking for binary in found.binaries for lacking in binary.lacking):
         if not is_mime_type(state.mime_type):
             with found.open(state):
                 pass
 
 
 def _sample(piece: Piece) -> Effort:
+    """Time the download of the start of one piece."""
     started, size = time.monotonic(), 0
     with piece.open() as stream:
         chunks = chunks_of(stream)
@@ -64,13 +68,16 @@ def _sample(piece: Piece) -> Effort:
 
 @step("relink")
 def foresee_relink(found: Found, host: str | None) -> Report:
+    """Report how many writes relinking would take, and raise where it would refuse."""
     tasks = plan(found, host)
     # A binary with states that are still to be copied has no complete plan yet.
-    uncopied = [each for each in found.binaries if host and each.lacking and not each.foreign]
+    uncopied = [
+        binary for binary in found.binaries if host and binary.lacking and not binary.foreign
+    ]
     refuse_if_unsafe(found.item.job, [task for task in tasks if task.binary not in uncopied])
     remade = [len(task.outstanding()) for task in tasks if task.binary not in uncopied]
     for binary in uncopied:
-        labels = [each.label for each in binary.states if each.label and not each.is_permanent]
+        labels = [state.label for state in binary.states if state.label and not state.is_permanent]
         for label in labels:
             require_usable_label(label)
         for state in binary.states:

@@ -21,7 +21,7 @@ from migrate.outcomes import step
 
 
 def links_since(stored: StoredObject, number: int) -> Iterable[FileRef]:
-    """Each content that the versions after `number` brought, at its first place."""
+    """Yield each content that the versions after `number` brought, at its first place."""
     seen = {file.sha256 for file in stored.bag(number).version.files} if number else set()
     for later in range(number + 1, stored.newest_number() + 1):
         for file in stored.bag(later).version.files:
@@ -30,15 +30,20 @@ def links_since(stored: StoredObject, number: int) -> Iterable[FileRef]:
                 yield FileRef(later, file)
 
 
-def read_back(stored: StoredObject, link: FileRef, promised: Mapping[str, str]) -> dict[str, str]:
-    """The digests of the bytes on the disk, past the page cache. Raises unless as promised."""
-    expected = {**link.file.digests, "sha256": link.file.sha256, **promised}
+def read_back(
+    stored: StoredObject, file_ref: FileRef, promised: Mapping[str, str]
+) -> dict[str, str]:
+    """Return the digests of a file on the disk, read past the page cache.
+
+    Raises DamageError unless they are as recorded and as `promised`.
+    """
+    expected = {**file_ref.file.digests, "sha256": file_ref.file.sha256, **promised}
     try:
-        content = measure_on_disk(link.on_disk(stored), expected)
-        check_promise(content, link.file.size, expected)
+        content = measure_on_disk(file_ref.on_disk(stored), expected)
+        check_promise(content, file_ref.file.size, expected)
     except (DamageError, FileNotFoundError) as error:
         raise DamageError(
-            f"{link.file.path} in version {link.version} does not read back from the store's disk"
+            f"{file_ref.file.path} in version {file_ref.version} does not read back from the store's disk"
             f" as it should. Check that disk. {REPAIR_HINT}",
             "store-damaged",
         ) from error
@@ -52,61 +57,72 @@ class Proof:
         self._item, self._proved = item, set[tuple[int, str]]()
 
     def lacking(self, newest: int, tasks: Sequence[Task]) -> list[FileRef]:
-        """Of what came after version `newest`, and of what Fedora is about to be given."""
-        links = list(links_since(self._item.stored, newest))
+        """Return the files still to prove: those after version `newest`, and those to relink."""
+        file_refs = list(links_since(self._item.stored, newest))
         for task in tasks:
             # What a live writer has linked since the first reading never was in Fedora's hands.
-            links += _held_by_fedora(task.binary).values() if self._proved else task.links()
-        return [link for link in links if (link.version, link.file.path) not in self._proved]
+            file_refs += _held_by_fedora(task.binary).values() if self._proved else task.links()
+        return [
+            file_ref
+            for file_ref in file_refs
+            if (file_ref.version, file_ref.file.path) not in self._proved
+        ]
 
     @step("prove")
     def add(self, links: Sequence[FileRef], tasks: Sequence[Task]) -> None:
+        """Read files back, and repair from Fedora any that are damaged. Raise if one stays so."""
         job, _, _, stored = self._item
         links = [
             *links,
-            *(link for task in tasks for link in _held_by_fedora(task.binary).values()),
+            *(file_ref for task in tasks for file_ref in _held_by_fedora(task.binary).values()),
         ]
-        links = [link for link in links if (link.version, link.file.path) not in self._proved]
+        links = [
+            file_ref
+            for file_ref in links
+            if (file_ref.version, file_ref.file.path) not in self._proved
+        ]
         try:
             _read_each(job.root, stored, links)
         except DamageError:
-            openers = {
-                held[state.label].file.sha256: partial(job.fedora.download, state)
-                for binary, held in ((each.binary, _held_by_fedora(each.binary)) for each in tasks)
-                for state in binary.states
-                if state.label in held
-            }
-            _mend_from_source(job.root, stored, openers)
+            openers = {}
+            for task in tasks:
+                by_label = _held_by_fedora(task.binary)
+                for state in task.binary.states:
+                    if state.label in by_label:
+                        sha256 = by_label[state.label].file.sha256
+                        openers[sha256] = partial(job.fedora.download, state)
+            _repair_from_fedora(job.root, stored, openers)
             _read_each(job.root, stored, links)
-        self._proved.update((link.version, link.file.path) for link in links)
+        self._proved.update((file_ref.version, file_ref.file.path) for file_ref in links)
 
 
 def _held_by_fedora(binary: Binary) -> dict[str | None, FileRef]:
-    """The files whose bytes Fedora has too, and is going to let go of."""
-    states = (each for each in binary.states if not (each.external_url or each.is_permanent))
+    """Return the files whose bytes Fedora has too, and is going to let go of."""
+    states = (state for state in binary.states if not (state.external_url or state.is_permanent))
     labels = {state.label for state in states} - binary.lost.keys()
-    return {label: link for label, link in binary.links.items() if label in labels}
+    return {label: file_ref for label, file_ref in binary.links.items() if label in labels}
 
 
 @step("prove")
 def prove(root: Root, stored: StoredObject, links: Iterable[FileRef]) -> None:
+    """Raise unless each of these files reads back from the disk as recorded."""
     _read_each(root, stored, links)
 
 
-def _read_each(root: Root, stored: StoredObject, links: Iterable[FileRef]) -> None:
-    """Each file was matched with its source's digests on the way in, and they are in its record."""
+def _read_each(root: Root, stored: StoredObject, file_refs: Iterable[FileRef]) -> None:
+    """Read each file back, once however many hard links it has.
+
+    Each file was matched with its source's digests on the way in, and they are in its record.
+    """
     proved = set()
-    for link in links:
+    for file_ref in file_refs:
         # Equal content is not always the same file, and only a true inode number tells.
-        key: object = link.on_disk(stored)
+        key: object = file_ref.on_disk(stored)
         with suppress(FileNotFoundError):  # reading it back says so
-            key = (
-                (os.stat(link.on_disk(stored)).st_ino, link.file.sha256)
-                if root.keeps_inodes
-                else key
-            )
+            if root.keeps_inodes:
+                key = os.stat(file_ref.on_disk(stored)).st_ino, file_ref.file.sha256
         if key not in proved:
-            read_back(stored, link, {})
+            read_back(stored, file_ref, {})
             proved.add(key)
 
 
@@ -120,17 +136,17 @@ class _Source(Supply):
             yield "Fedora", self._openers[sha256]()
 
 
-def _mend_from_source(
+def _repair_from_fedora(
     root: Root, stored: StoredObject, openers: Mapping[str, Callable[[], BinaryIO]]
 ) -> None:
     """Repair a copy that has rotted while Fedora still has the bytes. `openers` go by sha256."""
-    own, actions = DirectoryCopy(root, stored), []
+    store_copy, actions = DirectoryCopy(root, stored), []
     for number in stored.numbers():
         bag = stored.bag(number)
-        damage = own.inspect(number, bag.contents())
+        damage = store_copy.inspect(number, bag.contents())
         if damage.bad_paths(bag.contents()):
-            done = own.mend(bag, damage, _Source(openers))
+            done = store_copy.mend(bag, damage, _Source(openers))
             actions += [f"version {number}, {path}: {what}" for path, what in done.items()]
     if actions:
-        own.finish_top()
-        own.write_note(*sidecars.event("repair", actions=actions))
+        store_copy.finish_top()
+        store_copy.write_note(*sidecars.event("repair", actions=actions))

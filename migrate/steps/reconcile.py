@@ -42,10 +42,12 @@ class Absence(NamedTuple):
 
     @property
     def is_proved(self) -> bool:
+        """Whether it is certain that the resource was deleted in this Fedora."""
         return self.has_tombstone and self.is_from_here
 
     @property
     def note(self) -> Note:
+        """The code and the message that report it, with the next step."""
         if self.is_proved:
             return "deleted-in-fedora", f"{self.path} was deleted in Fedora; {_FLAG} follows that"
         doubt = "its file may have come from another" if self.has_tombstone else "has no tombstone"
@@ -56,16 +58,17 @@ class Absence(NamedTuple):
 
 
 @step("follow")
-def reconcile_files(item: LiveObject, found: Found, dry_run: bool = False) -> Report:
+def reconcile_files(item: LiveObject, found: Found, *, dry_run: bool = False) -> Report:
     """Make the store's newest files agree with Fedora. The caller holds the FedoraLock."""
     job, _, owner, stored = item
     if not stored.newest_number():
         return Report()
-    linked, gone = item.linked, absent_binaries(found)
-    drops = job.withdraw_deleted and bool(gone) and all(each.is_proved for each in gone)
+    linked = item.linked
+    gone = absent_binaries(found)
+    withdraws = job.withdraw_deleted and bool(gone) and all(absence.is_proved for absence in gone)
     if dry_run:
-        notes = [] if drops else [each.note for each in gone]
-        return Report(PENDING if drops or behind_fedora(found) else None, notes=notes)
+        notes = [] if withdraws else [absence.note for absence in gone]
+        return Report(PENDING if withdraws or behind_fedora(found) else None, notes=notes)
     if not linked.halves.owns(owner.path, stored):
         return Report()
     # A snapshot of a link needs no copy, but a rebuild needs to know of it.
@@ -73,10 +76,14 @@ def reconcile_files(item: LiveObject, found: Found, dry_run: bool = False) -> Re
     observation = _after_relinking(linked, found)
     if observation.mark.has_changes and keeps_rdf_of(linked):
         observation = with_rdf(linked, observation, has_binaries=bool(found.binaries))
-    policy = Policy(follows_tombstones=drops, is_run=not observation.mark.has_changes)
+    policy = Policy(follows_tombstones=withdraws, is_run=not observation.mark.has_changes)
     done = reconcile(linked, observation, policy)
     _refuse_unregistered_deposits(linked, done.comparison)
-    notes = [each.note for each in gone if not drops and each.path not in done.comparison.deleted]
+    notes = [
+        absence.note
+        for absence in gone
+        if not withdraws and absence.path not in done.comparison.deleted
+    ]
     return Report(MIGRATED if done.version else None, int(bool(done.version)), notes=notes)
 
 
@@ -94,7 +101,7 @@ def _after_relinking(linked: LinkedObject, found: Found) -> Observation:
 
 
 def _refuse_unregistered_deposits(linked: LinkedObject, comparison: Comparison) -> None:
-    if deposits := [each for each in comparison.setbacks if each.is_deposit]:
+    if deposits := [setback for setback in comparison.setbacks if setback.is_deposit]:
         raise hold_for(linked, deposits).error
 
 
@@ -115,7 +122,9 @@ def behind_fedora(found: Found) -> list[Note]:
         return []
     observation = Observation.surveyed(linked, found.binaries)
     setbacks = [
-        each for each in compare(linked, observation).setbacks if each.blocks or each.is_deposit
+        setback
+        for setback in compare(linked, observation).setbacks
+        if setback.blocks or setback.is_deposit
     ]
     hold = (
         hold_for(linked, setbacks) if setbacks else holds.read(linked.root, linked.stored.address)
@@ -126,18 +135,26 @@ def behind_fedora(found: Found) -> list[Note]:
     if not head or head.withdrawn or found.journal:
         return []
     plan = FilePlan(linked, observation)
-    for binary in (each for each in found.binaries if not each.is_suspect):
-        plan.take(observation.binaries[binary.path])
+    for binary in found.binaries:
+        if not binary.is_suspect:
+            plan.take(observation.binaries[binary.path])
     what = "has another current file, name, type or role than the store; `run` follows that"
     return [("changed-in-fedora", f"{path} {what}") for path in plan.changed]
 
 
 def absent_binaries(found: Found) -> list[Absence]:
+    """Return the binaries that the store has a current file of, and that Fedora lacks."""
     job, _, owner, stored = found.item
     present = {binary.path for binary in found.binaries}
-    here = {origin_server(link.file) for each in found.binaries for link in each.links.values()}
+    here = {
+        origin_server(file_ref.file)
+        for binary in found.binaries
+        for file_ref in binary.links.values()
+    }
     gone = (
-        _absence(job.fedora, path, _is_from_here(job, file) or origin_server(file) in here)
+        _absence(
+            job.fedora, path, is_from_here=_is_from_here(job, file) or origin_server(file) in here
+        )
         for path, file in _current_files(job.fedora, stored).items()
         if path not in present and layout.owner_of(path) == owner.path
     )
@@ -145,7 +162,7 @@ def absent_binaries(found: Found) -> list[Absence]:
 
 
 def verify_absent(job: Job, object_id: str) -> Iterator[Report]:
-    """For an object of the store that the walk through Fedora did not meet."""
+    """Raise if a stored object, which the walk through Fedora did not meet, should be there."""
     stored = locate(job.root, object_id)
     with step("verify"):
         _refuse_if_fedora_lost(job, stored)
@@ -172,7 +189,7 @@ def _refuse_if_fedora_lost(job: Job, stored: StoredObject) -> None:
         wait_until_clean(linked)
         with linked.lock(shared=True):
             setbacks = compare(linked, observe(linked)).setbacks
-        if grave := [each for each in setbacks if each.blocks or each.is_deposit]:
+        if grave := [setback for setback in setbacks if setback.blocks or setback.is_deposit]:
             raise hold_for(linked, grave).error
 
 
@@ -201,20 +218,21 @@ def reconcile_absent(job: Job, object_id: str) -> Iterator[Report]:
 
 
 def _absent_object(job: Job, stored: StoredObject) -> Absence | None:
+    """Return the absence of a whole object that this Fedora should have, if it is absent."""
     if not _newest_files(stored):
         return _absent_work(job, stored)
     if files := _current_files(job.fedora, stored):
         is_from_here = any(_is_from_here(job, file) for file in files.values())
-        return _absence(job.fedora, layout.owner_of(min(files)), is_from_here)
+        return _absence(job.fedora, layout.owner_of(min(files)), is_from_here=is_from_here)
     if any(file.origin for file in _newest_files(stored)):
         return None  # it came from somewhere else
     # Nothing says that a deposit was ever in Fedora, unless a tombstone lies where it would be.
-    absence = _absence(job.fedora, layout.home_of(job.fedora.base, stored.id), False)
+    absence = _absence(job.fedora, layout.home_of(job.fedora.base, stored.id), is_from_here=False)
     return absence if absence and absence.has_tombstone else None
 
 
 def _absent_work(job: Job, stored: StoredObject) -> Absence | None:
-    """An object that has only RDF."""
+    """Do as `_absent_object`, for an object that has only RDF."""
     version = records.version_with_record(stored)
     head = stored.head() if version else None
     if not version or not head or head.version.withdrawn:
@@ -222,8 +240,10 @@ def _absent_work(job: Job, stored: StoredObject) -> Absence | None:
     uri = version.source["uri"]
     path = job.fedora.base.root / FedoraPath.listed(uri).key
     addresses = (job.fedora.http.origin, *job.other_addresses)
-    is_from_here = any(each and uri.startswith(f"{each}/") for each in addresses)
-    return _absence(job.fedora, path, is_from_here) if path.is_inside(job.fedora.base) else None
+    is_from_here = any(address and uri.startswith(f"{address}/") for address in addresses)
+    if not path.is_inside(job.fedora.base):
+        return None
+    return _absence(job.fedora, path, is_from_here=is_from_here)
 
 
 def _newest_files(stored: StoredObject) -> tuple[File, ...]:
@@ -232,7 +252,7 @@ def _newest_files(stored: StoredObject) -> tuple[File, ...]:
 
 
 def _current_files(fedora: Fedora, stored: StoredObject) -> dict[FedoraPath, File]:
-    """Those that came from inside FEDORA_URL's container, by their binaries."""
+    """Return the newest files that came from inside FEDORA_URL, by their binaries' paths."""
     keyed = (
         (origin_key(file), file)
         for file in _newest_files(stored)
@@ -246,7 +266,7 @@ def _is_from_here(job: Job, file: File) -> bool:
     return origin_server(file) in (job.fedora.http.origin, *job.other_addresses)
 
 
-def _absence(fedora: Fedora, path: FedoraPath, is_from_here: bool) -> Absence | None:
+def _absence(fedora: Fedora, path: FedoraPath, *, is_from_here: bool) -> Absence | None:
     try:
         fedora.look(path)
     except NotFoundError as error:

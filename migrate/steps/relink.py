@@ -15,13 +15,16 @@ from migrate.steps.survey import Found
 
 
 def plan(found: Found, host: str | None) -> list[Task]:
-    """What it takes to point Fedora at `host`; or with None, to give it back the bytes."""
+    """Return the tasks that point Fedora at `host`; or with None, that give it back the bytes."""
     return in_fedora.tasks_for(found.item.stored, found.binaries, found.journal, host)
 
 
 @step("relink")
 def relink(item: LiveObject, found: Found, host: str | None, result: str) -> Report:
-    """The caller has held the FedoraLock since the survey."""
+    """Journal, carry out and confirm an object's tasks. Report `result` if there were any.
+
+    The caller has held the FedoraLock since the survey.
+    """
     job, _, owner, stored = item
     if tasks := plan(found, host):
         if item.linked.mark().open_transactions:
@@ -40,8 +43,11 @@ def relink(item: LiveObject, found: Found, host: str | None, result: str) -> Rep
 
 
 def what_remains(found: Found) -> list[Note]:
-    ours = (each for binary in found.binaries if not binary.foreign for each in binary.snapshots)
-    if not any(each.is_permanent and not each.external_url for each in ours):
+    """Return a note if mementos keep bytes in Fedora after the relink."""
+    snapshots = (
+        state for binary in found.binaries if not binary.foreign for state in binary.snapshots
+    )
+    if not any(state.is_permanent and not state.external_url for state in snapshots):
         return []
     name = found.item.job.fedora.name
     return [("bytes-remain", f"{name} cannot change mementos, so their bytes remain there")]
@@ -49,14 +55,17 @@ def what_remains(found: Found) -> list[Note]:
 
 @step("relink")
 def refuse_if_unsafe(job: Job, tasks: Sequence[Task]) -> None:
+    """Raise if a label cannot be made again, or a state needs a flag that was not given."""
     for task in tasks:
         for goal in task.outstanding():
             require_usable_label(goal.label or "")
-        for state in task.binary.states if task.host else ():
-            require_consent(job, state)
+        if task.host:
+            for state in task.binary.states:
+                require_consent(job, state)
 
 
 def require_usable_label(label: str) -> None:
+    """Raise unless an HTTP header can carry this label unchanged."""
     if not re.fullmatch(r"[!-\xff]([\t -\xff]*[!-\xff])?", label):
         raise FilestoreError(
             f"The label {label!r} could not be made again over HTTP, so Fedora is untouched.",
@@ -65,6 +74,7 @@ def require_usable_label(label: str) -> None:
 
 
 def require_consent(job: Job, state: State) -> None:
+    """Raise if relinking a state needs --relink-unproved or --rehost, and lacks it."""
     url, host = state.external_url, job.settings.host
     if not url and not state.digests and not job.relink_unproved:
         raise FilestoreError(

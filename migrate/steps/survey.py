@@ -35,6 +35,8 @@ ANOTHERS = (
 
 @dataclass(frozen=True)
 class Found:
+    """The survey of one object: its binaries in Fedora, matched with the store."""
+
     item: LiveObject
     binaries: Sequence[Binary]
     nested: Sequence[FedoraPath]
@@ -45,18 +47,18 @@ class Found:
 
     @property
     def report(self) -> Report:
+        """The survey's notes, and the paths inside the object that are still to be visited."""
         if not self.binaries:
             return Report(EMPTY, nested=self.nested)
-        files = (link.file for binary in self.binaries for link in binary.links.values())
+        files = (file_ref.file for binary in self.binaries for file_ref in binary.links.values())
         servers = {origin_server(file) for file in files if file.origin}
-        notes, owner = (
-            [*remarks(self.item.stored, self.binaries), *self.exposure],
-            self.item.owner.path,
-        )
+        notes = [*remarks(self.item.stored, self.binaries), *self.exposure]
+        owner = self.item.owner.path
         return Report(notes=notes, nested=self.nested, owner=owner, servers=servers)
 
     @property
     def oddities(self) -> Report:
+        """Notes on empty files, and on changes that no snapshot holds."""
         notes = []
         for binary in self.binaries:
             current = binary.current
@@ -69,30 +71,36 @@ class Found:
 
     @cached_property
     def versions(self) -> list[PlannedVersion]:
-        """Those that the store lacks."""
+        """The versions that the store lacks."""
         fedora, stored = self.item.job.fedora, self.item.stored
         return plan_versions(stored, self.binaries, fedora.http.origin, fedora.name, self.open)
 
     def matched(self) -> "Found":
-        """With the store as it is now."""
+        """Return the survey, matched with the store as it is now."""
         job, _, owner, stored = self.item
         if not self.binaries:
             return replace(self, newest=stored.newest_number())
         is_rolling_back = bool(self.journal and self.journal.is_rollback)
-        matched = match(stored, owner.path, self.binaries, is_rolling_back, job.relink_unproved)
+        matched = match(
+            stored,
+            owner.path,
+            self.binaries,
+            is_rolling_back=is_rolling_back,
+            relink_suspects=job.relink_unproved,
+        )
         return replace(self, newest=matched.newest, binaries=matched.binaries)
 
     def is_out_of_date(self) -> bool:
         """Whether someone has since stored a version, or PUT or deleted one of the binaries."""
         fedora = self.item.job.fedora
         return self.item.stored.newest_number() != self.newest or any(
-            not (now := fedora.find_at(each.path)) or now.etag != each.etag
-            for each in self.binaries
-            if each.lacking
+            not (now := fedora.find_at(binary.path)) or now.etag != binary.etag
+            for binary in self.binaries
+            if binary.lacking
         )
 
     def open(self, state: State) -> AbstractContextManager[BinaryIO]:
-        """From Fedora's own directory where the bytes are there, or else over HTTP."""
+        """Open a state's bytes: in Fedora's own directory if they are there, or else over HTTP."""
         job = self.item.job
         if job.binary_directory and (sha1 := state.digests.get("sha1")):
             path = f"{job.binary_directory}/{sha1[:2]}/{sha1[2:4]}/{sha1[4:6]}/{sha1}"
@@ -107,27 +115,36 @@ class Found:
             return job.fedora.download(twin)
 
     def _twin_of(self, state: State) -> State | None:
-        """A state with the same bytes under another type."""
-        states = (each for binary in self.binaries for each in binary.states)
-        twins = (each for each in states if each.digests and each.digests == state.digests)
-        return next((each for each in twins if each.mime_type != state.mime_type), None)
+        """Return a state with the same bytes under another type."""
+        states = (other for binary in self.binaries for other in binary.states)
+        twins = (other for other in states if other.digests and other.digests == state.digests)
+        return next((other for other in twins if other.mime_type != state.mime_type), None)
 
 
-def survey(item: LiveObject, earlier: Found | None = None, is_strict: bool = True) -> Found:
-    """The caller holds the object's FedoraLock."""
+def survey(item: LiveObject, earlier: Found | None = None, *, is_strict: bool = True) -> Found:
+    """Read an object's states in Fedora, and match them with the store.
+
+    If `is_strict`, raise for a setback, a doubtful stub or a link to another object's file.
+
+    The caller holds the object's FedoraLock.
+    """
     known = earlier.binaries if earlier else ()
     binaries, nested = in_fedora.survey(item.job.fedora, item.owner, known)
     if is_strict:
         refuse_setbacks(item, binaries, holds_object=not item.job.is_dry_run)
-    exposed = earlier.exposure if earlier else exposure(item) if binaries else ()
-    found = Found(item, binaries, nested, read_journal(item.stored), exposure=exposed).matched()
+    exposed: Sequence[Note] = ()
+    if earlier:
+        exposed = earlier.exposure
+    elif binaries:
+        exposed = exposure(item)
+    surveyed = Found(item, binaries, nested, read_journal(item.stored), exposure=exposed).matched()
     if is_strict:
-        refuse_if_unsure(item.stored, found.binaries)
-        for state in (each for binary in found.binaries for each in binary.foreign):
+        refuse_if_unsure(item.stored, surveyed.binaries)
+        for state in (foreign for binary in surveyed.binaries for foreign in binary.foreign):
             if is_anothers(item.job.settings.host, item.stored, state.external_url):
                 message = f"{state.path} points to {state.external_url}, {ANOTHERS}."
                 raise FilestoreError(message, "other-object")
-    return found
+    return surveyed
 
 
 def refuse_setbacks(item: LiveObject, binaries: Sequence[Binary], *, holds_object: bool) -> None:
@@ -142,19 +159,19 @@ def refuse_setbacks(item: LiveObject, binaries: Sequence[Binary], *, holds_objec
         raise hold_for(linked, comparison.blocking).error
     hold = holds.read(item.job.root, item.stored.address)
     # A hold outlasts its evidence, which a write past the gateway may have hidden.
-    is_news = any(not each.current.external_url for each in binaries)
+    is_news = any(not binary.current.external_url for binary in binaries)
     if hold and is_news and hold.code != STORE_BEHIND:
         raise hold.error
 
 
 def survey_for_rollback(item: LiveObject, earlier: Found | None = None) -> Found:
-    """A rollback copies only what it would otherwise overwrite."""
-    found = survey(item, earlier)
+    """Survey an object, counting as lacking only what a rollback would overwrite."""
+    surveyed = survey(item, earlier)
     binaries = [
-        each if _would_be_overwritten(each, found.journal) else replace(each, lacking=())
-        for each in found.binaries
+        binary if _would_be_overwritten(binary, surveyed.journal) else replace(binary, lacking=())
+        for binary in surveyed.binaries
     ]
-    return replace(found, binaries=binaries)
+    return replace(surveyed, binaries=binaries)
 
 
 def _would_be_overwritten(binary: Binary, journal: Journal | None) -> bool:

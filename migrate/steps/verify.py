@@ -55,68 +55,77 @@ class Seen(NamedTuple):
 
 @step("verify")
 def look_at_fedora(found: Found) -> Seen:
+    """Ask Fedora all that a verification needs, while the caller holds the object's lock."""
     job, _, owner, stored = found.item
     notes = behind_fedora(found)
     if any(code != "changed-in-fedora" for code, _ in notes):
         return Seen(notes, {}, is_held=True)  # any other advice would undo something
-    notes += [each.note for each in absent_binaries(found)]
+    notes += [absence.note for absence in absent_binaries(found)]
     for binary in found.binaries:
         notes += [
             (code, f"{binary.path} {text}") for code, text in _history_problems(job, stored, binary)
         ]
     if not owner.is_binary:
         notes += _container_snapshots(job.fedora, owner.path)
-    if any(each.path.is_inside(owner.path / "files") for each in found.binaries):
+    if any(binary.path.is_inside(owner.path / "files") for binary in found.binaries):
         notes += _container_snapshots(job.fedora, owner.path / "files")
     linked = (
-        s
-        for each in found.binaries
-        for s in each.states
-        if s.external_url and s.label in each.links
+        state
+        for binary in found.binaries
+        for state in binary.states
+        if state.external_url and state.label in binary.links
     )
     return Seen(notes, {state.path: job.fedora.look(state.path).redirect for state in linked})
 
 
 def compare(found: Found, seen: Seen) -> Iterator[Report]:
-    """Raises after its report, if that names anything that is not as it should be."""
+    """Yield a report with a row for each state, checked against the disk and the host.
+
+    Raises after its report, if that names anything that is not as it should be.
+    """
     with step("verify"):
         rows, notes = [], []
         for binary in found.binaries:
-            for state in binary.states if not seen.is_held else binary.foreign:
+            states = binary.foreign if seen.is_held else binary.states
+            for state in states:
                 row, message = _judge(found.item, seen, binary, state)
                 rows.append(row._asdict())
-                notes += [] if row.result == _OK else [(row.result, f"{state.path} {message}")]
+                if row.result != _OK:
+                    notes.append((row.result, f"{state.path} {message}"))
         notes += seen.notes
         yield Report(VERIFIED if found.binaries else None, notes=notes, rows=rows)
         problems = ["half-relinked"] if found.journal else []
-        if problems := problems + [code for code, _ in notes if not has_effect(code, Effect.NOTE)]:
+        problems += [code for code, _ in notes if not has_effect(code, Effect.NOTE)]
+        if problems:
             listed = ", ".join(dict.fromkeys(problems))
             raise FilestoreError(f"It does not verify: {listed}.", problems[0])
 
 
 def verify_container(job: Job, target: Target) -> Iterator[Report]:
+    """Report any bytes that a container's own snapshots still hold."""
     with step("verify"):
         assert isinstance(target.name, FedoraPath)
         yield Report(EMPTY, notes=_container_snapshots(job.fedora, target.name))
 
 
 def _judge(item: LiveObject, seen: Seen, binary: Binary, state: State) -> tuple[Row, str]:
-    url, link = state.external_url, binary.links.get(state.label)
+    """Return one state's row, and what is wrong with it, if anything."""
+    url, file_ref = state.external_url, binary.links.get(state.label)
     row = Row(item.id, item.job.fedora.url(binary.path), state.label, None, state.filename, url=url)
     if not url and state.label not in binary.lost:
         row = row._replace(mime_type=state.mime_type, size=state.size, digest_before=state.digest)
-    if not link:
+    if not file_ref:
         code, message = _without_a_file(item, url)
         return row._replace(result=code), message
-    version, file = link
+    version, file = file_ref
     before = row.digest_before or (file.origin or {}).get("digest") or f"sha256:{file.sha256}"
     algorithm, _, digest = before.partition(":")
     row = row._replace(version=version, mime_type=file.mime_type, size=file.size)
     row = row._replace(digest_before=before, sha256=file.sha256)
     try:
-        after = read_back(item.stored, link, {algorithm: digest})[algorithm]
+        after = read_back(item.stored, file_ref, {algorithm: digest})[algorithm]
         row = row._replace(digest_after=f"{algorithm}:{after}")
-        code, message = _with_a_file(item, seen, binary, state, link)
+        code, message = _with_a_file(item, seen, binary, state, file_ref)
     except FilestoreError as error:
         if error.code not in ("store-damaged", "not-served"):
             raise
@@ -125,6 +134,7 @@ def _judge(item: LiveObject, seen: Seen, binary: Binary, state: State) -> tuple[
 
 
 def _without_a_file(item: LiveObject, url: str | None) -> Note:
+    """Return the verdict on a state that matches no stored file."""
     if not url:
         return "not-migrated", "holds bytes in Fedora that are not in the store"
     if is_anothers(item.job.settings.host, item.stored, url):
@@ -136,16 +146,21 @@ def _without_a_file(item: LiveObject, url: str | None) -> Note:
     return "external", f"points to another server: {url}"
 
 
-def _with_a_file(item: LiveObject, seen: Seen, binary: Binary, state: State, link: FileRef) -> Note:
+def _with_a_file(
+    item: LiveObject, seen: Seen, binary: Binary, state: State, file_ref: FileRef
+) -> Note:
+    """Return the verdict on a state whose stored file has read back intact."""
     job = item.job
     if state.label in binary.lost:
         return "lost-link", "has lost its link, and answers with no bytes; `run` links it again"
     if not state.external_url:
         code = "bytes-remain" if state.is_permanent or binary.foreign else "not-relinked"
         return code, "is copied, and Fedora still holds its bytes"
-    if plain_url(seen.redirects[state.path]) != plain_url(link.url(job.settings.host, item.stored)):
+    if plain_url(seen.redirects[state.path]) != plain_url(
+        file_ref.url(job.settings.host, item.stored)
+    ):
         return "other-host", f"points to {state.external_url}; `run --rehost` changes that"
-    job.host.require_file(item.stored, link)
+    job.host.require_file(item.stored, file_ref)
     return _OK, ""
 
 
@@ -153,8 +168,9 @@ def _history_problems(job: Job, stored: StoredObject, binary: Binary) -> Iterato
     fedora, kept = job.fedora, recorded(stored, binary.path)
     present = [state.label for state in binary.snapshots]
     # An upgrade to Fedora 6 turns labelled snapshots into mementos, which are named by their time.
-    known = [each for each in kept if fedora.keeps_labels or each.isdigit()]
-    for state in binary.states[:-1] if fedora.keeps_labels else ():
+    known = [label for label in kept if fedora.keeps_labels or label.isdigit()]
+    labelled = binary.states[:-1] if fedora.keeps_labels else []
+    for state in labelled:
         if state.label in kept:
             kept[state.label].description(stored)  # raises if it is missing or damaged
         elif state.external_url and state.label in binary.links and flags.keeps_metadata(job.root):

@@ -25,7 +25,10 @@ def _may_be_a_part(resource: Resource) -> bool:
 
 
 def _can_have_parts(repository: Repository, resource: Resource) -> bool:
-    """A base container, which says nothing of itself, would otherwise take in a repository."""
+    """Whether the resources inside this one may be kept with it.
+
+    A base container, which says nothing of itself, would otherwise take in a repository.
+    """
     is_described = resource.users_triples or resource.path.name == "files"
     is_minted = layout.pairtree_id(resource.path)
     return resource.path.is_inside(repository.base) and bool(is_described or is_minted)
@@ -37,7 +40,7 @@ def is_pointed_at_kind(resource: Resource) -> bool:
 
 
 def _parent(repository: Repository, path: FedoraPath) -> Resource | None:
-    """Past pair-tree nodes, and the gaps that Fedora 6 leaves in their place."""
+    """Return the resource around `path`, past pair-tree nodes or the gaps that Fedora 6 leaves."""
     parent = FedoraPath(path.names[:-DEPTH]) if layout.pairtree_id(path) else path.parent
     while parent.is_inside(repository.base):
         resource = repository.read(parent)
@@ -60,12 +63,14 @@ def keepers_of(repository: Repository, resource: Resource) -> Iterator[Resource]
             yield from keepers_of(repository, parent)
             return
     is_pointed_at = False
-    for path in repository.referrers(resource.path) if is_pointed_at_kind(resource) else ():
-        other = repository.read(path) if path.is_inside(repository.base) else None
-        is_plain = other and not (is_pointed_at_kind(other) or _may_be_a_part(other))
-        if other and is_plain and not other.is_binary and resource.path in _pointed_at(other):
-            is_pointed_at = True
-            yield other
+    if is_pointed_at_kind(resource):
+        for path in repository.referrers(resource.path):
+            other = repository.read(path) if path.is_inside(repository.base) else None
+            if not other or is_pointed_at_kind(other) or _may_be_a_part(other):
+                continue
+            if not other.is_binary and resource.path in _pointed_at(other):
+                is_pointed_at = True
+                yield other
     if not is_pointed_at:
         yield resource
 
@@ -75,17 +80,18 @@ def _pointed_at(resource: Resource) -> list[FedoraPath]:
 
 
 def gather(repository: Repository, keeper: Resource) -> list[Resource]:
-    """All that one object keeps, the keeper first."""
-    found = {each.path: each for each in _with_parts(repository, keeper, keeper.path)}
+    """Return all the resources that one object keeps, the keeper first."""
+    by_path = {part.path: part for part in _with_parts(repository, keeper, keeper.path)}
     for path in _pointed_at(keeper):
-        if path not in found and (pointed := repository.read(path)):
-            found |= {each.path: each for each in _with_parts(repository, pointed, keeper.path)}
-    return [keeper, *(found[path] for path in sorted(found) if path != keeper.path)]
+        if path not in by_path and (pointed := repository.read(path)):
+            by_path |= {part.path: part for part in _with_parts(repository, pointed, keeper.path)}
+    return [keeper, *(by_path[path] for path in sorted(by_path) if path != keeper.path)]
 
 
 def _with_parts(
     repository: Repository, resource: Resource, owner: FedoraPath
 ) -> Iterator[Resource]:
+    """Yield a resource, its access list, and all inside it that `owner`'s object keeps."""
     yield resource
     if acl := repository.own_acl(resource.path):
         yield acl
@@ -94,11 +100,19 @@ def _with_parts(
     has_parts = _can_have_parts(repository, resource)
     for path in repository.children(resource.path):
         is_owners = layout.owner_of(path) == owner
-        child = repository.read(path) if has_parts or is_owners or path.name == "files" else None
-        if child and (is_owners if child.is_binary else _is_taken(child, has_parts)):
+        if not (has_parts or is_owners or path.name == "files"):
+            continue
+        child = repository.read(path)
+        if not child:
+            continue
+        is_kept = is_owners if child.is_binary else _is_taken(child, has_parts=has_parts)
+        if is_kept:
             yield from _with_parts(repository, child, owner)
 
 
-def _is_taken(child: Resource, has_parts: bool) -> bool:
-    """`files` always is, since its binaries belong to the resource around it."""
+def _is_taken(child: Resource, *, has_parts: bool) -> bool:
+    """Whether a child container is kept with its parent.
+
+    `files` always is, since its binaries belong to the resource around it.
+    """
     return child.path.name == "files" or (has_parts and _may_be_a_part(child))

@@ -20,6 +20,8 @@ _SKOLEM = re.compile(r"<[^>]*/\.well-known/genid/(?:[^/>]+/)*([\w-]+)>")
 
 
 class Triple(NamedTuple):
+    """One RDF statement, as three N-Triples terms."""
+
     subject: str
     predicate: str
     object: str
@@ -29,14 +31,17 @@ class Triple(NamedTuple):
 
     @property
     def has_blank_node(self) -> bool:
+        """Whether the subject or the object is a blank node."""
         return self.subject.startswith("_:") or self.object.startswith("_:")
 
     def with_nodes(self, change: Callable[[str], str]) -> "Triple":
+        """Return the triple with `change` applied to its subject and any non-literal object."""
         value = self.object if self.object.startswith('"') else change(self.object)
         return Triple(change(self.subject), self.predicate, value)
 
 
 def parse(text: str, what: str) -> frozenset[Triple]:
+    """Parse N-Triples. Raises FedoraError, naming `what`, at a malformed line."""
     triples = set()
     for line in text.split("\n"):
         if line.strip() and not line.startswith("#"):
@@ -52,12 +57,12 @@ def parse(text: str, what: str) -> frozenset[Triple]:
 
 
 def _respelled(quoted: str) -> str:
-    """Writers differ on what they escape."""
+    """Return a literal with our own escapes, since writers differ on what they escape."""
     return quoted if "\\" not in quoted and quoted.isprintable() else rdf.literal(value_of(quoted))
 
 
 def value_of(term: str) -> str:
-    """A literal's text, or an IRI."""
+    """Return a literal's text, or an IRI."""
     if not term.startswith('"'):
         return term.strip("<>")
     quoted = term[: term.rindex('"') + 1]
@@ -67,15 +72,17 @@ def value_of(term: str) -> str:
 
 
 def unskolemised(triples: Iterable[Triple]) -> frozenset[Triple]:
+    """Return the triples with Fedora 4's generated names turned back into blank nodes."""
+
     def blank(node: str) -> str:
         match = _SKOLEM.fullmatch(node)
         return f"_:b{match[1]}" if match else node
 
-    return frozenset(each.with_nodes(blank) for each in triples)
+    return frozenset(triple.with_nodes(blank) for triple in triples)
 
 
 def canonical(triples: Iterable[Triple]) -> frozenset[str]:
-    """Equal for graphs that differ only in what their blank nodes are called."""
+    """Return a form that is equal for graphs that differ only in their blank nodes' names."""
 
     def stand_in(term: str) -> pyoxigraph.BlankNode | pyoxigraph.NamedNode:
         if term.startswith("_:"):

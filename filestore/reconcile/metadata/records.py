@@ -27,19 +27,23 @@ KINDS = (f"{LDP}DirectContainer", f"{LDP}IndirectContainer", f"{FEDORA}ArchivalG
 
 
 class Record(NamedTuple):
+    """An object's RDF, and the version that holds it."""
+
     version: Version
     resources: list[Resource]
 
 
 def write(resources: Iterable[Resource]) -> bytes:
+    """Serialise resources as the content of `source/resources.nt`."""
     lines = []
-    for each in resources:
-        elsewhere = f" is at <{each.external_url}>" if each.external_url else ""
-        lines += [f"# <{each.uri}>{elsewhere}", *map(str, sorted(each.triples))]
+    for resource in resources:
+        elsewhere = f" is at <{resource.external_url}>" if resource.external_url else ""
+        lines += [f"# <{resource.uri}>{elsewhere}", *map(str, sorted(resource.triples))]
     return "".join(f"{line}\n" for line in lines).encode()
 
 
 def read(text: str) -> list[Resource]:
+    """Parse the content of `source/resources.nt`."""
     _, *pieces = _OPENING.split(text)
     sections = zip(pieces[::3], pieces[1::3], pieces[2::3], strict=True)
     return [Resource(uri, ntriples.parse(body, uri), url) for uri, url, body in sections]
@@ -71,7 +75,10 @@ def record_of(stored: StoredObject, version: Version) -> Record:
         data = file.read()
     _require(sha256_of(data), version)
     dates = version.source.get("described", {})
-    resources = [replace(each, described=dates.get(each.path.key)) for each in read(data.decode())]
+    resources = [
+        replace(resource, described=dates.get(resource.path.key))
+        for resource in read(data.decode())
+    ]
     return Record(version, resources)
 
 
@@ -85,7 +92,9 @@ def is_outdated(stored: StoredObject, record: Record) -> bool:
     if not later or any(version.withdrawn for version in later):
         return bool(later)
     known_then = {file.sha256 for file in record.version.files}
-    digests = {urn.rpartition(":")[2] for each in record.resources for urn in each.values(DIGEST)}
+    digests = {
+        urn.rpartition(":")[2] for resource in record.resources for urn in resource.values(DIGEST)
+    }
     # Only what came by way of Fedora has an origin, or a digest of Fedora's kind.
     return any(
         file.sha256 not in known_then and digests.isdisjoint([file.sha256, *file.digests.values()])
@@ -95,7 +104,7 @@ def is_outdated(stored: StoredObject, record: Record) -> bool:
 
 
 def prove_record(stored: StoredObject) -> None:
-    """Read it back from the disk, past the page cache."""
+    """Raise DamageError unless the newest RDF reads back intact, past the page cache."""
     if version := version_with_record(stored):
         _require(measure_on_disk(_on_disk(stored, version)).sha256, version)
 
@@ -116,12 +125,12 @@ def _require(sha256: str, version: Version) -> None:
 
 
 def substance(resources: Sequence[Resource]) -> list[object]:
-    """What must differ for the RDF to have changed: not a date, nor the host that was asked."""
-    found: list[object] = []
+    """Return what must differ for the RDF to have changed: not a date, nor the host asked."""
+    essentials: list[object] = []
     for resource in resources:
-        each = resource.moved((root_of(resource.uri), "root:"))
-        kinds = [kind for kind in each.values(TYPE) if kind in KINDS]
-        of_bytes = [each.values(name) for name in (FILENAME, MIME_TYPE, SIZE, DIGEST)]
-        triples = ntriples.canonical(each.users_triples)
-        found.append((resource.path.key, kinds, of_bytes, each.external_url, triples))
-    return found
+        hostless = resource.moved((root_of(resource.uri), "root:"))
+        kinds = [kind for kind in hostless.values(TYPE) if kind in KINDS]
+        of_bytes = [hostless.values(name) for name in (FILENAME, MIME_TYPE, SIZE, DIGEST)]
+        triples = ntriples.canonical(hostless.users_triples)
+        essentials.append((resource.path.key, kinds, of_bytes, hostless.external_url, triples))
+    return essentials

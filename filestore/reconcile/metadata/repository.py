@@ -14,19 +14,22 @@ from filestore.reconcile.metadata.resources import Resource
 
 
 class Repository(Protocol):
+    """A source of resources: a running Fedora, or a backup of one."""
+
     name: str
     base: FedoraPath
 
     def read(self, path: FedoraPath) -> Resource | None:
-        """None if it is not there."""
+        """Return the resource at `path`, or None if it is not there."""
 
-    def children(self, container: FedoraPath) -> Iterator[FedoraPath]: ...
+    def children(self, container: FedoraPath) -> Iterator[FedoraPath]:
+        """Yield the paths of a container's direct children."""
 
     def referrers(self, path: FedoraPath) -> Iterator[FedoraPath]:
-        """The resources that link to this one."""
+        """Yield the resources that link to this one."""
 
     def own_acl(self, path: FedoraPath) -> Resource | None:
-        """The access rules that Fedora 5 and 6 keep beside a resource."""
+        """Return the access rules that Fedora 5 and 6 keep beside a resource."""
 
 
 class LiveRepository:
@@ -36,6 +39,7 @@ class LiveRepository:
         self._fedora, self.name, self.base = fedora, fedora.name, fedora.base
 
     def read(self, path: FedoraPath) -> Resource | None:
+        """Fetch the resource at `path`, or return None if it is not there."""
         try:
             if not self._fedora.look(path).is_binary:
                 return self._resource(path, self._fedora.description(path))
@@ -55,20 +59,25 @@ class LiveRepository:
 
     def _resource(self, path: FedoraPath, data: bytes, external_url: str | None = None) -> Resource:
         triples = ntriples.parse(data.decode(errors="replace"), str(path))
-        subjects = {ntriples.value_of(each.subject) for each in triples if each.subject[0] == "<"}
-        # Its own spelling of the path need not be ours.
-        own = (each for each in subjects if "#" not in each and FedoraPath.listed(each) == path)
-        return Resource(min(own, default=self._fedora.url(path)), triples, external_url)
+        subjects = {
+            ntriples.value_of(triple.subject) for triple in triples if triple.subject[0] == "<"
+        }
+        # Fedora's spelling of the path need not be ours.
+        spellings = (uri for uri in subjects if "#" not in uri and FedoraPath.listed(uri) == path)
+        return Resource(min(spellings, default=self._fedora.url(path)), triples, external_url)
 
     def children(self, container: FedoraPath) -> Iterator[FedoraPath]:
+        """Yield the paths of a container's direct children."""
         return self._fedora.children(container, patience=20)
 
     def referrers(self, path: FedoraPath) -> Iterator[FedoraPath]:
+        """Yield the resources that link to this one."""
         for subject, _, value in rdf.triples(self._fedora.description(path, with_inbound=True)):
             if FedoraPath.listed(subject) != path and value.endswith(path.name):
                 yield FedoraPath.listed(subject)
 
     def own_acl(self, path: FedoraPath) -> Resource | None:
+        """Fetch the resource's `fcr:acl`, if it has one."""
         if not self._fedora.keeps_acls:
             return None
         reply = self._fedora.http.request("GET", path / "fcr:acl", rdf.N_TRIPLES, allow=(404, 410))
@@ -83,13 +92,16 @@ class MostlyUnchanged(LiveRepository):
 
     def __init__(self, fedora: Fedora, unchanged_leaves: Iterable[Resource]) -> None:
         super().__init__(fedora)
-        self._known = {each.path: each for each in unchanged_leaves}
+        self._known = {leaf.path: leaf for leaf in unchanged_leaves}
 
     def read(self, path: FedoraPath) -> Resource | None:
+        """Return a known resource, or else fetch it."""
         return self._known.get(path) or super().read(path)
 
     def children(self, container: FedoraPath) -> Iterator[FedoraPath]:
+        """Yield a container's children. A known resource has none."""
         return iter(()) if container in self._known else super().children(container)
 
     def own_acl(self, path: FedoraPath) -> Resource | None:
+        """Fetch the resource's `fcr:acl`. A known resource has none."""
         return None if path in self._known else super().own_acl(path)

@@ -23,7 +23,10 @@ _OF_THE_BYTES = {f"<{each}>" for each in (FILENAME, MIME_TYPE, SIZE, DIGEST, _DE
 
 @dataclass(frozen=True)
 class Resource:
-    """Its triples take in its hash URIs and blank nodes, but not its children or members."""
+    """One resource and its triples.
+
+    Its triples take in its hash URIs and blank nodes, but not its children or members.
+    """
 
     uri: str
     triples: frozenset[Triple]
@@ -45,6 +48,7 @@ class Resource:
 
     @cached_property
     def path(self) -> FedoraPath:
+        """Its path on the server."""
         return FedoraPath.listed(self.uri)
 
     @cached_property
@@ -55,25 +59,30 @@ class Resource:
         return properties
 
     def terms(self, predicate: str, subject: str | None = None) -> list[str]:
+        """Return a property's values as N-Triples terms, for this resource or `subject`."""
         return self._properties.get((f"<{subject or self.uri}>", f"<{predicate}>"), [])
 
     def values(self, predicate: str, subject: str | None = None) -> list[str]:
-        return [value_of(each) for each in self.terms(predicate, subject)]
+        """Return a property's values as plain text, for this resource or `subject`."""
+        return [value_of(term) for term in self.terms(predicate, subject)]
 
     def is_a(self, *types: str) -> bool:
-        return any(each in self.values(TYPE) for each in types)
+        """Whether it has any of these RDF types."""
+        return any(uri in self.values(TYPE) for uri in types)
 
     @property
     def is_binary(self) -> bool:
+        """Whether it is a binary, and not a container."""
         return self.is_a(f"{LDP}NonRDFSource", f"{FEDORA}Binary")
 
     @property
     def model(self) -> str:
+        """Its ActiveFedora model, such as "FileSet"; or ""."""
         return next(iter(self.values(HAS_MODEL)), "")
 
     @property
     def users_triples(self) -> frozenset[Triple]:
-        """Those that a client sets by an update."""
+        """The triples that a client sets by an update, without those that Fedora manages."""
         subject, is_binary = f"<{self.uri}>", self.is_binary
 
         def is_fedoras(triple: Triple) -> bool:
@@ -82,22 +91,22 @@ class Resource:
             is_of_the_bytes = triple.subject == subject and triple.predicate in _OF_THE_BYTES
             return triple.predicate.startswith(_FEDORAS_OWN) or (is_binary and is_of_the_bytes)
 
-        return frozenset(each for each in self.triples if not is_fedoras(each))
+        return frozenset(triple for triple in self.triples if not is_fedoras(triple))
 
     def linked_paths(self, predicate: str, subject: str | None = None) -> list[FedoraPath]:
-        """The resources of the same repository that this property points to."""
+        """Return the resources of the same repository that this property points to."""
         start = f"<{root_of(self.uri)}/"
-        inside = (each for each in self.terms(predicate, subject) if each.startswith(start))
-        return [FedoraPath.listed(value_of(each)) for each in inside]
+        inside = (term for term in self.terms(predicate, subject) if term.startswith(start))
+        return [FedoraPath.listed(value_of(term)) for term in inside]
 
     def having(self, predicate: str, terms: Iterable[str]) -> "Resource":
-        """With these values in place of the property's own."""
+        """Return a copy in which the property has these values and no others."""
         start = (f"<{self.uri}>", f"<{predicate}>")
-        others = {each for each in self.triples if each[:2] != start}
-        return replace(self, triples=frozenset(others | {Triple(*start, each) for each in terms}))
+        others = {triple for triple in self.triples if triple[:2] != start}
+        return replace(self, triples=frozenset(others | {Triple(*start, term) for term in terms}))
 
     def moved(self, *moves: tuple[str, str]) -> "Resource":
-        """With each URI at or below an old one under the new one. The first move that fits wins."""
+        """Return a copy with URIs rewritten by `(old, new)` prefixes. The first that fits wins."""
 
         def move(node: str) -> str:
             for old, new in moves:
@@ -105,11 +114,11 @@ class Resource:
                     return f"<{new}{node[len(old) + 1 :]}"
             return node
 
-        triples = frozenset(each.with_nodes(move) for each in self.triples)
+        triples = frozenset(triple.with_nodes(move) for triple in self.triples)
         return replace(self, uri=move(f"<{self.uri}>")[1:-1], triples=triples)
 
 
 def root_of(uri: str) -> str:
-    """The URL of the REST root that `uri` lies below."""
+    """Return the URL of the REST root that `uri` lies below."""
     depth = len(FedoraPath.listed(uri).key.split("/")) if FedoraPath.listed(uri).key else 0
     return uri.rstrip("/").rsplit("/", depth)[0]

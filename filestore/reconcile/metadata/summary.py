@@ -47,13 +47,14 @@ def metadata_of(resources: Sequence[Resource], id_of: IdOf = layout.id_of) -> di
     keeper = resources[0]
     embargo = max(_values(resources, f"{HYDRA_ACL}embargoReleaseDate"), default=None)
     lease = min(_values(resources, f"{HYDRA_ACL}leaseExpirationDate"), default=None)
-    is_closed = (embargo and not _is_past(embargo)) or (lease and _is_past(lease, if_unread=True))
+    is_embargoed = embargo and not _is_past(embargo)
+    is_closed = is_embargoed or (lease and _is_past(lease, if_unreadable=True))
     known = {
         **{key: _as_read(resources, predicates) for key, predicates in _DESCRIPTIVE.items()},
         "model": keeper.model,
         "embargo_until": embargo,
         "lease_until": lease,
-        "member_of": [id_of(each) for each in _related(resources, f"{_PCDM}memberOf")],
+        "member_of": [id_of(path) for path in _related(resources, f"{_PCDM}memberOf")],
     }
     return {
         "title": next(filter(None, map(keeper.values, _NAMES)), []),
@@ -63,7 +64,7 @@ def metadata_of(resources: Sequence[Resource], id_of: IdOf = layout.id_of) -> di
 
 
 def _as_read(resources: Sequence[Resource], predicates: Sequence[str]) -> list[str]:
-    """The keeper's values as a reader wants them: a nested resource by its name."""
+    """Return the keeper's values as a reader wants them: a nested resource by its name."""
     terms = (term for predicate in predicates for term in resources[0].terms(predicate))
     texts = (
         value_of(term) if term.startswith('"') else _name_of(resources, term) for term in terms
@@ -72,11 +73,13 @@ def _as_read(resources: Sequence[Resource], predicates: Sequence[str]) -> list[s
 
 
 def _name_of(resources: Sequence[Resource], node: str) -> str:
-    """What a node is called. Failing that, its id or outside URI, but never Fedora's own URL."""
+    """Return a node's name; failing that its id or outside URI, but never Fedora's own URL."""
     literals = {
         triple.predicate[1:-1]: value_of(triple.object)
         for resource in resources
-        for triple in sorted(each for each in resource.triples if each.subject == node)
+        for triple in sorted(
+            statement for statement in resource.triples if statement.subject == node
+        )
         if triple.object.startswith('"')
     }
     names = [literals[predicate] for predicate in _NAMES if predicate in literals]
@@ -92,27 +95,34 @@ def _name_of(resources: Sequence[Resource], node: str) -> str:
 
 
 def _values(resources: Sequence[Resource], predicate: str) -> Iterator[str]:
-    return (value for each in resources for value in each.values(predicate))
+    return (value for resource in resources for value in resource.values(predicate))
 
 
-def _is_past(date: str, if_unread: bool = False) -> bool:
+def _is_past(date: str, *, if_unreadable: bool = False) -> bool:
     try:
         moment = times.to_nanoseconds(date if "T" in date else f"{date[:10]}T00:00:00")
     except ValueError:
-        return if_unread
+        return if_unreadable
     return moment < times.to_nanoseconds(times.now())
 
 
 def _everyone_may_read(resources: Sequence[Resource]) -> bool:
-    """Only a rule that names this resource counts. With no rule, Samvera shows it to no one."""
+    """Whether a rule lets the public read the keeper.
+
+    Only a rule that names this resource counts. With no rule, Samvera shows it to no one.
+    """
     keeper = resources[0]
     for resource in resources:
-        for rule in {
-            each.subject[1:-1] for each in resource.triples if each.predicate == f"<{ACL}mode>"
-        }:
-            agents = resource.values(f"{ACL}agent", rule) + resource.values(
-                f"{ACL}agentClass", rule
-            )
+        rules = {
+            triple.subject[1:-1]
+            for triple in resource.triples
+            if triple.predicate == f"<{ACL}mode>"
+        }
+        for rule in rules:
+            agents = [
+                *resource.values(f"{ACL}agent", rule),
+                *resource.values(f"{ACL}agentClass", rule),
+            ]
             if (
                 any(agent in _EVERYONE for agent in agents)
                 and keeper.path in resource.linked_paths(f"{ACL}accessTo", rule)
@@ -125,22 +135,31 @@ def _everyone_may_read(resources: Sequence[Resource]) -> bool:
 def members_of(
     resources: Sequence[Resource], id_of: IdOf = layout.id_of
 ) -> tuple[tuple[str, ...], list[Note]]:
-    """In the order of the `list_source`, and then those that it does not reach."""
+    """Return the ids of an object's members, and a note if their order is broken.
+
+    They come in the order of the `list_source`, and then those that it does not reach.
+    """
     keeper = resources[0]
-    source = next((each for each in resources if each.path == keeper.path / "list_source"), None)
+    source = next(
+        (resource for resource in resources if resource.path == keeper.path / "list_source"), None
+    )
     ordered, stranded, problem = _in_order(source) if source else ([], [], None)
     listed = {*ordered, *stranded}
-    unordered = (each for each in _related(resources, f"{_PCDM}hasMember") if each not in listed)
-    paths = (each for each in (*ordered, *stranded, *unordered) if each != keeper.path)
-    message = (
-        f"{keeper.path}/list_source {problem}. It is kept as it is; mend it in the application"
-    )
+    unordered = (path for path in _related(resources, f"{_PCDM}hasMember") if path not in listed)
+    paths = (path for path in (*ordered, *stranded, *unordered) if path != keeper.path)
+    message = f"{keeper.path}/list_source {problem}. It is kept as it is; fix it in the application"
     return tuple(map(id_of, paths)), [("broken-order", message)] if problem else []
 
 
 def _in_order(source: Resource) -> tuple[list[FedoraPath], list[FedoraPath], str | None]:
-    """The members along the chain, those off it, and what is wrong with it."""
-    proxies = sorted({t.subject[1:-1] for t in source.triples if t.predicate == f"<{ORE}proxyFor>"})
+    """Return the members along the chain, those off it, and what is wrong with it."""
+    proxies = sorted(
+        {
+            triple.subject[1:-1]
+            for triple in source.triples
+            if triple.predicate == f"<{ORE}proxyFor>"
+        }
+    )
     chain: dict[str, None] = {}
     following, problem = source.values(f"{_IANA}first"), None
     while following:
@@ -155,18 +174,20 @@ def _in_order(source: Resource) -> tuple[list[FedoraPath], list[FedoraPath], str
         chain[node], following = None, source.values(f"{_IANA}next", node)
     stranded = [node for node in proxies if node not in chain]
     problem = problem or ("breaks off before its last member" if stranded else None)
-    on, off = (
+    on_chain, off_chain = (
         [path for node in nodes for path in source.linked_paths(f"{ORE}proxyFor", node)]
         for nodes in (chain, stranded)
     )
-    return on, off, problem
+    return on_chain, off_chain, problem
 
 
 def _related(resources: Sequence[Resource], relation: str) -> list[FedoraPath]:
-    """By the keeper's own triples, and by the proxies in its containers for that relation."""
-    found = set(resources[0].linked_paths(relation))
+    """Return the keeper's related paths, from its own triples and its containers' proxies."""
+    related = set(resources[0].linked_paths(relation))
     for container in resources:
         if relation in container.values(f"{LDP}hasMemberRelation"):
-            inside = (each for each in resources if each.path.is_inside(container.path))
-            found.update(path for each in inside for path in each.linked_paths(f"{ORE}proxyFor"))
-    return sorted(found)
+            inside = (resource for resource in resources if resource.path.is_inside(container.path))
+            related.update(
+                path for proxy in inside for path in proxy.linked_paths(f"{ORE}proxyFor")
+            )
+    return sorted(related)

@@ -32,7 +32,8 @@ class Gathered:
     def as_if_held(self, stored: StoredObject) -> list[Resource]:
         """Return the resources, with each linked binary's true type, size and checksum."""
         return [
-            _as_if_held(each, resolve_link(stored, each.external_url)) for each in self.resources
+            _as_if_held(resource, resolve_link(stored, resource.external_url))
+            for resource in self.resources
         ]
 
     def plan(
@@ -60,10 +61,15 @@ class Gathered:
             return None, notes
         others = {key: value for key, value in before.items() if key not in summary.KEYS}
         # Nothing else says which binary a deposit of the adapter's stands for.
-        links = {each.path: resolve_link(stored, each.external_url) for each in self.resources}
-        roles = {path.key: link.file.role for path, link in links.items() if link}
+        links = {
+            resource.path: resolve_link(stored, resource.external_url)
+            for resource in self.resources
+        }
+        roles = {path.key: file_ref.file.role for path, file_ref in links.items() if file_ref}
         source = {"system": self.system, "uri": keeper.uri, "base": self.base.key, "roles": roles}
-        dates = {each.path.key: each.described for each in resources if each.described}
+        dates = {
+            resource.path.key: resource.described for resource in resources if resource.described
+        }
         edit = Edit(
             metadata=others | summarised,
             members=members,
@@ -85,8 +91,11 @@ class Gathered:
             )
 
 
-def gathered_at(repository: Repository, path: FedoraPath, has_binaries: bool) -> Gathered | None:
-    """None if there is nothing to keep, or if another resource's object keeps it."""
+def gathered_at(repository: Repository, path: FedoraPath, *, has_binaries: bool) -> Gathered | None:
+    """Read the RDF that the object at `path` should keep.
+
+    Returns None if there is nothing to keep, or if another resource's object keeps it.
+    """
     resource = repository.read(path) if path.key else None
     if not resource or (resource.is_binary and not has_binaries):
         return None
@@ -102,21 +111,23 @@ def gathered_at(repository: Repository, path: FedoraPath, has_binaries: bool) ->
         and not resource.users_triples
     ):
         return None
-    if not has_binaries and any(each.is_binary for each in resources):
+    if not has_binaries and any(part.is_binary for part in resources):
         return None  # its binaries lead to it too, and their states come first
     return Gathered(repository.name, repository.base, resources)
 
 
-def _as_if_held(binary: Resource, link: FileRef | None) -> Resource:
-    """With the true type, size and checksum, so that relinking changes nothing here."""
-    if not link:
+def _as_if_held(binary: Resource, file_ref: FileRef | None) -> Resource:
+    """Return a binary with its file's type, size and checksum, which relinking never changes."""
+    if not file_ref:
         return binary
-    file, changed = link.file, type_in(binary.external_url)
+    file, changed = file_ref.file, type_in(binary.external_url)
     known = {**file.digests, "sha256": file.sha256}
     listed = (file.origin or {}).get("checksums") or list(file.digests) or ["sha256"]
     urns = [f"<urn:{_URNS[name]}:{known[name]}>" for name in listed if name in known]
-    true = binary.having(SIZE, [f'"{file.size}"^^{_LONG}']).having(DIGEST, urns)
-    if any(each.startswith("message/external-body") for each in binary.values(MIME_TYPE)):
+    restated = binary.having(SIZE, [f'"{file.size}"^^{_LONG}']).having(DIGEST, urns)
+    if any(
+        listed_type.startswith("message/external-body") for listed_type in binary.values(MIME_TYPE)
+    ):
         mime_type = re.sub(r"\s*;\s*", ";", file.mime_type) if changed is None else changed
-        true = true.having(MIME_TYPE, [rdf.literal(mime_type)] if mime_type else [])
-    return replace(true, external_url=None)
+        restated = restated.having(MIME_TYPE, [rdf.literal(mime_type)] if mime_type else [])
+    return replace(restated, external_url=None)

@@ -16,17 +16,19 @@ from filestore.store.staging import staging_in
 
 
 class Journal(NamedTuple):
-    """Plans by the key of each binary's path."""
+    """A relink or rollback in progress: its plans, by the key of each binary's path."""
 
     is_rollback: bool
     plans: Mapping[str, Plan]
 
 
 def has_journal(stored: StoredObject) -> bool:
+    """Whether a relink or rollback of this object has begun and not finished."""
     return disk.exists(f"{stored.directory}/{JOURNAL}")
 
 
 def read_journal(stored: StoredObject) -> Journal | None:
+    """Return the object's journal, or None. Raises DamageError if it is malformed."""
     record = stored.read_note(JOURNAL)
     if record is None:
         return None

@@ -13,7 +13,10 @@ from filestore.store.objects import StoredObject
 
 
 class Goal(NamedTuple):
-    """A state that Fedora must hold: one version's file, under this name. No version: as it is."""
+    """A state that Fedora must hold: one version's file, under this name.
+
+    With no version, the state is to stay as it is.
+    """
 
     label: str | None
     version: int | None
@@ -25,22 +28,29 @@ class Goal(NamedTuple):
 
 
 class Plan(NamedTuple):
+    """The goals for one binary: each snapshot in order, and the current state."""
+
     role: str
     snapshots: list[Goal]
     current: Goal
 
 
 def _goal(binary: Binary, state: State) -> Goal:
-    if not (link := binary.links.get(state.label)):
+    if not (file_ref := binary.links.get(state.label)):
         return Goal(state.label, None, state.filename)
     mime_type = binary.lost.get(state.label, type_in(state.external_url))
-    mime_type = None if mime_type == link.file.mime_type else mime_type
-    return Goal(state.label, link.version, state.filename, link.file.path, mime_type)
+    mime_type = None if mime_type == file_ref.file.mime_type else mime_type
+    return Goal(state.label, file_ref.version, state.filename, file_ref.file.path, mime_type)
 
 
 def plan_for(binary: Binary, earlier: Plan | None) -> Plan:
-    """What Fedora holds now; or, after an interruption, what it held and what was added since."""
-    *snapshots, current = (_goal(binary, each) for each in binary.states if not each.is_permanent)
+    """Return a plan that keeps the states that Fedora holds now.
+
+    After an interruption it keeps those of the `earlier` plan, and what was added since.
+    """
+    *snapshots, current = (
+        _goal(binary, state) for state in binary.states if not state.is_permanent
+    )
     if earlier:
         labels = {goal.label for goal in earlier.snapshots}
         snapshots = [*earlier.snapshots, *(goal for goal in snapshots if goal.label not in labels)]
@@ -60,20 +70,26 @@ class Task:
     plan: Plan
 
     def link(self, goal: Goal) -> FileRef:
+        """Return the stored file that a goal names."""
         assert goal.version
         version = self.stored.bag(goal.version).version
         named = with_path(version, goal.path)
         return FileRef(goal.version, named or version.file(role=self.plan.role))
 
     def url(self, goal: Goal) -> str | None:
-        url = self.link(goal).url(self.host, self.stored) if self.host and goal.version else None
-        return with_type(url, goal.mime_type) if url and goal.mime_type is not None else url
+        """Return the link that Fedora must hold for a goal, or None if it is to hold bytes."""
+        if not self.host or not goal.version:
+            return None
+        url = self.link(goal).url(self.host, self.stored)
+        return url if goal.mime_type is None else with_type(url, goal.mime_type)
 
     def mime_type(self, goal: Goal) -> str:
+        """Return the type to give Fedora: the goal's if that is valid, or else the file's."""
         changed = goal.mime_type or ""
         return changed if is_mime_type(changed) else self.link(goal).file.mime_type
 
     def is_met(self, goal: Goal, state: State) -> bool:
+        """Whether a state in Fedora is already as the goal requires."""
         if goal.version is None:
             return True
         if state.filename != goal.filename or state.label in self.binary.lost:
@@ -81,12 +97,12 @@ class Task:
         if self.host or state.external_url:
             has_the_type = goal.mime_type in (None, type_in(state.external_url))
             return has_the_type and plain_url(state.external_url) == plain_url(self.url(goal))
-        held = self.binary.links.get(state.label)
-        has_the_bytes = bool(held and held.file.sha256 == self.link(goal).file.sha256)
+        matched = self.binary.links.get(state.label)
+        has_the_bytes = bool(matched and matched.file.sha256 == self.link(goal).file.sha256)
         return has_the_bytes and is_same_type(stored_type(state), self.mime_type(goal))
 
     def outstanding(self) -> list[Goal]:
-        """The snapshots to make again: the first that is wrong or out of order, and the rest."""
+        """Return the snapshots to make again, from the first that is wrong or out of order."""
         labels = [state.label for state in self.binary.snapshots]
         position, done = -1, 0
         for goal in self.plan.snapshots:
@@ -100,21 +116,22 @@ class Task:
         return self.plan.snapshots[done:]
 
     def is_finished(self) -> bool:
+        """Whether every goal is met, and no placeholder is left."""
         is_current = self.is_met(self.plan.current, self.binary.current)
         return is_current and not self.outstanding() and not self.binary.has_placeholder
 
     def links(self) -> list[FileRef]:
-        """The files that Fedora is about to be given."""
+        """Return the files that Fedora is about to be given."""
         return [
             self.link(goal) for goal in (*self.outstanding(), self.plan.current) if goal.version
         ]
 
     def would_lose_bytes(self) -> bool:
-        """Whether it would overwrite a state that only Fedora holds."""
+        """Whether carrying out the task would overwrite a state that only Fedora holds."""
         rewritten = {None, *(goal.label for goal in self.outstanding())}
         is_only_there = (
-            each.label not in self.binary.links
-            for each in self.binary.states
-            if each.label in rewritten
+            state.label not in self.binary.links
+            for state in self.binary.states
+            if state.label in rewritten
         )
         return not self.is_finished() and any(is_only_there)

@@ -29,7 +29,10 @@ from filestore.store.root import Root
 def tasks_for(
     stored: StoredObject, binaries: Iterable[Binary], journal: Journal | None, host: str | None
 ) -> list[Task]:
-    """One for each binary of ours that Fedora is not yet confirmed to hold as it should."""
+    """Return a task for each binary that Fedora is not yet confirmed to hold as it should.
+
+    A binary that links to anything but this object's files is left out.
+    """
     earlier = journal.plans if journal else {}
     tasks = (
         Task(stored, host, binary, plan_for(binary, earlier.get(binary.path.key)))
@@ -52,9 +55,8 @@ def finish_relinking(
         if isinstance(error, GoneError):  # only a tombstone proves that nothing is left to finish
             close_journal(root, stored)
         return
-    binaries = [
-        b for b in _matched(fedora, stored, resource, journal) if b.path.key in journal.plans
-    ]
+    matched = _matched(fedora, stored, resource, journal)
+    binaries = [binary for binary in matched if binary.path.key in journal.plans]
     tasks = tasks_for(stored, binaries, journal, None if journal.is_rollback else host)
     _carry_out(fedora, root, stored, owner, tasks)
 
@@ -72,7 +74,8 @@ def _matched(
     fedora: Fedora, stored: StoredObject, owner: Resource, journal: Journal | None
 ) -> list[Binary]:
     is_rolling_back = bool(journal and journal.is_rollback)
-    return match(stored, owner.path, survey(fedora, owner)[0], is_rolling_back).binaries
+    binaries, _ = survey(fedora, owner)
+    return match(stored, owner.path, binaries, is_rolling_back=is_rolling_back).binaries
 
 
 def _carry_out(
@@ -101,13 +104,17 @@ def begin(root: Root, stored: StoredObject, owner: FedoraPath, tasks: Sequence[T
 
 
 def relink(fedora: Fedora, task: Task) -> None:
-    binary, current, etag = task.binary, task.plan.current, task.binary.etag
+    """Make the calls that bring one binary to its plan: each snapshot, then the current state."""
+    binary, current = task.binary, task.plan.current
+    etag = binary.etag
+    # Goals are compared from `[1:]` on, which is all but their labels.
     snapshots = _Snapshots(fedora, binary)
     last = current if task.is_met(current, binary.current) else None
-    for turn, goal in enumerate(task.outstanding()):
+    for position, goal in enumerate(task.outstanding()):
         # The PUT comes first: its If-Match stops us before anything is deleted.
-        if not turn or not last or last[1:] != goal[1:]:
-            etag, last = _put(fedora, task, goal, etag), goal
+        if position == 0 or not last or last[1:] != goal[1:]:
+            etag = _put(fedora, task, goal, etag)
+            last = goal
         assert goal.label
         snapshots.delete(goal.label)
         snapshots.make(goal.label)
@@ -117,7 +124,9 @@ def relink(fedora: Fedora, task: Task) -> None:
 
 
 def _put(fedora: Fedora, task: Task, goal: Goal, etag: str | None) -> str | None:
-    (version, file), path = task.link(goal), task.binary.path
+    """Make a goal the binary's current state, and return the new ETag."""
+    version, file = task.link(goal)
+    path = task.binary.path
     if url := task.url(goal):
         return fedora.put_external(path, url, goal.filename, task.mime_type(goal), etag)
     with task.stored.open(task.stored.bag(version).version, file) as stream:
@@ -148,7 +157,7 @@ class _Snapshots:
             )
 
     def try_delete(self, label: str) -> bool:
-        """Whether there is no such snapshot now."""
+        """Delete a snapshot if Fedora allows it, and return whether it is gone now."""
         if label in self._labels and self._fedora.delete_snapshot(state_path(self._path, label)):
             self._labels.remove(label)
         return label not in self._labels

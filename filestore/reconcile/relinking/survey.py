@@ -39,16 +39,20 @@ class Binary:
 
     @property
     def states(self) -> list[State]:
-        """All that are the user's, oldest first."""
-        return [each for each in self.snapshots if each.label != PLACEHOLDER] + [self.current]
+        """The user's snapshots, oldest first, and then the current state."""
+        return [state for state in self.snapshots if state.label != PLACEHOLDER] + [self.current]
 
     @property
     def foreign(self) -> list[State]:
-        return [each for each in self.states if each.external_url and each.label not in self.links]
+        """The states that link to something other than a file of this object."""
+        return [
+            state for state in self.states if state.external_url and state.label not in self.links
+        ]
 
     @property
     def has_placeholder(self) -> bool:
-        return any(each.label == PLACEHOLDER for each in self.snapshots)
+        """Whether an unfinished relink has left its placeholder snapshot."""
+        return any(state.label == PLACEHOLDER for state in self.snapshots)
 
 
 @dataclass(frozen=True)
@@ -72,40 +76,49 @@ def find_owner(fedora: Fedora, owner: FedoraPath, known: Iterable[FedoraPath] = 
         raise
     except NotFoundError:
         paths = {path for path in (*known, owner / ORIGINAL) if path.is_inside(owner)}
-        own = (
+        candidates = (
             path for path in sorted(paths) if layout.owner_of(path) == owner and not path.service
         )
-        binaries = tuple(each for each in map(fedora.find_at, own) if each and each.is_binary)
+        binaries = tuple(
+            resource
+            for resource in map(fedora.find_at, candidates)
+            if resource and resource.is_binary
+        )
         if not binaries:
             raise
-    return Ghost(owner, False, None, None, binaries)
+    return Ghost(owner, is_binary=False, etag=None, redirect=None, binaries=binaries)
 
 
 def contents_of(fedora: Fedora, owner: Resource) -> tuple[list[Resource], list[FedoraPath]]:
     """Return the binaries that belong to `owner`, and the paths inside it that do not."""
     if isinstance(owner, Ghost):
-        found = (fedora.find_at(each.path) for each in owner.binaries)  # for their ETags now
-        return [each for each in found if each], []
+        reread = (fedora.find_at(binary.path) for binary in owner.binaries)  # for their ETags now
+        return [resource for resource in reread if resource], []
     return fedora.contents(owner)
 
 
 def survey(
     fedora: Fedora, owner: Resource, earlier: Iterable[Binary] = ()
 ) -> tuple[list[Binary], list[FedoraPath]]:
-    """Every state of the owner's binaries, and the paths inside it that are not its own.
+    """Return every state of the owner's binaries, and the paths inside it that are not its own.
 
     Each ETag is read before its states, so a write during the survey makes the relink fail.
     A snapshot that an `earlier` survey saw is not read again.
     """
     resources, others = contents_of(fedora, owner)
     # A memento is dated in whole seconds, and another of that second may have taken its place.
-    seen = {(s.path, s.date): s for each in earlier for s in each.snapshots if not s.is_permanent}
+    seen = {
+        (state.path, state.date): state
+        for binary in earlier
+        for state in binary.snapshots
+        if not state.is_permanent
+    }
     binaries = []
     for resource in resources:
         path = resource.path
         snapshots = [
-            seen.get((each.path, each.date)) or fedora.describe(path, each)
-            for each in fedora.snapshots(path)
+            seen.get((snapshot.path, snapshot.date)) or fedora.describe(path, snapshot)
+            for snapshot in fedora.snapshots(path)
         ]
         current = fedora.describe(path)
         is_empty = current.size == 0 and not current.external_url
