@@ -103,12 +103,13 @@ def _lacking(
         for triple in sorted(expected_triples - present_triples)
         if not triple.has_blank_node
     ]
-    blank, blank_held = (
-        [t for t in sorted(triple) if t.has_blank_node]
-        for triple in (expected_triples, present_triples)
-    )
-    is_lacking = canonical(blank) != canonical(blank_held) if is_strict else not blank_held
-    return [*groups, blank] if blank and is_lacking else groups
+    expected_blank = [triple for triple in sorted(expected_triples) if triple.has_blank_node]
+    present_blank = [triple for triple in sorted(present_triples) if triple.has_blank_node]
+    if is_strict:
+        is_lacking = canonical(expected_blank) != canonical(present_blank)
+    else:
+        is_lacking = not present_blank
+    return [*groups, expected_blank] if expected_blank and is_lacking else groups
 
 
 def _replaced_defaults(expected: Resource, present: Resource) -> list[Triple]:

@@ -43,8 +43,8 @@ def read_back(
         check_promise(content, file_ref.file.size, expected)
     except (DamageError, FileNotFoundError) as error:
         raise DamageError(
-            f"{file_ref.file.path} in version {file_ref.version} does not read back from the store's disk"
-            f" as it should. Check that disk. {REPAIR_HINT}",
+            f"{file_ref.file.path} in version {file_ref.version} does not read back from the"
+            f" store's disk as it should. Check that disk. {REPAIR_HINT}",
             "store-damaged",
         ) from error
     return content.digests
