@@ -16,7 +16,10 @@ DEFAULT_MAX_UPLOAD = 100 * 2**30
 
 @dataclass(frozen=True)
 class Settings:
-    """docs/reference.md describes the variable behind each field."""
+    """Every setting, checked and in its final form.
+
+    docs/reference.md describes the variable behind each field.
+    """
 
     root: str | None = None
     store_id: str | None = None
@@ -44,6 +47,7 @@ class Settings:
     is_public: bool = False
 
     def require_root(self) -> str:
+        """Return the store's path. Raises ConfigurationError if it is not set."""
         if not self.root:
             raise ConfigurationError(
                 "REPOSITORY_FILESTORE is not set. Set it to the directory that holds the bags."
@@ -51,6 +55,7 @@ class Settings:
         return self.root
 
     def require_fedora_url(self) -> str:
+        """Return FEDORA_URL. Raises ConfigurationError if it is not set."""
         if not self.fedora_url:
             raise ConfigurationError(
                 "FEDORA_URL is not set. Set it to the container that holds the application's"
@@ -113,7 +118,10 @@ def load_settings(
 
 
 def _urls(value: str | None) -> tuple[str, ...]:
-    """An Apprise URL may hold commas, so only one that comes before a scheme parts two."""
+    """Split a list of notification URLs.
+
+    An Apprise URL may hold commas, so only one that comes before a scheme parts two.
+    """
     return tuple(re.split(r"[\s,]+(?=[A-Za-z0-9]+://)", value.strip(", "))) if value else ()
 
 
@@ -132,6 +140,7 @@ def _upload_limit(value: str | None) -> int:
 
 
 def _url(name: str, value: str | None) -> str | None:
+    """Return a URL without its final slash. Raises unless it is plain, and has no credentials."""
     if value is None:
         return None
     if "@" in value.partition("://")[2].partition("/")[0]:

@@ -34,7 +34,7 @@ _KNOWN = {
 _SECRET = ("PASSWORD", "SECRET", "CREDENTIALS", "NOTIFY")
 _SEVERAL = re.compile(rf"[\s;]{_NAME}=")
 _COMMENTED = re.compile(r"""\A((?:'[^']*'|"(?:\\.|[^"\\])*"|\\.|\s(?!#)|[^'"\\\s])*)\s#.*""")
-_NOT_A_SETTING = "is not NAME=value. Mend that line"
+_NOT_A_SETTING = "is not NAME=value. Fix that line"
 # What no path or URL in an unquoted value is meant to hold.
 _COMMAND = re.compile(r"&&|\|\||;\s|;\Z|\\\Z|\s(\S*/)?(filestore(-migrate)?|gunicorn|python3?)\s")
 # One assignment or comment, as systemd's src/basic/env-file.c reads it. Up to its release 253, a
@@ -126,6 +126,7 @@ def read_env_file(path: str) -> dict[str, str]:
 
 
 def _settings_in(binding: Binding) -> dict[str, str]:
+    """Return what one line sets. Raises ValueError, with the reason, if that is unclear."""
     if not (binding.key or binding.error):
         return {}
     line = binding.original.string.strip()
@@ -141,13 +142,16 @@ def _settings_in(binding: Binding) -> dict[str, str]:
 
 
 def _may_be_several(binding: Binding) -> bool:
-    """A semicolon with no space after it is as likely a part of a password."""
+    """Whether an unquoted value looks like further settings on the same line.
+
+    A semicolon with no space after it is as likely a part of a password.
+    """
     value = binding.value or ""
-    return bool(re.search(rf"\s{_NAME}=", value)) or any(f";{each}" in value for each in _OURS)
+    return bool(re.search(rf"\s{_NAME}=", value)) or any(f";{prefix}" in value for prefix in _OURS)
 
 
 def _as_a_shell_reads(line: str) -> dict[str, str]:
-    """A line with several settings."""
+    """Parse a line that has several settings, as a shell would."""
     lexer = shlex.shlex(_COMMENTED.sub(r"\1", line, count=1), posix=True, punctuation_chars=";&")
     lexer.whitespace_split, lexer.commenters = True, ""
     try:
@@ -163,6 +167,7 @@ def _as_a_shell_reads(line: str) -> dict[str, str]:
 
 
 def _check(name: str, value: str, quote: str) -> None:
+    """Raise ValueError if a setting is unlikely to mean what its author meant."""
     if not name.isascii() or not name.isprintable():
         raise ValueError("has a name with an invisible or unusual character. Type it again")
     if not name.upper().startswith(_OURS):
@@ -170,7 +175,7 @@ def _check(name: str, value: str, quote: str) -> None:
     if is_undecoded(value):
         raise ValueError("is not UTF-8 or UTF-16 text. Save it as UTF-8")
     if "\0" in value or not re.fullmatch("[A-Z0-9_]+", name):
-        raise ValueError("is not NAME=value, with the name in capitals. Mend that line")
+        raise ValueError("is not NAME=value, with the name in capitals. Fix that line")
     if not quote and re.fullmatch("[\u2018\u201c\u201e].*[\u2019\u201c\u201d]", value):
         raise ValueError("has curly quotes. Type straight ones")
     if name.endswith(_SECRET) or quote == "'":

@@ -34,7 +34,7 @@ class Procedure(NamedTuple):
 
 
 def then(procedure: Procedure, step: MetadataStep) -> Procedure:
-    """Each container, and each object's binaries, go on to a step for their RDF."""
+    """Return the procedure with `step` added, for the RDF of each object and container."""
     return procedure._replace(
         in_fedora=partial(_object_then, procedure.in_fedora, step),
         plain_container=partial(_container_then, procedure.plain_container, step),
@@ -46,7 +46,8 @@ def _object_then(
 ) -> Iterator[Report]:
     result, has_binaries = UNCHANGED, False
     for report in first(item):
-        result, has_binaries = report.result or result, has_binaries or bool(report.owner)
+        result = report.result or result
+        has_binaries = has_binaries or bool(report.owner)
         yield report
     report = step(item.job, item.owner.path, has_binaries)
     yield report if result in (EMPTY, UNCHANGED) else report._replace(result=None)
@@ -59,11 +60,16 @@ def _container_then(
     target: Target,
 ) -> Iterator[Report]:
     assert isinstance(target.name, FedoraPath)
-    yield from first(job, target) if first else [Report(EMPTY)]
-    yield step(job, target.name, False)
+    if first:
+        yield from first(job, target)
+    else:
+        yield Report(EMPTY)
+    has_binaries = False
+    yield step(job, target.name, has_binaries)
 
 
 def attempt(procedure: Procedure, job: Job, target: Target) -> Outcome:
+    """Take one target in a live Fedora through a procedure, and return what came of it."""
     outcome = persevere(job, _id_of(job, target), partial(_reports, procedure, job, target))
     if target.kind not in (Kind.ANY, Kind.DIRTY):
         outcome.nested = ()
@@ -75,7 +81,10 @@ def _id_of(job: Job, target: Target) -> str:
 
 
 def persevere(job: Job, object_id: str, reports: Callable[[], Iterator[Report]]) -> Outcome:
-    """After a passing fault, the procedure starts again from its survey."""
+    """Collect an object's reports into an Outcome, starting again after a transient fault.
+
+    Any other error becomes the outcome's failure, and is not raised.
+    """
     versions = size = 0
     for pause in (*_PAUSES, None):
         outcome = Outcome(object_id, COPIED if versions else UNCHANGED, versions, size)
@@ -97,6 +106,7 @@ def persevere(job: Job, object_id: str, reports: Callable[[], Iterator[Report]])
 
 
 def _reports(procedure: Procedure, job: Job, target: Target) -> Iterator[Report]:
+    """Find a target in Fedora, and yield the reports of the part of the procedure that fits."""
     if isinstance(target.name, FedoraPath):
         yield Report(id=job.id_of(target.name, is_writing=True))
     target_id = _id_of(job, target)
@@ -158,6 +168,7 @@ def _is_down(job: Job) -> bool:
 
 
 def attempt_offline(procedure: SourceProcedure, settings: Settings, item: SourceObject) -> Outcome:
+    """Take one object of an offline source through a procedure, and return what came of it."""
     outcome = Outcome(item.id)
     with costing_one_object(outcome):
         for report in procedure(shared_root(settings), item):

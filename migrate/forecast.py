@@ -1,4 +1,4 @@
-"""What only the leader of a dry run can foresee, since it takes every object to see it."""
+"""What a dry run can tell only from all objects together: clashing ids, and the time needed."""
 
 import time
 from dataclasses import dataclass, field
@@ -21,6 +21,8 @@ _LEAST_SAMPLE, _ASSUMED_RATE = 2**20, 100e6
 
 @dataclass
 class Forecast:
+    """What a dry run has gathered so far. `owners` has the path in Fedora of each id."""
+
     owners: Table
     #: Where Fedora is to write a backup, which needs room too.
     backup: str | None = None
@@ -30,7 +32,7 @@ class Forecast:
     started: float = field(default_factory=time.monotonic)
 
     def add(self, outcome: Outcome) -> Outcome:
-        """Fails the second of two resources that would be the same object."""
+        """Take in an outcome, and fail it if another resource already has its id."""
         self.effort = self.effort.plus(outcome.effort)
         if not (owner := outcome.owner):
             return outcome
@@ -51,7 +53,7 @@ class Forecast:
         return outcome
 
     def seconds(self, versions: int, size: int, workers: int, fedora: Fedora | None) -> float:
-        """From this run's own pace, the files that it sampled, and the time of a few calls."""
+        """Estimate the real run's time, from this run's pace, its samples and a few calls."""
         writes = self.effort.writes
         # A run that relinks surveys each object twice.
         surveying = (time.monotonic() - self.started) * (2 if writes else 1)
@@ -69,6 +71,7 @@ def _time_to_copy(versions: int, size: int, effort: Effort) -> float:
 
 
 def _time_of_a_call(fedora: Fedora) -> float:
+    """Return the median time of five HEADs, in seconds."""
     seconds = []
     for _ in range(5):
         started = time.monotonic()

@@ -21,15 +21,15 @@ class Host:
     """The web server at REPOSITORY_FILESTORE_HOST."""
 
     def __init__(self, settings: Settings, timeout: float) -> None:
-        self._settings, self._http = (
-            settings,
-            Http(settings.host, None, timeout, "REPOSITORY_FILESTORE_HOST"),
-        )
+        self._settings = settings
+        self._http = Http(settings.host, None, timeout, "REPOSITORY_FILESTORE_HOST")
 
     def _path(self, url: str) -> str:
+        """Return a URL's path and query, signed for ten minutes."""
         return sign(self._settings, url, 600).removeprefix(self._http.origin)
 
     def require_serving(self, store_id: str) -> None:
+        """Raise ConfigurationError unless the host serves the store with this id."""
         host, reason = self._settings.host, "it serves no store"
         # A plain web server over the tree has no store-id, but shows the marker.
         for name in ("store-id", MARKER):
@@ -63,23 +63,29 @@ class Host:
         unsigned = (f"{self._settings.host}/{name}" for name in ("store-id", MARKER))
         try:
             paths = (url.removeprefix(self._http.origin) for url in unsigned)
-            return any(self._http.request("HEAD", each, allow=_ANY).status == 200 for each in paths)
+            return any(self._http.request("HEAD", path, allow=_ANY).status == 200 for path in paths)
         except FilestoreError:
             return False  # it is not up yet, and will have the same settings
 
     @step("relink")
     def require_files(self, stored: StoredObject, tasks: Iterable[Task]) -> None:
-        links = (link for task in tasks if task.host for link in task.links())
-        for link in {(link.version, link.file.path): link for link in links}.values():
-            self.require_file(stored, link)
+        """Raise unless the host serves every file that these tasks will link to."""
+        file_refs = (file_ref for task in tasks if task.host for file_ref in task.links())
+        for file_ref in {
+            (file_ref.version, file_ref.file.path): file_ref for file_ref in file_refs
+        }.values():
+            self.require_file(stored, file_ref)
 
-    def require_file(self, stored: StoredObject, link: FileRef, may_repeat: bool = True) -> None:
-        url = link.url(self._settings.host, stored)
+    def require_file(
+        self, stored: StoredObject, file_ref: FileRef, *, may_retry: bool = True
+    ) -> None:
+        """Raise unless a HEAD of the file's URL gives its size, and its checksum if any."""
+        url = file_ref.url(self._settings.host, stored)
         try:
             reply = self._http.request("HEAD", self._path(url), allow=range(400, 600))
         except FilestoreError as error:
-            if error.code == "connection-broke" and may_repeat:  # it had been idle too long
-                return self.require_file(stored, link, may_repeat=False)
+            if error.code == "connection-broke" and may_retry:  # it had been idle too long
+                return self.require_file(stored, file_ref, may_retry=False)
             code = "host-down" if error.code == "unreachable" else "not-served"
             raise FilestoreError(_unsigned(error), code) from error
         if reply.status == 410:
@@ -89,8 +95,8 @@ class Host:
                 "not-served",
             )
         etag = re.fullmatch(r'"([0-9a-f]{64})"', reply.headers.get("ETag", ""))
-        is_same = reply.headers.get("Content-Length") == str(link.file.size) and (
-            not etag or etag[1] == link.file.sha256
+        is_same = reply.headers.get("Content-Length") == str(file_ref.file.size) and (
+            not etag or etag[1] == file_ref.file.sha256
         )
         if reply.status != 200 or not is_same:
             answer = "other bytes" if reply.status == 200 else reply.status
@@ -105,5 +111,8 @@ class Host:
 
 
 def _unsigned(error: Exception) -> str:
-    """A signed URL is a credential, and errors go into logs."""
+    """Return an error's text without the signature of any URL in it.
+
+    A signed URL is a credential, and errors go into logs.
+    """
     return re.sub(r"[?&]expires=\d+&signature=[0-9a-f]+", "", str(error))

@@ -18,7 +18,7 @@ from migrate.host import Host
 
 @dataclass(frozen=True)
 class Job:
-    """Sent to each worker, which connects for itself."""
+    """The settings and flags of a run. It is sent to each worker, which connects for itself."""
 
     settings: Settings
     timeout: float
@@ -36,14 +36,17 @@ class Job:
 
     @property
     def fedora(self) -> Fedora:
+        """This process's client for Fedora, connected at first use."""
         return _connection(self.settings, self.timeout)
 
     @property
     def host(self) -> Host:
+        """This process's client for the web server that serves the store."""
         return _host(self.settings, self.timeout)
 
     @property
     def root(self) -> Root:
+        """The store's root."""
         return shared_root(self.settings)
 
     def id_of(self, owner: FedoraPath, *, is_writing: bool = False) -> str:
@@ -59,10 +62,13 @@ class Job:
 
     @property
     def halves(self) -> Halves:
+        """Fedora and the store together, as the reconciler takes them."""
         return Halves(self.fedora, self.root, self.settings.host)
 
 
 class LiveObject(NamedTuple):
+    """One object in hand: its resource in a live Fedora, and its place in the store."""
+
     job: Job
     id: str
     owner: Resource
@@ -70,11 +76,13 @@ class LiveObject(NamedTuple):
 
     @property
     def linked(self) -> LinkedObject:
+        """The object as the reconciler takes it."""
         return self.job.linked(self.owner.path, self.stored)
 
 
 @lru_cache(4)
 def shared_root(settings: Settings) -> Root:
+    """Return the one Root that this process uses for these settings."""
     return Root(settings.require_root(), settings.store_id)
 
 

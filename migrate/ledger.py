@@ -71,21 +71,28 @@ class Freed:
 
 
 def _raw(text: str) -> bytes:
-    """An id or a path need not be valid Unicode."""
+    """Encode text for a BLOB column.
+
+    An id or a path need not be valid Unicode.
+    """
     return text.encode(errors="surrogatepass")
 
 
 class Ledger:
-    """It is open only under its lock, so that leaders on several machines can share it."""
+    """The state of every object over all runs, in a SQLite file in the store.
+
+    It is open only under its lock, so that leaders on several machines can share it.
+    """
 
     def __init__(self, root: Root, command: str = "", log: str = "") -> None:
         self._root, self.path = root, f"{root.private}/migration.sqlite"
-        self._own = {"command": _raw(command), "log": _raw(log), "run": os.urandom(8).hex()}
-        self._command, self._pending = command, list[dict[str, object]]()
+        self._this_run = {"command": _raw(command), "log": _raw(log), "run": os.urandom(8).hex()}
+        self._command = command
+        self._pending: list[dict[str, object]] = []
         self._relinked: list[Outcome] = []
 
     @contextmanager
-    def _open(self, to_write: bool) -> Iterator[sqlite3.Connection]:
+    def _open(self, *, to_write: bool) -> Iterator[sqlite3.Connection]:
         lock = self._root.lock if to_write else self._root.keep_writers_out
         try:
             with lock(_LOCK):
@@ -103,7 +110,7 @@ class Ledger:
             ) from error
 
     def enter(self, outcome: Outcome) -> None:
-        """Kept in memory until `save`."""
+        """Enter an object's outcome. It is kept in memory until `save`."""
         step, code, message = outcome.failure or (None, None, "")
         name, *flags = self._command.split()
         state = None if outcome.failure or outcome.result == UNCHANGED else outcome.result
@@ -111,17 +118,20 @@ class Ledger:
             state = MIGRATED
         if state == MIGRATED:
             self._relinked.append(outcome)
-        is_held = name != "rollback" and outcome.result == UNCHANGED
+        is_in_store = name != "rollback" and outcome.result == UNCHANGED
         failure = {"step": step, "code": code, "message": _raw(message)}
-        states = {"state": state, "at_least": COPIED if is_held else None}
-        self._pending.append({"id": _raw(outcome.id), **states, **failure, **self._own})
+        states = {"state": state, "at_least": COPIED if is_in_store else None}
+        self._pending.append({"id": _raw(outcome.id), **states, **failure, **self._this_run})
 
     def resolve(self, object_id: str) -> None:
-        """What failed under this name has turned out to be no object, or another one."""
+        """Clear the failure of a name that has turned out to be no object, or another one."""
         self._pending.append({"id": _raw(object_id)})
 
-    def save(self, has_seen_all: bool = False) -> dict[str, int]:
-        """Returns the counts. A command that has seen all is past what once kept it from that."""
+    def save(self, *, has_seen_all: bool = False) -> dict[str, int]:
+        """Write what was entered, and return the counts.
+
+        With `has_seen_all`, this command's earlier failures to list or find objects are cleared.
+        """
         with self._open(to_write=True) as database:
             for row in self._pending:
                 forget = "UPDATE objects SET code = NULL WHERE id = :id"
@@ -132,13 +142,13 @@ class Ledger:
                 database.execute(
                     "UPDATE objects SET code = NULL WHERE code IS NOT NULL AND step = 'walk'"
                     " AND command = :command AND run != :run",
-                    self._own,
+                    self._this_run,
                 )
                 # Names that someone gave by mistake, since whatever exists was just visited.
                 database.execute(
                     "DELETE FROM objects WHERE code IN ('not-found', 'gone', 'bad-input')"
                     " AND state IS NULL AND command = :command AND run != :run",
-                    self._own,
+                    self._this_run,
                 )
             counts = _counts(database)
         self._pending.clear()
@@ -181,11 +191,12 @@ class Ledger:
         return Freed(size, kept, unmeasured, present if binary_directory else None)
 
     def counts(self) -> dict[str, int]:
+        """Return how many objects are in each state, or have failed."""
         with self._open(to_write=False) as database:
             return _counts(database)
 
     def failures(self) -> Iterator[Entry]:
-        """In pages, so that no run waits for whoever reads them."""
+        """Yield each object's last failure, reading in pages so that no run waits for us."""
         last, columns = b"", ", ".join(Entry._fields)
         query = (
             f"SELECT {columns} FROM objects WHERE code NOT NULL AND id > ? ORDER BY id LIMIT 5000"
@@ -203,7 +214,7 @@ class Ledger:
                 yield Entry(*texts)
 
     def unknown(self, ids: Iterable[str]) -> Iterator[bool]:
-        """For each id, whether no run has entered it."""
+        """Yield, for each id, whether no run has entered it."""
         with self._open(to_write=False) as database:
             for object_id in ids:
                 query = "SELECT 1 FROM objects WHERE id = ?"
@@ -216,6 +227,9 @@ def _counts(database: sqlite3.Connection) -> dict[str, int]:
         "SELECT code, state, count(*) FROM objects GROUP BY code, state"
     ):
         # A walk that was cut short is a failure, but not an object.
-        if name := None if code == "not-attempted" else FAILED if code else state:
+        if code == "not-attempted":
+            continue
+        name = FAILED if code else state
+        if name:
             counts[name] = counts.get(name, 0) + count
     return dict(sorted(counts.items()))

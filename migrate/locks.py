@@ -14,16 +14,22 @@ _SMALL = 8 * 2**20
 
 @contextmanager
 def one_run_at_a_time(root: Root, stored: StoredObject) -> Iterator[None]:
+    """Lock an object against other runs, and read it afresh."""
     with root.lock(f"migration/{stored.address}"):
         stored.refresh()
         yield
 
 
 class FedoraLock:
-    """The gateway's requests for an object wait for this, so slow work is done without it."""
+    """The lock on an object in Fedora, which can be released for a while.
 
-    def __init__(self, item: LiveObject, shared: bool = False) -> None:
-        self._item, self._is_shared, self._held = item, shared, ExitStack()
+    The gateway's requests for an object wait for this, so slow work is done without it.
+    """
+
+    def __init__(self, item: LiveObject, *, shared: bool = False) -> None:
+        self._item = item
+        self._is_shared = shared
+        self._held = ExitStack()
         #: Turned off when a busy writer would otherwise keep us from ever catching up.
         self.is_polite = True
         #: Whether Fedora may have changed since this was last reset.
@@ -41,7 +47,10 @@ class FedoraLock:
 
     @contextmanager
     def released_for(self, size: int) -> Iterator[None]:
-        """While this many bytes are read."""
+        """Release the lock while `size` bytes are read, and then take it again.
+
+        It is kept throughout if they are few, and `is_polite` is off.
+        """
         if not self.is_polite and size <= _SMALL:
             yield
             return

@@ -25,6 +25,8 @@ _COMMAND = re.compile(r" \[retry: (.*)\]$")
 
 
 class Logged(NamedTuple):
+    """One line of the error log."""
+
     id: str
     step: str
     code: str
@@ -32,7 +34,7 @@ class Logged(NamedTuple):
 
     @property
     def command(self) -> str:
-        """What was being done, so that a retry of a copy never relinks."""
+        """The command that failed, so that a retry of a copy never relinks."""
         match = _COMMAND.search(self.message)
         return match[1] if match else "run"
 
@@ -53,8 +55,8 @@ def _parse(line: str) -> Logged | None:
     try:
         return Logged(
             *(
-                codecs.decode(each.encode("latin-1", "backslashreplace"), "unicode_escape")
-                for each in escaped
+                codecs.decode(text.encode("latin-1", "backslashreplace"), "unicode_escape")
+                for text in escaped
             )
         )
     except UnicodeError:
@@ -62,29 +64,33 @@ def _parse(line: str) -> Logged | None:
 
 
 def failures(path: str) -> Iterator[Logged]:
-    for line in read_lines(path) if disk.exists(path) else ():
+    """Yield the failures in an error log. One that does not exist has none."""
+    if not disk.exists(path):
+        return
+    for line in read_lines(path):
         if logged := _parse(line):
             yield logged
 
 
 def _in_the_ledger_alone(log: str, root: Root) -> Iterator[Logged]:
-    """Failures that runs from other directories met. What was struck from this log stays out."""
-    own = os.path.abspath(log) if disk.exists(log) else None
+    """Yield the failures of runs from other directories, but none struck from this log."""
+    this_log = os.path.abspath(log) if disk.exists(log) else None
     with temporary_table() as listed:
         for logged in failures(log):
             listed.setdefault(printable(logged.id))
         for entry in () if root.is_awaited() else Ledger(root).failures():
-            if entry.log != own and printable(entry.id) not in listed:
+            if entry.log != this_log and printable(entry.id) not in listed:
                 yield Logged(*entry[:3], _for_retry(entry.message, entry.command))
 
 
 def to_retry(log: str, root: Root) -> Iterator[Logged]:
+    """Yield the failures that `retry` takes: the error log's, and then the ledger's others."""
     yield from failures(log)
     yield from _in_the_ledger_alone(log, root)
 
 
 def open_failures(log: str, root: Root) -> Iterator[Logged]:
-    """What `retry` would take, less what a run from another directory has since resolved."""
+    """Yield what `retry` would take, less what a run from another directory has since resolved."""
     ledger = Ledger(root)
     with temporary_table() as failing:
         for entry in ledger.failures():
@@ -97,18 +103,22 @@ def open_failures(log: str, root: Root) -> Iterator[Logged]:
 
 
 def write_failures(path: str, lines: Iterable[Logged]) -> None:
+    """Write an error log with these lines."""
     with open(path, "w", encoding="utf-8") as file:
         file.writelines(_line(*logged) for logged in lines)
 
 
 def ids_in(path: str) -> Iterator[str]:
-    """From an error log or a list."""
+    """Yield the ids in a file, which is either an error log or a list."""
     is_log = _parse(first_line(path))
     return (logged.id for logged in failures(path)) if is_log else read_ids(path)
 
 
 class Logs:
-    """Only a run's leading process writes. Lines are appended whole, so runs can share a log."""
+    """A run's log, its error log and the ledger, written together.
+
+    Only a run's leading process writes. Lines are appended whole, so runs can share a log.
+    """
 
     def __init__(
         self, settings: Settings, root: Root, command: str, open_ids: sqlite3.Connection
@@ -119,7 +129,7 @@ class Logs:
         open_ids.execute("CREATE TABLE earlier (id TEXT PRIMARY KEY, resolved INTEGER)")
         open_ids.executemany(
             "INSERT OR IGNORE INTO earlier VALUES (?, NULL)",
-            ((printable(each.id),) for each in failures(self._errors)),
+            ((printable(logged.id),) for logged in failures(self._errors)),
         )
         for name, path in (
             ("REPOSITORY_MIGRATION_LOG", self._log),
@@ -133,9 +143,11 @@ class Logs:
                 ) from error
 
     def say(self, *columns: object) -> None:
+        """Append a line to the log, after the time."""
         _append(self._log, _line(times.now(), *columns))
 
     def record(self, outcome: Outcome) -> None:
+        """Write an outcome to the log and the ledger, and any failure to the error log."""
         for code, message in outcome.notes:
             self.say(outcome.id, code, message)
         if outcome.failure:
@@ -150,22 +162,22 @@ class Logs:
                 outcome.id, outcome.result, f"{outcome.versions} versions", f"{outcome.size} bytes"
             )
         self.ledger.enter(outcome)
-        self._settle(outcome.id, not outcome.failure)
+        self._settle(outcome.id, is_resolved=not outcome.failure)
         if outcome.asked_as and outcome.asked_as != outcome.id:
             self.resolve(outcome.asked_as)
 
     def resolve(self, object_id: str) -> None:
-        """What failed under this name has turned out to be no object, or another one."""
+        """Clear the failure of a name that has turned out to be no object, or another one."""
         self.ledger.resolve(object_id)
-        self._settle(object_id, True)
+        self._settle(object_id, is_resolved=True)
 
-    def _settle(self, object_id: str, is_resolved: bool) -> None:
+    def _settle(self, object_id: str, *, is_resolved: bool) -> None:
         self._ids.execute(
             "UPDATE earlier SET resolved = ? WHERE id = ?", (is_resolved, printable(object_id))
         )
 
     def settle_walk(self) -> None:
-        """This command has seen every object, so what once kept it from listing them is past."""
+        """Clear this command's earlier failures to list objects, now that it has seen them all."""
         for logged in failures(self._errors):
             if logged.step == "walk" and logged.command == self._command:
                 self._ids.execute(
@@ -203,6 +215,7 @@ def _append(path: str, line: str) -> None:
 
 @contextmanager
 def open_logs(settings: Settings, root: Root, command: str) -> Iterator[Logs]:
+    """Open the logs for one run. The error log is compacted before and after."""
     with closing(sqlite3.connect("")) as open_ids:
         logs = Logs(settings, root, command, open_ids)
         # A log that someone saved from a spreadsheet is made plain before we add to it.

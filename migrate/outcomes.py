@@ -51,7 +51,8 @@ class Effort(NamedTuple):
     sampled_seconds: float = 0
 
     def plus(self, other: "Effort") -> "Effort":
-        return Effort._make(mine + its for mine, its in zip(self, other, strict=True))
+        """Return the sum of two efforts, field by field."""
+        return Effort._make(first + second for first, second in zip(self, other, strict=True))
 
 
 class Report(NamedTuple):
@@ -71,22 +72,28 @@ class Report(NamedTuple):
 
 
 class Failure(NamedTuple):
+    """Why an object failed: in which step, with which code, and in words."""
+
     step: str
     code: str
     message: str
 
 
 class StepError(Exception):
-    """Its arguments are the step's name, and the error that ended it."""
+    """An error, together with the step that it ended.
+
+    Its arguments are the step's name, and the error that ended it.
+    """
 
     @property
     def code(self) -> str | None:
+        """The code of the error inside, if it has one."""
         return getattr(self.args[1], "code", None)
 
 
 @contextmanager
 def step(name: str) -> Iterator[None]:
-    """What fails in here is logged under this name."""
+    """Name a step, so that whatever fails inside it is logged under that name."""
     try:
         yield
     except Exception as error:
@@ -95,6 +102,8 @@ def step(name: str) -> Iterator[None]:
 
 @dataclass
 class Outcome:
+    """What came of one object in a run: the sum of its steps' reports, and any failure."""
+
     id: str
     result: str = UNCHANGED
     versions: int = 0
@@ -118,9 +127,13 @@ class Outcome:
     unkept: int | None = None
 
     def add(self, report: Report) -> None:
-        self.result, self.nested = report.result or self.result, report.nested or self.nested
-        self.id, self.owner = report.id or self.id, report.owner or self.owner
-        self.servers, self.effort = report.servers or self.servers, self.effort.plus(report.effort)
+        """Take in one step's report. Its figures are added, and what else it sets replaces ours."""
+        self.result = report.result or self.result
+        self.nested = report.nested or self.nested
+        self.id = report.id or self.id
+        self.owner = report.owner or self.owner
+        self.servers = report.servers or self.servers
+        self.effort = self.effort.plus(report.effort)
         self.versions += report.versions
         self.size += report.size
         self.unkept = self.unkept if report.unkept is None else report.unkept
@@ -128,6 +141,7 @@ class Outcome:
         self.rows += report.rows
 
     def fail(self, error: Exception) -> "Outcome":
+        """Record an error as this object's failure, and return the outcome."""
         name, error = error.args if isinstance(error, StepError) else (self.step, error)
         if isinstance(error, OSError):
             error = storage_error(error, name)
@@ -140,7 +154,7 @@ class Outcome:
 
 @contextmanager
 def costing_one_object(outcome: Outcome) -> Iterator[None]:
-    """Whatever goes wrong is this object's failure, and the run goes on."""
+    """Record any exception as this object's failure, so that the run goes on."""
     try:
         yield
     except Exception as error:

@@ -26,6 +26,7 @@ _BACKUP_NOTE = "fedora-backup"
 
 
 def before_relinking(job: Job) -> None:
+    """Raise unless relinked files could be read: by the settings, the gateway and the host."""
     job.settings.require_fedora_url()
     if not job.settings.external_files:
         raise ConfigurationError(
@@ -43,9 +44,9 @@ def before_relinking(job: Job) -> None:
 def why_unserved(job: Job) -> str | None:
     """Say why the store's gateways do not serve FEDORA_URL, if it has some and none does."""
     known, base = list(registrations(job.root)), job.fedora.base
-    if not known or any(each.covers(base) for each in known):
+    if not known or any(gateway.covers(base) for gateway in known):
         return None
-    served = ", ".join(sorted({str(FedoraPath.listed(each.fedora_url)) for each in known}))
+    served = ", ".join(sorted({str(FedoraPath.listed(gateway.fedora_url)) for gateway in known}))
     return (
         f"This store's gateway serves {served}, and not all of {base}. Give the gateway Fedora's"
         " REST root as its FEDORA_URL, and restart it."
@@ -53,6 +54,7 @@ def why_unserved(job: Job) -> str | None:
 
 
 def before_rebuilding(job: Job) -> None:
+    """Raise unless the store can be written, Fedora answers, and the host serves the store."""
     job.settings.require_fedora_url()
     store_id = job.root.identify()
     job.root.open_for_writing()
@@ -76,6 +78,7 @@ def _refuse_if_retired(job: Job) -> None:
 
 
 def before_reading(job: Job) -> None:
+    """Raise unless the settings are usable, and FEDORA_URL names a container."""
     _refuse_if_retired(job)
     job.settings.require_fedora_url()
     if job.binary_directory and not os.path.isdir(job.binary_directory):
@@ -100,8 +103,10 @@ def _reaching_fedora() -> Iterator[None]:
 
 def needs_a_gateway(job: Job, sample: Iterable[Target]) -> bool:
     """Whether these are a Samvera application's, and no gateway has ever served this store."""
-    for target in () if flags.has_served(job.root) else sample:
-        with suppress(FilestoreError):  # its own turn will say so
+    if flags.has_served(job.root):
+        return False
+    for target in sample:
+        with suppress(FilestoreError):  # the run will report it, when it comes to this object
             owner = resolve(job.fedora, target)
             triples = () if owner.is_binary else rdf.triples(job.fedora.description(owner.path))
             for _, predicate, value in triples:

@@ -29,34 +29,39 @@ _POLITE_ROUNDS, _ROUNDS = 4, 30
 def migrate(
     item: LiveObject, before_relinking: Callable[[Found], None] | None = None
 ) -> Iterator[Report]:
-    """Nothing in Fedora is changed until every byte that it holds was read back from our disk."""
+    """Copy, prove and relink one object.
+
+    Nothing in Fedora is changed until every byte that it holds was read back from our disk.
+    """
     host = item.job.settings.host
     with one_run_at_a_time(item.job.root, item.stored), FedoraLock(item) as lock:
-        found = yield from _copy_and_prove(item, lock, survey, host)
+        surveyed = yield from _copy_and_prove(item, lock, survey, host)
         if before_relinking:
-            before_relinking(found)
-        yield relink(item, found, host, MIGRATED)
-        yield reconcile_files(item, found)
+            before_relinking(surveyed)
+        yield relink(item, surveyed, host, MIGRATED)
+        yield reconcile_files(item, surveyed)
 
 
 def roll_back(item: LiveObject) -> Iterator[Report]:
+    """Put an object's bytes back into Fedora, first copying whatever that would overwrite."""
     with one_run_at_a_time(item.job.root, item.stored), FedoraLock(item) as lock:
-        found = yield from _copy_and_prove(item, lock, survey_for_rollback, None)
-        yield relink(item, found, None, ROLLED_BACK)
+        surveyed = yield from _copy_and_prove(item, lock, survey_for_rollback, None)
+        yield relink(item, surveyed, None, ROLLED_BACK)
 
 
 def copy_only(item: LiveObject) -> Iterator[Report]:
-    root, found = item.job.root, None
+    """Copy and prove one object, and change nothing in Fedora."""
+    root, surveyed = item.job.root, None
     with one_run_at_a_time(root, item.stored), inbox_for(root, item.stored, item.id) as inbox:
         with FedoraLock(item) as lock:
             for _ in _rounds(item, lock):
-                found = survey(item, found)
-                yield found.report
-                if report := copy_from_fedora(found, inbox, lock):
+                surveyed = survey(item, surveyed)
+                yield surveyed.report
+                if report := copy_from_fedora(surveyed, inbox, lock):
                     yield report
-                    links = list(links_since(item.stored, found.newest))
+                    file_refs = list(links_since(item.stored, surveyed.newest))
                     break
-        prove(root, item.stored, links)
+        prove(root, item.stored, file_refs)
 
 
 def _copy_and_prove(
@@ -65,20 +70,23 @@ def _copy_and_prove(
     look: Callable[[LiveObject, Found | None], Found],
     host: str | None,
 ) -> Generator[Report, None, Found]:
-    """Returns a survey that found nothing to copy or prove, with the lock held ever since."""
-    found, proof = None, Proof(item)
+    """Copy and prove until nothing is left, and return a survey that is still current.
+
+    The lock has been held ever since that survey.
+    """
+    surveyed, proof = None, Proof(item)
     with inbox_for(item.job.root, item.stored, item.id) as inbox:
         for _ in _rounds(item, lock):
-            found = look(item, found)
-            yield found.report
-            if not (report := copy_from_fedora(found, inbox, lock)):
+            surveyed = look(item, surveyed)
+            yield surveyed.report
+            if not (report := copy_from_fedora(surveyed, inbox, lock)):
                 continue
             yield report
-            copied = found.matched() if report.versions else found
+            copied = surveyed.matched() if report.versions else surveyed
             tasks = plan(copied, host)
-            if links := proof.lacking(found.newest, tasks):
-                with lock.released_for(sum(link.file.size for link in links)):
-                    proof.add(links, tasks)
+            if file_refs := proof.lacking(surveyed.newest, tasks):
+                with lock.released_for(sum(file_ref.file.size for file_ref in file_refs)):
+                    proof.add(file_refs, tasks)
                     refuse_if_unsafe(item.job, tasks)
                     item.job.host.require_files(item.stored, tasks)
             if not lock.was_released:
@@ -87,41 +95,46 @@ def _copy_and_prove(
 
 
 def _rounds(item: LiveObject, lock: FedoraLock) -> Iterator[int]:
+    """Yield once for each try at catching up with writers. Raise if the tries run out."""
     for number in range(_ROUNDS):
         lock.is_polite, lock.was_released = number < _POLITE_ROUNDS, False
         yield number
     raise ConflictError(f"{item.owner.path} gets new files faster than they are copied.", "changed")
 
 
-def dry_run(item: LiveObject, and_relink: bool = True) -> Iterator[Report]:
+def dry_run(item: LiveObject, *, and_relink: bool = True) -> Iterator[Report]:
+    """Report what `migrate` would do; or without `and_relink`, what `copy_only` would."""
     with FedoraLock(item, shared=True):
-        found = survey(item)
-        to_follow = reconcile_files(item, found, dry_run=True) if and_relink else Report()
-    yield from (found.report, found.oddities, to_follow)
-    foresee_downloads(found)
-    yield foresee_copy(item.stored, found.versions)
+        surveyed = survey(item)
+        to_reconcile = reconcile_files(item, surveyed, dry_run=True) if and_relink else Report()
+    yield from (surveyed.report, surveyed.oddities, to_reconcile)
+    foresee_downloads(surveyed)
+    yield foresee_copy(item.stored, surveyed.versions)
     if and_relink:
-        yield foresee_relink(found, item.job.settings.host)
+        yield foresee_relink(surveyed, item.job.settings.host)
 
 
 def dry_roll_back(item: LiveObject) -> Iterator[Report]:
+    """Report what `roll_back` would do."""
     with FedoraLock(item, shared=True):
-        found = survey_for_rollback(item)
-    yield from (found.report, found.oddities)
-    yield foresee_copy(item.stored, found.versions)
-    yield foresee_relink(found, None)
+        surveyed = survey_for_rollback(item)
+    yield from (surveyed.report, surveyed.oddities)
+    yield foresee_copy(item.stored, surveyed.versions)
+    yield foresee_relink(surveyed, None)
 
 
 def verify(item: LiveObject) -> Iterator[Report]:
+    """Check one object in Fedora, on the disk and at its URLs. Nothing is changed."""
     wait_until_clean(item.linked)
     with FedoraLock(item, shared=True):
-        found = survey(item, is_strict=False)
-        seen = look_at_fedora(found)
-    yield found.report._replace(notes=())
-    yield from compare(found, seen)
+        surveyed = survey(item, is_strict=False)
+        seen = look_at_fedora(surveyed)
+    yield surveyed.report._replace(notes=())
+    yield from compare(surveyed, seen)
 
 
 def copy_offline(root: Root, item: SourceObject) -> Iterator[Report]:
+    """Copy and prove one object of an offline source."""
     stored = locate(root, item.id)
     with one_run_at_a_time(root, stored), inbox_for(root, stored, item.id) as inbox:
         stored.refuse_if_purged()
@@ -136,6 +149,7 @@ def copy_offline(root: Root, item: SourceObject) -> Iterator[Report]:
 
 
 def dry_run_offline(root: Root, item: SourceObject) -> Iterator[Report]:
+    """Report what `copy_offline` would do."""
     stored = locate(root, item.id)
     stored.refuse_if_purged()
     versions, report = item.survey(stored)

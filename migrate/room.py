@@ -22,7 +22,7 @@ class Need:
 
     @property
     def fits(self) -> bool:
-        """False only if the volume is known to be too small."""
+        """Whether there is room, or may be. False only if the volume is known to be too small."""
         return self.free is None or self.needed <= self.free
 
     def __str__(self) -> str:

@@ -29,7 +29,10 @@ RUNNING = "migration"
 
 @dataclass
 class Run:
-    """Without logs it writes nothing, as a dry run or a verification must."""
+    """One run of a command: its workers, its counts so far, and why it stopped.
+
+    Without logs it writes nothing, as a dry run or a verification must.
+    """
 
     command: str
     root: Root
@@ -58,7 +61,10 @@ class Run:
     def each(
         self, work: Callable[[Item], Outcome], items: Iterable[Item | Outcome]
     ) -> Iterator[Outcome]:
-        """An Outcome among the items is the failure of something that could not even be listed."""
+        """Have the workers do `work` on each item, and yield the counted outcomes.
+
+        An Outcome among the items is the failure of something that could not even be listed.
+        """
         ready: list[Outcome] = []
 
         def feed() -> Iterator[Item]:
@@ -106,20 +112,21 @@ class Run:
 
     def leave_for_retry(self, ids: Iterable[str]) -> None:
         """After an early stop, log what was not reached, so that `retry` covers it."""
-        for object_id in ids if self.logs else ():
-            assert self.logs
+        if not self.logs:
+            return
+        for object_id in ids:
             what = "every object" if object_id == EVERYTHING else "this"
             message = f"The run stopped before it came to {what}."
             self.logs.record(
                 Outcome(object_id, FAILED, failure=Failure("walk", "not-attempted", message))
             )
 
-    def save(self, state: str, has_seen_all: bool = False) -> None:
-        """Progress, for `status` and the overview page."""
+    def save(self, state: str, *, has_seen_all: bool = False) -> None:
+        """Save the ledger and the progress, for `status` and the overview page."""
         started = time.monotonic()
         assert self.logs
         try:
-            whole = self.logs.ledger.save(has_seen_all)
+            whole = self.logs.ledger.save(has_seen_all=has_seen_all)
             record = {"command": self.command, "state": state, "started": self.started}
             record |= {"updated": times.now()}
             figures = {"counts": whole, "own_counts": self.counted, "versions": self.versions}
@@ -140,24 +147,27 @@ class Run:
 
     @contextmanager
     def finishing_on_signal(self, tell: Callable[[str], None]) -> Iterator[None]:
-        """The first Ctrl-C or SIGTERM finishes the objects in hand. A second ends us at once."""
+        """Have the first Ctrl-C or SIGTERM finish the objects in hand, and a second end us."""
 
         def stop(number: int, frame: object) -> None:
             self.stopped, self.is_interrupted = "It was interrupted.", True
-            for each in earlier:
-                signal.signal(each, signal.SIG_DFL)
+            for signal_number in earlier:
+                signal.signal(signal_number, signal.SIG_DFL)
             with suppress(RuntimeError):  # the signal may have come in the middle of a print
                 tell(
                     "Finishing the objects in hand."
                     " A second interrupt stops at once, which is safe too."
                 )
 
-        earlier = {each: signal.signal(each, stop) for each in (signal.SIGINT, signal.SIGTERM)}
+        earlier = {
+            signal_number: signal.signal(signal_number, stop)
+            for signal_number in (signal.SIGINT, signal.SIGTERM)
+        }
         try:
             yield
         finally:
-            for each, handler in earlier.items():
-                signal.signal(each, handler)
+            for signal_number, handler in earlier.items():
+                signal.signal(signal_number, handler)
 
 
 def through_source(
@@ -170,7 +180,8 @@ def through_source(
     with closing(sqlite3.connect("")) as table:
         table.execute("CREATE TABLE wanted (id TEXT PRIMARY KEY, seen INTEGER)")
         table.executemany(
-            "INSERT OR IGNORE INTO wanted VALUES (?, 0)", ((printable(each),) for each in ids or ())
+            "INSERT OR IGNORE INTO wanted VALUES (?, 0)",
+            ((printable(given),) for given in ids or ()),
         )
 
         def chosen() -> Iterator[SourceObject | Outcome]:

@@ -6,11 +6,14 @@ from contextlib import closing, contextmanager
 
 
 class Table:
+    """A mapping of strings to strings, in a SQLite database."""
+
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
         database.execute("CREATE TABLE pairs (key BLOB PRIMARY KEY, value TEXT) WITHOUT ROWID")
 
     def setdefault(self, key: str, value: str = "") -> str:
+        """Set a key's value unless it has one, and return the value that it has now."""
         self._database.execute("INSERT OR IGNORE INTO pairs VALUES (?, ?)", (_raw(key), value))
         return self._get(key) or ""
 
@@ -36,5 +39,6 @@ def _raw(key: str) -> bytes:
 
 @contextmanager
 def temporary_table() -> Iterator[Table]:
+    """Open an empty Table, which is deleted when the block ends."""
     with closing(sqlite3.connect("")) as database:
         yield Table(database)

@@ -30,7 +30,7 @@ Preview = Callable[[list[Target]], None]
 def through_fedora(
     run: Run, job: Job, procedure: Procedure, ids: Iterable[str] | None, preview: Preview | None
 ) -> Iterator[Outcome]:
-    """The given objects; or those that are dirty, then all others, then those only in the store.
+    """Visit the given objects; or else the dirty ones, the rest, and those only in the store.
 
     `run.total` is known before this returns.
     """
@@ -43,8 +43,8 @@ def through_fedora(
         paths = _spooled(stack, map(str, fedora.children(fedora.base, patience=20)), run)
     except FilestoreError as error:
         run.stopped, paths = str(error), iter(())
-    found = walk(fedora, fedora.base, map(FedoraPath.listed, paths))
-    return _visit_all(stack, run, job, procedure, _previewed(found, preview), is_whole=True)
+    walked = walk(fedora, fedora.base, map(FedoraPath.listed, paths))
+    return _visit_all(stack, run, job, procedure, _previewed(walked, preview), is_whole=True)
 
 
 def _spool(stack: ExitStack) -> IO[str]:
@@ -52,7 +52,7 @@ def _spool(stack: ExitStack) -> IO[str]:
 
 
 def _spooled(stack: ExitStack, lines: Iterable[str], run: Run) -> Iterator[str]:
-    """Counts them into the run's total, and gives them back."""
+    """Write lines to a temporary file, counting them into the run's total, and read them back."""
     spool, run.total = _spool(stack), 0
     for line in lines:
         spool.write(f"{line}\n")
@@ -67,23 +67,26 @@ def _visit_all(
     job: Job,
     procedure: Procedure,
     targets: Targets,
+    *,
     is_whole: bool,
 ) -> Iterator[Outcome]:
-    fedora, servers, was_moved = job.fedora, set[str | None](), False
+    fedora = job.fedora
+    servers: set[str | None] = set()
+    was_moved = False
     dirty = (mark.owner for _, mark in marks.dirty(run.root)) if run.logs and is_whole else ()
     first = {path for path in dirty if path and path.is_inside(fedora.base)}
 
-    def is_wanted(each: Target | Outcome) -> bool:
-        if isinstance(each, Outcome):
+    def should_visit(target: Target | Outcome) -> bool:
+        if isinstance(target, Outcome):
             return True
-        is_plain = each.kind is Kind.PLAIN_CONTAINER
-        return bool(procedure.plain_container) if is_plain else each.name not in first
+        is_plain = target.kind is Kind.PLAIN_CONTAINER
+        return bool(procedure.plain_container) if is_plain else target.name not in first
 
     with stack, temporary_table() as seen:
         rounds: list[Targets] = (
             [[Target(path, Kind.DIRTY) for path in sorted(first)]] if first else []
         )
-        rounds.append(filter(is_wanted, targets))
+        rounds.append(filter(should_visit, targets))
         for each_round in rounds:
             nested = _spool(stack)
             for outcome in run.each(partial(attempt, procedure, job), each_round):
@@ -96,27 +99,33 @@ def _visit_all(
             if nested.tell() and not run.stopped:
                 nested.seek(0)
                 inner = (
-                    found for line in nested for found in visit(fedora, FedoraPath.listed(line))
+                    inner_target
+                    for line in nested
+                    for inner_target in visit(fedora, FedoraPath.listed(line))
                 )
-                rounds.append(filter(is_wanted, inner))
+                rounds.append(filter(should_visit, inner))
         if is_whole and procedure.only_in_store and not run.stopped:
             # A move leaves a tombstone too, and its binary still needs the old object.
             withdraws = job.withdraw_deleted and not was_moved
             knowing = replace(job, other_addresses=frozenset(servers), withdraw_deleted=withdraws)
             yield from run.each(partial(attempt, procedure, knowing), _only_in_store(job, seen))
         if run.stopped and not run.is_interrupted:
-            run.leave_for_retry([EVERYTHING] if is_whole else (each.id for each in targets))
+            run.leave_for_retry(
+                [EVERYTHING] if is_whole else (unreached.id for unreached in targets)
+            )
 
 
 def _previewed(targets: Iterator[Target | Outcome], preview: Preview | None) -> Targets:
     if preview:
         opening = list(islice(targets, 20))
-        preview([each for each in opening if isinstance(each, Target)])
+        preview([target for target in opening if isinstance(target, Target)])
         yield from opening
     yield from targets
 
 
 def _only_in_store(job: Job, seen: Table) -> Iterator[Target]:
-    for address in () if job.root.is_awaited() else job.root.addresses():
+    if job.root.is_awaited():
+        return
+    for address in job.root.addresses():
         if address not in seen:
             yield Target(at(job.root, address).id, Kind.ONLY_IN_STORE)

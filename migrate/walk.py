@@ -17,6 +17,8 @@ from migrate.outcomes import Outcome
 
 
 class Kind(Enum):
+    """How a target was come by, which decides what a procedure does with it."""
+
     ANY = auto()
     #: The walk itself goes on to whatever else lies inside it.
     OWNER_OF_A_BINARY = auto()
@@ -37,25 +39,27 @@ class Target(NamedTuple):
 
     @property
     def id(self) -> str:
+        """The id under which the target is reported."""
         return self.name if isinstance(self.name, str) else layout.id_of(self.name)
 
 
 def walk(
     fedora: Fedora, container: FedoraPath, children: Iterable[FedoraPath]
 ) -> Iterator[Target | Outcome]:
-    """The objects below a container. A FileSet is left for a worker to open."""
+    """Yield the objects below a container. A FileSet is left for a worker to open."""
     yield Target(container, Kind.PLAIN_CONTAINER)
     is_an_object = False
     for path in children:
-        for found in visit(fedora, path):
-            if isinstance(found, Target) and found.name == container:
+        for target in visit(fedora, path):
+            if isinstance(target, Target) and target.name == container:
                 if is_an_object:
                     continue  # each of its binaries leads to it
                 is_an_object = True
-            yield found
+            yield target
 
 
 def visit(fedora: Fedora, path: FedoraPath) -> Iterator[Target | Outcome]:
+    """Yield the targets at and below one path, or an Outcome if it cannot be read."""
     if layout.pairtree_id(path):
         yield Target(path)
         return

@@ -10,7 +10,10 @@ from filestore.fedora.server import Fedora
 
 @contextmanager
 def watching(fedora: Fedora) -> Iterator[None]:
-    """One slow call proves nothing, so after a lull Fedora is asked the simplest question."""
+    """Give up on Fedora, for every thread, if it falls silent during the block.
+
+    One slow call proves nothing, so after a lull Fedora is asked the simplest question.
+    """
     http, is_over = fedora.http, threading.Event()
     lull = min(http.timeout / 4, 5)
 

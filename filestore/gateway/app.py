@@ -129,7 +129,7 @@ class GatewayApp:
         return response.changed({GATEWAY_HEADER: self._store_id})
 
     def _context(self, request: Request, caller: Caller) -> RequestContext | None:
-        """The request's context, or None if it is to be passed on as it is."""
+        """Return the request's context, or None if it is to be passed on as it is."""
         gateway = self.gateway
         if request.headers.text(GATEWAY_HEADER) == "bypass":
             return None
@@ -164,7 +164,7 @@ class GatewayApp:
 
 
 def _kind(request: Request, context: RequestContext | None, response: Response) -> str:
-    """The kind of request, for the metrics."""
+    """Return the kind of request, for the metrics."""
     if not request.is_read:
         return "upload" if uploads.carries_bytes(request) else "write"
     if context and context.target.part in _KIND_OF_READ:
@@ -174,7 +174,7 @@ def _kind(request: Request, context: RequestContext | None, response: Response) 
 
 
 def _failure(request: Request, error: Exception) -> Response:
-    """The answer for an error: plain text, as Fedora's own are, which applications log."""
+    """Return the answer for an error: plain text, as Fedora's own are, which applications log."""
     if isinstance(error, HTTPException):
         headers = [header for header in error.get_headers() if header[0] != "Content-Type"]
         return plain_text(error.code or 500, str(error.description), headers)

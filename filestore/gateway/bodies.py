@@ -16,14 +16,14 @@ LARGEST_UPDATE = 64 * 2**20
 
 
 def streamed(request: Request) -> Body:
-    """The body as it comes. It raises in place of its end if the client broke off."""
+    """Yield the body as it comes. It raises in place of its end if the client broke off."""
     if request.body.size == 0:
         return None if request.is_read else b""
     return chunks_of(request.body)
 
 
 def whole_body(request: Request) -> bytes:
-    """The body of a request that is no upload."""
+    """Return the body of a request that is no upload."""
     body = bytearray()
     for chunk in chunks_of(request.body):
         body += chunk

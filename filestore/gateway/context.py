@@ -106,14 +106,14 @@ class Caller:
 
 
 def linked_url(reply: Reply) -> str | None:
-    """Where a GET or HEAD says that a binary's bytes are, if they are not in Fedora."""
+    """Return where a GET or HEAD says that a binary's bytes are, if they are not in Fedora."""
     if reply.status == 307:
         return link_in(reply.headers)
     return external_url_in(reply.headers.text("Content-Type")) if reply.status == 200 else None
 
 
 def described_binary(reply: Reply) -> FedoraPath | None:
-    """The binary that answered, as Fedora itself spells it. None for any other resource."""
+    """Return the binary that answered, as Fedora itself spells it. None for any other resource."""
     for link in parse_header_links(reply.headers.text("Link")):
         if link.get("rel") == "describedby":
             described = FedoraPath.listed(link["url"].replace(";", "%3B"))
@@ -161,7 +161,7 @@ class RequestContext:
         return cls(gateway, request, caller, fedora, caller.target, target)
 
     def at(self, path: FedoraPath) -> "RequestContext":
-        """The same request, aimed at another resource."""
+        """Return the same request, aimed at another resource."""
         return replace(self, raw=str(path), target=target_of(path))
 
     @property
@@ -222,15 +222,18 @@ class RequestContext:
         return bool(stored and not stored.is_purged() and stored.newest_number())
 
     def link(self, url: str | None) -> FileRef | None:
-        """The file of this path's own object that `url` names. Raises if it may not be served."""
+        """Return the file of this path's own object that `url` names.
+
+        Raises if it may not be served.
+        """
         if not url or not self.stored or not is_into(self.stored, url):
             return None
         if head := self.stored.head():
             refuse_if_withdrawn(head.version)
-        link = resolve_link(self.stored, url)
-        if not link and url.startswith(f"{self.gateway.settings.host}/"):
+        file_ref = resolve_link(self.stored, url)
+        if not file_ref and url.startswith(f"{self.gateway.settings.host}/"):
             refuse_link_to_nothing(LinkedObject(self.halves, self.owner, self.stored), url)
-        return link
+        return file_ref
 
     @contextmanager
     def lock_object(self, *, shared: bool = False) -> Iterator[None]:

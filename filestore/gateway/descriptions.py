@@ -42,7 +42,7 @@ def embeds(request: Request) -> bool:
 
 
 def corrected(context: RequestContext, reply: Reply) -> Response:
-    """Fedora's answer, with each binary in it described as if Fedora held its bytes."""
+    """Return Fedora's answer, with each binary described as if Fedora held its bytes."""
     syntax = graphs.syntax_of(reply.headers.get("Content-Type"))
     if not syntax or reply.status not in (200, 201) or context.request.method == "HEAD":
         return reply.relayed()
@@ -60,15 +60,15 @@ def corrected(context: RequestContext, reply: Reply) -> Response:
         url = context.fedora.link_of(mime_type, partial(_ask_for_link, context, subject))
         path = FedoraPath.listed(subject.value)
         binary = context if path == context.target.content else context.at(path)
-        if url and (link := binary.link(url)):
-            linked.append((binary, subject, link, url))
+        if url and (file_ref := binary.link(url)):
+            linked.append((binary, subject, file_ref, url))
     # A relinked snapshot's own triples may change in the store while Fedora's stay the same.
     files = None if context.target.label else [facts[1:] for facts in linked]
     edited = document.edited
     if files is None or not edited or edited[0] != files:
         triples = document.triples
-        for binary, subject, link, url in linked:
-            triples = as_if_held(binary, triples, subject, link, url)
+        for binary, subject, file_ref, url in linked:
+            triples = as_if_held(binary, triples, subject, file_ref, url)
         edited = document.edited = files, _edit(data, syntax, document.triples, triples)
     return reply.with_body(*edited[1])
 
@@ -107,7 +107,7 @@ def read_graph(data: bytes, syntax: RdfFormat) -> list[Triple]:
 def answer_with(
     reply: Reply, data: bytes, syntax: RdfFormat, before: list[Triple], after: list[Triple]
 ) -> Response:
-    """Fedora's document `data`, which holds the triples `before`, edited to hold `after`."""
+    """Return fedora's document `data`, which holds the triples `before`, edited to hold `after`."""
     return reply.with_body(*_edit(data, syntax, before, after))
 
 
@@ -120,7 +120,7 @@ def _edit(
 
 
 def rewritten_type(syntax: RdfFormat) -> Changes:
-    """The change of Content-Type for a document that we wrote anew: our JSON-LD has no profile."""
+    """Return the change of Content-Type for a rewritten document: our JSON-LD has no profile."""
     return {"Content-Type": "application/ld+json"} if syntax == RdfFormat.JSON_LD else {}
 
 
@@ -131,7 +131,10 @@ def _ask_for_link(context: RequestContext, subject: NamedNode) -> str | None:
 
 
 def true_type(in_fedora: str, link: FileRef, changed: str | None) -> str:
-    """A linked file's MIME type, as Fedora would spell it. Empty if a client has removed it."""
+    """Return a linked file's MIME type, as Fedora would spell it.
+
+    Empty if a client has removed it.
+    """
     recorded = re.sub(r"\s*;\s*", ";", link.file.mime_type)
     if external_url_in(in_fedora):
         return recorded if changed is None else changed
@@ -142,7 +145,7 @@ def true_type(in_fedora: str, link: FileRef, changed: str | None) -> str:
 def as_if_held(
     context: RequestContext, triples: list[Triple], subject: NamedNode, link: FileRef, url: str
 ) -> list[Triple]:
-    """The triples, with the linked file's true type, size and checksums for `subject`."""
+    """Return the triples, with the linked file's true type, size and checksums for `subject`."""
     assert context.stored
     true = []
     for triple in _with_own_triples(context, triples, subject, link):
@@ -170,7 +173,7 @@ def _checksums(context: RequestContext, link: FileRef) -> list[NamedNode]:
 
 
 def recorded_digest(context: RequestContext, link: FileRef, algorithm: str) -> str:
-    """A file's checksum. One that the store did not record is computed from the file."""
+    """Return a file's checksum. One that the store did not record is computed from the file."""
     assert context.stored
     known = {**link.file.digests, "sha256": link.file.sha256}
     stored = context.stored
@@ -192,7 +195,7 @@ def _computed(directory: str, address: str, number: int, path: str, algorithm: s
 def own_triples(
     context: RequestContext, label: str, subject: NamedNode, link: FileRef
 ) -> list[Triple] | None:
-    """What a snapshot's description was before it was made again, if the store has that."""
+    """Return what a snapshot's description was before it was made again, if the store has that."""
     assert context.stored
     kept = snapshots.recorded(context.stored, context.path_in_store).get(label)
     if not kept or kept.link.file.sha256 != link.file.sha256:
@@ -205,13 +208,15 @@ def _with_own_triples(
 ) -> list[Triple]:
     label = context.target.label
     is_remade = label and context.target.is_own_snapshot and context.fedora.keeps_labels
-    own = own_triples(context, label, subject, link) if label and is_remade else None
-    if own is None:
+    recorded = own_triples(context, label, subject, link) if label and is_remade else None
+    if recorded is None:
         return triples
-    shown = {each.predicate for each in triples}
+    predicates = {triple.predicate for triple in triples}
 
     def is_its_own(triple: Triple) -> bool:
-        is_dated = triple.predicate in _LAST_CHANGE and triple.predicate in shown
+        is_dated = triple.predicate in _LAST_CHANGE and triple.predicate in predicates
         return is_dated or graphs.is_users(triple)
 
-    return [each for each in triples if not is_its_own(each)] + list(filter(is_its_own, own))
+    return [triple for triple in triples if not is_its_own(triple)] + list(
+        filter(is_its_own, recorded)
+    )

@@ -34,13 +34,13 @@ def download(context: RequestContext) -> Response:
         url = linked_url(reply)
         if not url and embeds and "NonRDFSource" not in reply.headers.text("Link"):
             return descriptions.corrected(context, reply)
-    link = context.link(url)
-    if not link:
+    file_ref = context.link(url)
+    if not file_ref:
         if reply.status == 200 and reply.headers.text("Content-Length") == "0":
             _refuse_if_link_is_lost(context, reply)
         return reply.relayed()
     reply.close()
-    return _answer(context, reply, link, _served_type(reply, link, url))
+    return _answer(context, reply, file_ref, _served_type(reply, file_ref, url))
 
 
 def _refuse_if_link_is_lost(context: RequestContext, reply: Reply) -> None:
@@ -81,12 +81,12 @@ def _answer(context: RequestContext, reply: Reply, link: FileRef, mime_type: str
     is_get = request.method == "GET"
     if is_get and not context.target.label and not _is_acceptable(request, mime_type):
         raise NotAcceptable(f"The file is {mime_type}.")
-    wanted, range_header = None, request.headers.text("Range")
+    byte_range, range_header = None, request.headers.text("Range")
     if is_get and range_header.startswith("bytes"):
-        wanted = context.fedora.byte_range(range_header, size)
-        if wanted is None:
+        byte_range = context.fedora.byte_range(range_header, size)
+        if byte_range is None:
             raise RequestedRangeNotSatisfiable(size, description=f"The file has {size} bytes.")
-    part = range(size) if wanted is None else wanted
+    part = range(size) if byte_range is None else byte_range
     if len(part) < size and size > CHUNK:
         stored.refuse_unchecked_part()
 
@@ -96,7 +96,7 @@ def _answer(context: RequestContext, reply: Reply, link: FileRef, mime_type: str
         changes["Content-Disposition"] = re.sub(r"; size=0$", f"; size={size}", disposition)
     if is_get:
         changes["Cache-Control"] = "no-transform, must-revalidate, max-age=0"
-    if wanted is not None:
+    if byte_range is not None:
         changes["Content-Range"] = f"bytes {part.start}-{part.stop - 1}/{size}"
     stream = stored.open_unbuffered(stored.bag(link.version).version, link.file)
     try:
@@ -104,7 +104,7 @@ def _answer(context: RequestContext, reply: Reply, link: FileRef, mime_type: str
     except BaseException:
         stream.close()
         raise
-    status = 200 if wanted is None else 206
+    status = 200 if byte_range is None else 206
     return Response(status, reply.headers.forwarded(changes), body, stream.close)
 
 
@@ -116,7 +116,10 @@ def _is_acceptable(request: Request, mime_type: str) -> bool:
 
 
 def _body(stream: CheckedReader, part: range, size: int) -> bytes | Iterator[bytes]:
-    """A small file is checked before we answer. A large one, if whole, before its last bytes."""
+    """Return the body of a download, checked against its checksum where that can be done.
+
+    A small file is checked before we answer. A large one, if whole, before its last bytes.
+    """
     if size <= CHUNK:
         return stream.read()[part.start : part.stop]
     stream.seek(part.start)

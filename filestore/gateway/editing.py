@@ -157,13 +157,13 @@ def _edit_json_ld(data: bytes, edits: _Edits, base: str) -> bytes:
     if not isinstance(nodes, list):
         raise _UnusualFormError
     for (subject, predicate), triples in edits.items():
-        own = [node for node in nodes if node.get("@id") == subject]
-        if not own:
-            nodes += (own := [{"@id": subject}])
-        for node in own:
+        subject_nodes = [node for node in nodes if node.get("@id") == subject]
+        if not subject_nodes:
+            nodes += (subject_nodes := [{"@id": subject}])
+        for node in subject_nodes:
             node.pop("@type" if predicate == graphs.A.value else predicate, None)
         for new in graphs.expanded(triples):
-            own[0].update(new)
+            subject_nodes[0].update(new)
     text = json.dumps(nodes, ensure_ascii=False)
     return re.sub(r'"\\u0000number\\u0000([^"]*)"', r"\1", text).encode()
 

@@ -24,13 +24,13 @@ _HAS_FIXITY, _OUTCOME = NamedNode(f"{PREMIS}hasFixity"), NamedNode(f"{PREMIS}has
 def check_fixity(context: RequestContext) -> Response:
     """Answer a GET of `fcr:fixity`. A linked file is read and checked by us."""
     target, fedora = context.target, context.fedora
-    wanted = context.request.headers.text("Accept") or "*/*"
+    accept_header = context.request.headers.text("Accept") or "*/*"
     with context.lock_object(shared=True):
-        link = context.link(linked_url(context.ask("HEAD", target.content)))
-        if not link:
+        file_ref = context.link(linked_url(context.ask("HEAD", target.content)))
+        if not file_ref:
             return context.send().relayed()
         # Its page for people would report success on nothing, so they get Turtle.
-        accept = {"Accept": "text/turtle" if "html" in wanted else wanted}
+        accept = {"Accept": "text/turtle" if "html" in accept_header else accept_header}
         reply = context.ask("GET", fedora.fixity_template(target.path, target.content), accept)
     if reply.status != 200:
         return reply.relayed()
@@ -38,13 +38,13 @@ def check_fixity(context: RequestContext) -> Response:
     frame = _frame(read_graph(reply.data, syntax))
     finding = next(triple.object for triple in frame if triple.predicate == _HAS_FIXITY)
     assert isinstance(finding, NamedNode)
-    report = graphs.write([*frame, *_findings(context, link, finding)], syntax)
+    report = graphs.write([*frame, *_findings(context, file_ref, finding)], syntax)
     changes = dict.fromkeys(fedora.headers_not_in_fixity)
     return reply.with_body(report, {**changes, **rewritten_type(syntax)})
 
 
 def _frame(template: list[Triple]) -> list[Triple]:
-    """A report with no findings yet, from Fedora's own report or from a description."""
+    """Return a report with no findings yet, from Fedora's own report or from a description."""
     if any(triple.predicate == _HAS_FIXITY for triple in template):
         return [triple for triple in template if triple.predicate not in (_OUTCOME, DIGEST, SIZE)]
     binary = next(triple.subject for triple in template if triple.predicate == SIZE)

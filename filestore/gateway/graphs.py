@@ -28,6 +28,7 @@ _SERVER_MANAGED = (FEDORA, f"{PREMIS}has", "http://www.iana.org/assignments/rela
 
 
 def syntax_of(content_type: str | None) -> RdfFormat | None:
+    """Return the RDF syntax that a Content-Type names, if it is one that we can parse."""
     return _SYNTAXES.get((content_type or "").partition(";")[0].strip().lower())
 
 
@@ -39,18 +40,25 @@ def is_rdf_to_fedora(content_type: str | None) -> bool:
 
 
 def parse(data: bytes, syntax: RdfFormat, base: str | None = None) -> list[Triple]:
-    """Raises SyntaxError. Nothing is fetched, not even a JSON-LD context."""
+    """Parse an RDF document into triples.
+
+    Raises SyntaxError. Nothing is fetched, not even a JSON-LD context.
+    """
     return [quad.triple for quad in pyoxigraph.parse(data, syntax, base_iri=base, lenient=True)]
 
 
 def write(triples: Iterable[Triple], syntax: RdfFormat) -> bytes:
+    """Serialise triples in this syntax."""
     if syntax == RdfFormat.JSON_LD:
         return json.dumps(expanded(triples), ensure_ascii=False).encode()
     return pyoxigraph.serialize(triples, format=syntax) or b""
 
 
 def expanded(triples: Iterable[Triple]) -> list[dict[str, Any]]:
-    """As Fedora shapes it, with `@type` and bare booleans: many read JSON-LD as mere JSON."""
+    """Return triples as expanded JSON-LD, in the shape that Fedora gives it.
+
+    That has `@type` and bare booleans, since many clients read JSON-LD as mere JSON.
+    """
     nodes: dict[str, dict[str, Any]] = {}
     for triple in triples:
         name, value = _json_id(triple.subject), triple.object
@@ -78,10 +86,12 @@ def _json_value(literal: Literal) -> dict[str, object]:
 
 
 def text_of(term: object) -> str:
+    """Return an RDF term's IRI or text."""
     return getattr(term, "value", "")
 
 
 def size_literal(size: int) -> Literal:
+    """Return a size as the xsd:long literal that Fedora uses."""
     return Literal(str(size), datatype=NamedNode(f"{XSD}long"))
 
 
@@ -97,16 +107,16 @@ def is_users(triple: Triple) -> bool:
 
 
 def _named(iri: str) -> Any:
-    """As NamedNode, but also for an ill-formed IRI, such as Fedora may hold."""
-    escaped = "".join(f"\\U{ord(each):08X}" for each in iri)
+    """Make a NamedNode, even of an ill-formed IRI, such as Fedora may hold."""
+    escaped = "".join(f"\\U{ord(character):08X}" for character in iri)
     return parse(f"<{escaped}> <urn:p> <urn:o> .".encode(), RdfFormat.N_TRIPLES)[0].subject
 
 
 def readdressed(description: str, subject: str) -> list[Triple]:
-    """A kept description, as that of `subject`, and under the host that `subject` has."""
+    """Return a kept description as that of `subject`, under the host that `subject` has."""
     triples = parse(description.encode(), RdfFormat.N_TRIPLES)
-    old = next((text_of(each.subject) for each in triples if each.predicate == SIZE), subject)
-    old_root, new_root = (each.partition("/rest/")[0] + "/rest/" for each in (old, subject))
+    old = next((text_of(triple.subject) for triple in triples if triple.predicate == SIZE), subject)
+    old_root, new_root = (uri.partition("/rest/")[0] + "/rest/" for uri in (old, subject))
 
     def moved(term: Any) -> Any:
         if not isinstance(term, NamedNode):
@@ -117,4 +127,6 @@ def readdressed(description: str, subject: str) -> list[Triple]:
             return _named(new_root + term.value.removeprefix(old_root))
         return term
 
-    return [Triple(moved(each.subject), each.predicate, moved(each.object)) for each in triples]
+    return [
+        Triple(moved(triple.subject), triple.predicate, moved(triple.object)) for triple in triples
+    ]

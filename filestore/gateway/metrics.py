@@ -89,7 +89,7 @@ class Metrics:
         self._add((("uploads_to_fedora", reason), 1))
 
     def collect(self) -> Iterator[Metric]:
-        """The counters, as prometheus_client takes them."""
+        """Return the counters, as prometheus_client takes them."""
         with self._locked():
             values = dict(zip(_SERIES, self._values, strict=True))
         requests = CounterMetricFamily(

@@ -90,12 +90,12 @@ def _examine(gateway: Gateway) -> _Condition:
     try:
         gateway.root.identify()
         backlog = marks.backlog(gateway.root)
-        held = sum(1 for _ in holds.all_holds(gateway.root))
+        held_count = sum(1 for _ in holds.all_holds(gateway.root))
     except (FilestoreError, OSError):
         return _Condition(fedora, store, "unknown")
     oldest = backlog.oldest_seconds
-    reconciler = "held" if held else "behind" if oldest > BEHIND_SECONDS else "ok"
-    return _Condition(fedora, store, reconciler, backlog.count, oldest, held)
+    reconciler = "held" if held_count else "behind" if oldest > BEHIND_SECONDS else "ok"
+    return _Condition(fedora, store, reconciler, backlog.count, oldest, held_count)
 
 
 def _fedora_condition(gateway: Gateway) -> str:

@@ -9,7 +9,7 @@ from filestore.http.messages import READ_METHODS, Changes
 
 
 def refusal(context: RequestContext, method: str, changes: Changes | None = None) -> Reply | None:
-    """Fedora's refusal of this client's upload to the target, or None if it would take it.
+    """Return Fedora's refusal of this client's upload, or None if it would take it.
 
     Nothing is changed in Fedora. This may wait for a path that someone else has locked, so call
     it before the object is locked.
@@ -20,7 +20,7 @@ def refusal(context: RequestContext, method: str, changes: Changes | None = None
 
 
 def failed_condition(context: RequestContext, changes: Changes) -> Reply | None:
-    """Fedora's refusal of a PUT to the target, if the request's conditions do not hold now."""
+    """Return Fedora's refusal of a PUT, if the request's conditions do not hold now."""
     headers = context.request.headers.changed(changes)
     return context.fedora.try_conditions(
         partial(_call, context, changes), context.target.content, headers

@@ -66,7 +66,7 @@ class Gateway:
         return None
 
     def fedora(self, credentials: tuple[str, str] | None = None) -> Fedora:
-        """The client for the gateway's own calls: as FEDORA_USER, or else with `credentials`.
+        """Return the client for our own calls: as FEDORA_USER, or else with `credentials`.
 
         Raises FedoraError if Fedora has yet to say which release it is, and will not now.
         """

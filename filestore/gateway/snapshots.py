@@ -30,15 +30,15 @@ def list_snapshots(context: RequestContext) -> Response:
         return reply.relayed()
     triples = read_graph(reply.data, syntax)
     dates = {
-        each.subject: Literal(known[label].date, datatype=NamedNode(f"{XSD}dateTime"))
-        for each in triples
-        if each.predicate == _LABEL and (label := text_of(each.object)) in known
+        triple.subject: Literal(known[label].date, datatype=NamedNode(f"{XSD}dateTime"))
+        for triple in triples
+        if triple.predicate == _LABEL and (label := text_of(triple.object)) in known
     }
     dated = [
-        Triple(each.subject, _CREATED, dates[each.subject])
-        if each.predicate == _CREATED and each.subject in dates
-        else each
-        for each in triples
+        Triple(triple.subject, _CREATED, dates[triple.subject])
+        if triple.predicate == _CREATED and triple.subject in dates
+        else triple
+        for triple in triples
     ]
     return answer_with(reply, reply.data, syntax, triples, dated)
 
@@ -76,26 +76,26 @@ def restore(context: RequestContext) -> Response:
 def _bring_back_description(context: RequestContext) -> None:
     """Restore a relinked snapshot's own description, in place of that of the relinking's day."""
     place = context.target.path / "fcr:metadata"
-    link = context.link(linked_url(context.ask("HEAD", context.target.path)))
-    if not link or not context.target.label:
+    file_ref = context.link(linked_url(context.ask("HEAD", context.target.path)))
+    if not file_ref or not context.target.label:
         return
     now = read_graph(context.ask("GET", place, N_TRIPLES).data, RdfFormat.N_TRIPLES)
-    subject = next(each.subject for each in now if each.predicate == SIZE)
+    subject = next(triple.subject for triple in now if triple.predicate == SIZE)
     assert isinstance(subject, NamedNode)
-    own = own_triples(context, context.target.label, subject, link)
-    if own is None:
+    recorded = own_triples(context, context.target.label, subject, file_ref)
+    if recorded is None:
         return
     # Fedora restores a snapshot's RDF types, but never shows them. So they are left as it has them.
-    held, wanted = (
+    present, restored = (
         {
-            each
-            for each in triples
-            if graphs.is_users(each) and (each.subject, each.predicate) != (subject, A)
+            triple
+            for triple in triples
+            if graphs.is_users(triple) and (triple.subject, triple.predicate) != (subject, A)
         }
-        for triples in (now, own)
+        for triples in (now, recorded)
     )
-    if held != wanted:
-        steps = {"DELETE": held - wanted, "INSERT": wanted - held}
+    if present != restored:
+        steps = {"DELETE": present - restored, "INSERT": restored - present}
         sparql = " ; ".join(
             f"{verb} DATA {{ {' . '.join(map(str, triples))} }}"
             for verb, triples in steps.items()

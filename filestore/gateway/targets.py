@@ -10,6 +10,8 @@ _VERSIONS, _METADATA, _FIXITY = "fcr:versions", "fcr:metadata", "fcr:fixity"
 
 
 class Part(Enum):
+    """Which aspect of a resource a request is for."""
+
     CONTENT = auto()
     DESCRIPTION = auto()
     FIXITY = auto()
@@ -19,6 +21,8 @@ class Part(Enum):
 
 @dataclass(frozen=True)
 class Target:
+    """A request's path, taken apart."""
+
     part: Part
     #: The resource as it is named outside any snapshot or transaction.
     path: FedoraPath
@@ -30,11 +34,12 @@ class Target:
 
     @property
     def is_own_snapshot(self) -> bool:
-        """A snapshot of the resource itself, and not of a container around it."""
+        """Whether it is a snapshot of the resource itself, and not of a container around it."""
         return self.content.service[1:] == (self.label,)
 
 
 def target_of(requested: FedoraPath) -> Target:
+    """Take a requested path apart into its resource, aspect, snapshot and transaction."""
     resource, service = requested.resource, requested.service
     top = len(resource.root.names)
     first = resource.names[top] if len(resource.names) > top else ""
@@ -45,7 +50,8 @@ def target_of(requested: FedoraPath) -> Target:
     if service[:2] == (_METADATA, _VERSIONS):  # Fedora 6 has a memento's description here
         part, service = Part.DESCRIPTION, service[1:]
     if service[-1:] in ((_METADATA,), (_FIXITY,)):
-        part, service = Part.FIXITY if service[-1] == _FIXITY else Part.DESCRIPTION, service[:-1]
+        part = Part.FIXITY if service[-1] == _FIXITY else Part.DESCRIPTION
+        service = service[:-1]
     label, inside = (service[1], service[2:]) if len(service) > 1 else (None, ())
     if service == (_VERSIONS,):
         part, service = Part.SNAPSHOTS, ()

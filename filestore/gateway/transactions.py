@@ -7,7 +7,7 @@ from filestore.reconcile.writes import end_transaction
 
 
 def ended_transaction(context: RequestContext) -> str | None:
-    """The name of the transaction that this request commits or rolls back, if any."""
+    """Return the name of the transaction that this request commits or rolls back, if any."""
     method = context.request.method
     if context.request.is_read:
         return None

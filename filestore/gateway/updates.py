@@ -58,15 +58,15 @@ def _write(context: RequestContext, body: bytes, before: Reply) -> Reply:
         return context.send(body=body)
     if before.status != 200:
         return before if context.fedora.can_lose_links else context.send(body=body)
-    held = read_graph(before.data, RdfFormat.N_TRIPLES)
-    for triple in held:
+    present = read_graph(before.data, RdfFormat.N_TRIPLES)
+    for triple in present:
         url = (
             context.fedora.link_in_type(text_of(triple.object))
             if triple.predicate == MIME_TYPE
             else None
         )
-        if url and isinstance(triple.subject, NamedNode) and (link := context.link(url)):
-            linked = _Linked(context, held, triple.subject, link, url)
+        if url and isinstance(triple.subject, NamedNode) and (file_ref := context.link(url)):
+            linked = _Linked(context, present, triple.subject, file_ref, url)
             if context.request.method == "PATCH":
                 return context.send(body=linked.around(body.decode(errors="replace")).encode())
             return linked.replace(body)
@@ -96,13 +96,19 @@ class _Linked:
 
     def _types_in(self, triples: list[Triple]) -> list[str]:
         pair = (self._subject, MIME_TYPE)
-        return [text_of(each.object) for each in triples if (each.subject, each.predicate) == pair]
+        return [
+            text_of(triple.object)
+            for triple in triples
+            if (triple.subject, triple.predicate) == pair
+        ]
 
     def _link_with(self, types: list[str]) -> Literal:
         """Fedora keeps one type: the one that was set last."""
         url = self._url
         if types != self._types:
-            changed = next((each for each in reversed(types) if each not in self._types), "")
+            changed = next(
+                (mime_type for mime_type in reversed(types) if mime_type not in self._types), ""
+            )
             url = url.partition("#")[0]
             url = url if changed == self._link.file.mime_type else with_type(url, changed)
         return Literal(f'message/external-body;access-type=URL;url="{url}"')
@@ -116,14 +122,14 @@ class _Linked:
 
     def _setting(self, types: list[Literal]) -> str:
         start = f"{self._subject} {MIME_TYPE}"
-        inserts = (f" ; INSERT DATA {{ {start} {each} }}" for each in types)
+        inserts = (f" ; INSERT DATA {{ {start} {mime_type} }}" for mime_type in types)
         return f"DELETE WHERE {{ {start} ?type }}{''.join(inserts)}"
 
     def _try_out(self, sparql: str) -> tuple[str, list[str]]:
         """What must join it to a further update, and the types that it would leave."""
         graph, subject = pyoxigraph.Store(), NamedNode(_masked(str(self._subject))[1:-1])
-        shown = _masked(graphs.write(self._client_triples, RdfFormat.N_TRIPLES).decode())
-        graph.load(shown, RdfFormat.N_TRIPLES, lenient=True)
+        masked = _masked(graphs.write(self._client_triples, RdfFormat.N_TRIPLES).decode())
+        graph.load(masked, RdfFormat.N_TRIPLES, lenient=True)
         for joint in (";", ""):
             with suppress(SyntaxError, ValueError, RuntimeError):
                 graph.update(f"{_masked(sparql)}\n{joint} INSERT DATA {{}}", base_iri=subject.value)
@@ -144,7 +150,7 @@ class _Linked:
                 raise BadRequest("Send the description as Turtle, RDF/XML or JSON-LD.")
             return self._context.send(body=body)
         try:
-            sent = graphs.parse(body, syntax, self._subject.value)
+            submitted = graphs.parse(body, syntax, self._subject.value)
         except SyntaxError as error:
             raise BadRequest(f"RDF was not parsable: {error}") from None
 
@@ -153,20 +159,20 @@ class _Linked:
                 t for t in triples if t.subject == self._subject and t.predicate in (SIZE, DIGEST)
             }
 
-        kept = [t for t in sent if (t.subject, t.predicate) != (self._subject, MIME_TYPE)]
-        if measures(self._client_triples) <= measures(sent):
+        kept = [t for t in submitted if (t.subject, t.predicate) != (self._subject, MIME_TYPE)]
+        if measures(self._client_triples) <= measures(submitted):
             kept = [t for t in kept if t not in measures(self._client_triples)] + list(
                 measures(self._fedora_triples)
             )
-        kept.append(Triple(self._subject, MIME_TYPE, self._link_with(self._types_in(sent))))
-        if edited := edit_in_place(body, syntax, sent, kept, self._subject.value):
+        kept.append(Triple(self._subject, MIME_TYPE, self._link_with(self._types_in(submitted))))
+        if edited := edit_in_place(body, syntax, submitted, kept, self._subject.value):
             return self._context.send(body=edited)
         turtle = {"Content-Type": "text/turtle"}
         return self._context.send(turtle, graphs.write(kept, RdfFormat.N_TRIPLES))
 
 
 def _masked(text: str) -> str:
-    """The text as pyoxigraph may be shown it. Equal terms stay equal."""
+    """Return the text as pyoxigraph may be shown it. Equal terms stay equal."""
     plain = _ESCAPED_LETTER.sub(lambda match: chr(int(match[1], 16)), text)
     return _FETCHING.sub(_MASK, _IRI.sub(_well_formed, plain))
 

@@ -156,7 +156,10 @@ def _reason_against_places(places: list[RequestContext]) -> str | None:
 
 
 def _promised_digests(context: RequestContext) -> dict[str, str] | None:
-    """The checksums in the Digest header. None if Fedora will refuse it, in its own words."""
+    """Return the checksums in the Digest header.
+
+    None if Fedora will refuse it, in its own words.
+    """
     offers = filter(None, context.request.headers.text("Digest").split(","))
     pairs, names = [offer.partition("=") for offer in offers], context.fedora.digest_names
     if not all(name.strip().lower() in names and digest.strip() for name, _, digest in pairs):
@@ -165,7 +168,10 @@ def _promised_digests(context: RequestContext) -> dict[str, str] | None:
 
 
 def _new_places(container: RequestContext) -> list[RequestContext]:
-    """Where a POST may put its file. We name it as Fedora would: the path decides the object."""
+    """Return where a POST may put its file.
+
+    We name it as Fedora would: the path decides the object.
+    """
     names = [
         container.request.headers.text("Slug"),
         container.fedora.minted_name(str(uuid.uuid4())),
@@ -216,9 +222,9 @@ def _store_and_link(context: RequestContext, upload: _Upload) -> Reply:
     linked, path = context.linked, context.target.path
     assert linked
     describe = partial(_as_file, context, upload)
-    link = store_upload(linked, upload.staging, path, describe, context.author)
-    url = link.url(linked.halves.host, linked.stored)
-    reply = context.send(_link_headers(context, url, link.file.mime_type), b"", "PUT")
+    file_ref = store_upload(linked, upload.staging, path, describe, context.author)
+    url = file_ref.url(linked.halves.host, linked.stored)
+    reply = context.send(_link_headers(context, url, file_ref.file.mime_type), b"", "PUT")
     finish_upload(linked, path, is_accepted=reply.status < 300)
     context.gateway.reconciler.lend(linked)
     if reply.status < 300:
@@ -244,7 +250,7 @@ def _as_file(context: RequestContext, upload: _Upload, plan: FilePlan) -> File:
 
 
 def _link_headers(context: RequestContext, url: str, mime_type: str) -> Changes:
-    """The changes that turn the client's upload into a PUT of the link."""
+    """Return the changes that turn the client's upload into a PUT of the link."""
     dropped = dict.fromkeys(("Content-Type", "Digest", "Slug"))
     return {**dropped, **_conditions(context), **context.fedora.external_headers(url, mime_type)}
 

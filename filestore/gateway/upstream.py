@@ -80,7 +80,7 @@ class Reply:
         return self._unread
 
     def pieces(self) -> Iterator[bytes]:
-        """The body, piece by piece."""
+        """Yield the body, piece by piece."""
         while piece := self.read(_PIECE):
             yield piece
 
@@ -94,14 +94,14 @@ class Reply:
                 self._channel.close()
 
     def relayed(self, changes: Changes | None = None) -> Response:
-        """This reply as our answer, with any changes to its headers."""
+        """Return this reply as our answer, with any changes to its headers."""
         headers = self.headers.forwarded(changes or {})
         if self._body.is_finished:
             return Response(self.status, headers, self._unread)
         return Response(self.status, headers, self.pieces(), self.close)
 
     def with_body(self, body: bytes | Iterable[bytes], changes: Changes | None = None) -> Response:
-        """An answer with this reply's status and headers, and another body."""
+        """Return an answer with this reply's status and headers, and another body."""
         return Response(self.status, self.headers.forwarded(changes or {}), body, self.close)
 
 

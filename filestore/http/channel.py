@@ -119,7 +119,7 @@ class IncomingBody:
         self._left, self._is_first_chunk = size or 0, True
 
     def read(self, count: int, /) -> bytes:
-        """The next `count` bytes, or fewer at its end. Raises if the sender broke off."""
+        """Return the next `count` bytes, or fewer at its end. Raises if the sender broke off."""
         if self.is_finished:
             return b""
         if self._before_reading:
@@ -169,7 +169,7 @@ class IncomingBody:
 
 
 def head_of(first_line: str, headers: Iterable[tuple[str, str]]) -> bytes:
-    """A message's first line and headers, as they are sent."""
+    """Return a message's first line and headers, as they are sent."""
     lines = [first_line, *[f"{name}: {value}" for name, value in headers], "", ""]
     head = "\r\n".join(lines)
     if not head.count("\n") == head.count("\r") == len(lines) - 1:
@@ -178,7 +178,7 @@ def head_of(first_line: str, headers: Iterable[tuple[str, str]]) -> bytes:
 
 
 def chunked(pieces: Iterable[bytes]) -> Iterator[bytes]:
-    """A body in chunked framing."""
+    """Return a body in chunked framing."""
     for piece in filter(None, pieces):
         yield b"%x\r\n%b\r\n" % (len(piece), piece)
     yield b"0\r\n\r\n"

@@ -187,6 +187,6 @@ class Connection:
 
 
 def loggable_path(request: Request) -> str:
-    """The request's path with no host, query or parameter, since those may hold a credential."""
+    """Return the request's path with no host, query or parameter: those may hold a secret."""
     path = request.path if request.path.startswith("/") else "/" + request.path.split("/", 3)[-1]
     return printable(path.partition(";")[0])

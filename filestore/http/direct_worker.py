@@ -37,6 +37,7 @@ class DirectWorker(Worker):  # type: ignore[misc]
     stall_seconds: float = STALL_SECONDS
 
     def load_wsgi(self) -> None:
+        """Load the application. gunicorn calls this by that name, though ours is not WSGI."""
         self.application: Application = self.app.load()
         self._open: set[Future[None]] = set()
         self._is_hurried = False
@@ -46,6 +47,7 @@ class DirectWorker(Worker):  # type: ignore[misc]
         self.alive, self._is_hurried = False, True
 
     def run(self) -> None:
+        """Accept and serve connections until the worker is told to stop."""
         log_access = _log_access if self.cfg.accesslog else None
         stopping = threading.Event()
         service = Service(

@@ -16,7 +16,7 @@ log = logging.getLogger("filestore")
 
 
 def store_problem(root: Root) -> str | None:
-    """One word for what is wrong with the store, or None. The log gets the rest."""
+    """Return one word for what is wrong with the store, or None. The log gets the rest."""
     try:
         root.check_health()
         _write_to_disk(root, int(time.monotonic()))

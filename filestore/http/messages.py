@@ -43,15 +43,15 @@ class Headers(Mapping[str, str]):
         return len(self._values)
 
     def text(self, name: str) -> str:
-        """The header's value, or an empty string if there is none."""
+        """Return the header's value, or an empty string if there is none."""
         return self._values.get(name.lower(), "")
 
     def changed(self, changes: Changes) -> "Headers":
-        """A copy with these changes made."""
+        """Return a copy with these changes made."""
         return Headers(_apply(changes, self.lines, self._names))
 
     def forwarded(self, changes: Changes) -> list[tuple[str, str]]:
-        """The lines that a proxy passes on, as RFC 9110 (7.6.1) says, with these changes made."""
+        """Return the lines that a proxy passes on (RFC 9110, 7.6.1), with these changes made."""
         dropped = _HOP_BY_HOP
         if options := self._values.get("connection"):
             dropped |= {name.strip() for name in options.lower().split(",")} - {"content-length"}
@@ -83,7 +83,7 @@ class Body(Protocol):
     seconds: float
 
     def read(self, count: int, /) -> bytes:
-        """The next `count` bytes, or fewer at its end. Raises if the sender broke off."""
+        """Return the next `count` bytes, or fewer at its end. Raises if the sender broke off."""
 
 
 @dataclass(frozen=True)
@@ -136,13 +136,13 @@ class Response:
     on_close: Callable[[], object] | None = None
 
     def changed(self, changes: Changes) -> "Response":
-        """A copy with these changes made to its headers."""
+        """Return a copy with these changes made to its headers."""
         headers = _apply(changes, self.headers, [name.lower() for name, _ in self.headers])
         return Response(self.status, headers, self.body, self.on_close)
 
 
 def plain_text(status: int, text: str, headers: Iterable[tuple[str, str]] = ()) -> Response:
-    """A short answer of our own, which no cache keeps."""
+    """Return a short answer of our own, which no cache keeps."""
     usual = [
         ("Content-Type", "text/plain; charset=utf-8"),
         ("Cache-Control", "no-store"),

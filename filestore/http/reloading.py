@@ -40,7 +40,7 @@ def inherited() -> Handover:
 
 
 def lasting_file(name: str, version: int) -> int:
-    """The descriptor of a nameless file that outlasts each reload. It starts out empty."""
+    """Return the descriptor of a nameless file that outlasts each reload. It starts out empty."""
     key = f"{name}-{version}"
     if key in inherited().files:
         descriptor = inherited().files[key]
@@ -55,7 +55,10 @@ def lasting_file(name: str, version: int) -> int:
 
 
 def trial_addresses() -> list[tuple[str, int]]:
-    """Where the running server listens, if this process is only a trial start. Else empty."""
+    """Return where the running server listens, if this process is only a trial start.
+
+    Else empty.
+    """
     return [(host, port) for host, port in json.loads(os.environ.get(_TRIAL, "[]"))]
 
 

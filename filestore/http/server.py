@@ -56,7 +56,7 @@ def is_loopback(host: str) -> bool:
 
 
 def addresses(host: str, port: int) -> list[tuple[str, int]]:
-    """Where the server will listen: at the sockets that it inherits, or else at those given."""
+    """Return where the server will listen: at inherited sockets, or else at those given."""
     inherited = reloading.trial_addresses() or list(map(_address_of, _inherited_sockets()))
     return inherited or [(host, port)]
 
@@ -76,7 +76,7 @@ def _address_of(descriptor: int) -> tuple[str, int]:
 
 
 def _inherited_sockets() -> list[int]:
-    """The listening sockets from the master before a reload, or from systemd."""
+    """Return the listening sockets from the master before a reload, or from systemd."""
     count = os.environ.get("LISTEN_FDS", "")
     if os.environ.get("LISTEN_PID") == str(os.getpid()) and count.isdecimal():
         return list(range(_FIRST_SYSTEMD_SOCKET, _FIRST_SYSTEMD_SOCKET + int(count)))

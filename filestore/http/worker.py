@@ -24,6 +24,7 @@ class Worker(ThreadWorker):  # type: ignore[misc]
         self._awaited: dict[Any, float] = {}
 
     def handle(self, connection: Any) -> Any:
+        """Serve a connection's requests, keeping its thread while the client is busy."""
         is_kept = self._handle_one(connection)
         while is_kept is True and self._can_spare_a_thread() and _speaks_soon(connection.sock):
             is_kept = self._handle_one(connection)
@@ -42,6 +43,7 @@ class Worker(ThreadWorker):  # type: ignore[misc]
         return bool(self.alive and self.nr_conns <= self.cfg.threads // 2)
 
     def handle_request(self, request: Any, connection: Any) -> Any:
+        """Answer one request, and drop a client that stalls."""
         self._awaited.pop(connection, None)
         connection.sock.settimeout(self.stall_seconds)
         try:
@@ -64,7 +66,10 @@ class Worker(ThreadWorker):  # type: ignore[misc]
 
 
 def _speaks_soon(client: socket.socket) -> bool:
-    """A busy client keeps its thread, since passing it to the main one and back is slow."""
+    """Whether the client sends its next request within a moment.
+
+    A busy client keeps its thread, since passing it to the main one and back is slow.
+    """
     waiting = select.poll()
     waiting.register(client, select.POLLIN)
     return bool(waiting.poll(_BUSY_MILLISECONDS))

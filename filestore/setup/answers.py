@@ -138,7 +138,7 @@ def try_addresses(settings: Settings, site: Installation) -> Iterator[str]:
 def addresses_of(host: str) -> list[str]:
     """Return a host's IP addresses, or none if it cannot be looked up."""
     with suppress(OSError, UnicodeError):
-        return sorted({str(each[4][0]) for each in socket.getaddrinfo(host, None)})
+        return sorted({str(info[4][0]) for info in socket.getaddrinfo(host, None)})
     return []
 
 

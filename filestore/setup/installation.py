@@ -138,7 +138,7 @@ def _usual_listen(host: str) -> str:
 
 
 def _programs() -> str:
-    """The folder that holds this installation's two commands."""
+    """Return the folder that holds this installation's two commands."""
     started = os.path.abspath(sys.argv[0])
     if os.path.basename(started) == "filestore" and os.path.isfile(started):
         return os.path.dirname(os.path.realpath(started))

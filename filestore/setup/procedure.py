@@ -94,7 +94,9 @@ def set_up(directory: SetupDirectory, given: Mapping[str, str], choices: Choices
     if is_first_run:
         text = render_settings(values | {f"{_PREFIX}_ID": root.identify()})
         results[SETTINGS_FILE] = directory.write_private(SETTINGS_FILE, text, group)
-    if token := next((each for each in settings.read_credentials if ":" not in each), None):
+    if token := next(
+        (credential for credential in settings.read_credentials if ":" not in credential), None
+    ):
         results[METRICS_TOKEN] = directory.write_private(METRICS_TOKEN, f"{token}\n", group)
     if not choices.is_container:
         for name, text in render_site_files(site).items():
@@ -126,9 +128,9 @@ def _completed(given: Mapping[str, str]) -> dict[str, str]:
     if not settings.is_public:
         values.setdefault(f"{_PREFIX}_SECRET", secrets.token_hex(32))
         credentials = list(settings.read_credentials)
-        if not any(":" in each for each in credentials):
+        if not any(":" in credential for credential in credentials):
             credentials.append(f"staff:{secrets.token_hex(12)}")
-        if all(":" in each for each in credentials):
+        if all(":" in credential for credential in credentials):
             credentials.append(secrets.token_hex(24))
         values[f"{_PREFIX}_READ_CREDENTIALS"] = ",".join(credentials)
     return values
@@ -154,7 +156,7 @@ def _unused(given: Mapping[str, str], values: Mapping[str, str], path: str) -> l
 
 
 def _usual_user(store: str) -> str:
-    """The store's owner, or else whoever runs this, but never root."""
+    """Return the store's owner, or else whoever runs this, but never root."""
     owner = os.stat(store).st_uid if os.path.exists(store) else 0
     with suppress(KeyError):
         if number := owner or os.geteuid():

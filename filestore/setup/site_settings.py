@@ -30,6 +30,6 @@ def find_settings_file(environ: Mapping[str, str]) -> str | None:
 
 def load_site_settings(environ: Mapping[str, str], env_file: str | None) -> Settings:
     """Load the settings. A named file wins over the environment; one that is found does not."""
-    if not env_file and (found := find_settings_file(environ)):
-        return load_settings(read_env_file(found) | dict(environ))
+    if not env_file and (usual_file := find_settings_file(environ)):
+        return load_settings(read_env_file(usual_file) | dict(environ))
     return load_settings(environ, env_file)

@@ -34,14 +34,14 @@ def shares_volume(one: str, other: str) -> bool:
 
 def mount_of(path: str, table: str = "/proc/self/mounts") -> Mount | None:
     """Return the mount that holds a path, or None if the kernel does not say."""
-    path, found = os.path.realpath(path), None
+    path, mount = os.path.realpath(path), None
     with open(table, encoding="utf-8", errors="surrogateescape") as lines:
         for _, escaped, kind, options, *_ in (line.split(" ") for line in lines):
             point = re.sub(r"\\([0-7]{3})", lambda match: chr(int(match[1], 8)), escaped)
             is_above = point.startswith("/") and os.path.commonpath([point, path]) == point
-            if is_above and len(point) >= len(found.point if found else ""):
-                found = Mount(point, kind, frozenset(options.split(",")))
-    return found
+            if is_above and len(point) >= len(mount.point if mount else ""):
+                mount = Mount(point, kind, frozenset(options.split(",")))
+    return mount
 
 
 def account_of(user: str) -> pwd.struct_passwd | None:

@@ -28,4 +28,5 @@ def cli() -> None:
 
 
 def main() -> None:
+    """Run `filestore-migrate` with the process's arguments."""
     run_program(cli)

@@ -35,6 +35,8 @@ timeout_option = click.option(
 
 
 class Selection(NamedTuple):
+    """The objects that a command is to visit, and who does the work."""
+
     #: None stands for every object.
     ids: Iterable[str] | None
     workers: int | None
@@ -44,7 +46,7 @@ class Selection(NamedTuple):
 def selected(
     ids: Sequence[str], id_file: str | None, workers: int | None, scheduler: str | None
 ) -> Selection:
-    """From the options of `selection`."""
+    """Make a Selection from the options of `selection`, checking any list of ids first."""
     if id_file is None:
         return Selection(ids or None, workers, scheduler)
     if os.path.isfile(id_file):

@@ -52,6 +52,7 @@ def report_on_fedora(
     job: Job,
     procedure: Procedure,
     chosen: Selection,
+    *,
     writes: bool,
     also: Callable[[Outcome], None] | None = None,
     preview: Preview | None = None,
@@ -59,17 +60,20 @@ def report_on_fedora(
 ) -> bool:
     """Take the chosen objects of a live Fedora through a procedure."""
     workers = Workers(chosen.workers or _WORKERS, scheduler=chosen.scheduler)
-    with leading(console, words, job.root, workers, writes) as run, watching(job.fedora):
+    with leading(console, words, job.root, workers, writes=writes) as run, watching(job.fedora):
         if run.forecast:
             run.forecast.backup = backup
         outcomes = through_fedora(run, job, procedure, chosen.ids, preview)
-        return follow(console, run, outcomes, chosen.ids is None, also, job.fedora)
+        return report_run(
+            console, run, outcomes, is_whole=chosen.ids is None, also=also, fedora=job.fedora
+        )
 
 
 @contextmanager
 def leading(
-    console: Console, command: Sequence[str], root: Root, workers: Workers, writes: bool
+    console: Console, command: Sequence[str], root: Root, workers: Workers, *, writes: bool
 ) -> Iterator[Run]:
+    """Start a run: with logs and a lock if it `writes`, or else with a forecast."""
     run = Run(shlex.join(command), root, workers)
     with ExitStack() as stack:
         if writes:
@@ -83,10 +87,11 @@ def leading(
         yield run
 
 
-def follow(
+def report_run(
     console: Console,
     run: Run,
     outcomes: Iterable[Outcome],
+    *,
     is_whole: bool,
     also: Callable[[Outcome], None] | None = None,
     fedora: Fedora | None = None,
@@ -111,7 +116,7 @@ def follow(
         if has_seen_all := is_whole and not run.stopped:
             run.logs.settle_walk()
         run.logs.say("ended", _summary(run))
-        run.save("stopped early" if run.stopped else "finished", has_seen_all)
+        run.save("stopped early" if run.stopped else "finished", has_seen_all=has_seen_all)
     has_room = _sum_up(console, run, fedora)
     if run.unsaved:
         console.warn(f"Error: `status` will not show this run. {run.unsaved}")
@@ -121,7 +126,7 @@ def follow(
 
 
 def _sum_up(console: Console, run: Run, fedora: Fedora | None) -> bool:
-    """False if a dry run found too little room."""
+    """Print the run's summary. Return False if a dry run found too little room."""
     free = room.free_space(run.root.path)
     record: dict[str, object] = {"objects": sum(run.counted.values()), **run.counted}
     record |= {"versions": run.versions, "bytes": run.size, "free_bytes": free}
@@ -157,16 +162,17 @@ def _sum_up(console: Console, run: Run, fedora: Fedora | None) -> bool:
     if run.counts[FAILED] and run.logs:
         lines.append(
             f"The failures are in {console.settings.migration_error_log}."
-            " Mend their causes, then run `filestore-migrate retry`."
+            " Fix their causes, then run `filestore-migrate retry`."
         )
     console.say({"summary": record}, _summary(run))
-    for line in () if console.as_json else lines:
-        console.say(None, line)
+    if not console.as_json:
+        for line in lines:
+            console.say(None, line)
     return has_room
 
 
 def _needs(console: Console, run: Run) -> list[room.Need]:
-    """The room that a dry run foresees on each volume."""
+    """Return the room that a dry run foresees on each volume."""
     if not (run.forecast and run.counts[PENDING] and run.versions):
         return []
     named = (replica_at(name, run.root).name for name in console.settings.replicas)

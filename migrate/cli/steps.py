@@ -51,6 +51,7 @@ class Steps(Console):
     def progress(
         self, description: str, total: int | None = None, counted: Callable[[], str] | None = None
     ) -> Iterator[Callable[[], None]]:
+        """Show a step's progress as its share of the overall one, where there is one."""
         if not self._advance:
             with self._console.progress(self._name, total, counted) as advance:
                 yield advance
@@ -73,6 +74,7 @@ class Steps(Console):
             self._advance()
 
     def say(self, record: object, *columns: object) -> None:
+        """Print a step's line indented, and keep it if it is a summary."""
         if columns[1:2] == ("bytes-remain",):
             return  # `verify` names every memento, and the summary counts them
         if isinstance(record, dict) and "summary" in record:
@@ -87,9 +89,11 @@ class Steps(Console):
         self._console.say(record, *([f"  {first}", *rest] if columns else ()))
 
     def warn(self, message: str) -> None:
+        """Pass a warning on to the real console."""
         self._console.warn(message)
 
     def keep(self, line: str) -> None:
+        """Pass on a line that is to be kept for a notice."""
         self._console.keep(line)
 
 
@@ -106,7 +110,6 @@ class Ended:
 
     def require_whole(self) -> None:
         """Raise if the step stopped before it had come to every object."""
-        if reason := next(
-            (each["stopped"] for each in self.summaries if each.get("stopped")), None
-        ):
-            raise FilestoreError(f"{reason} Run `filestore-migrate all` again to go on.")
+        for summary in self.summaries:
+            if reason := summary.get("stopped"):
+                raise FilestoreError(f"{reason} Run `filestore-migrate all` again to go on.")

@@ -37,10 +37,10 @@ def describe(job: Job, path: FedoraPath, has_binaries: bool, *, dry_run: bool) -
         with linked.lock(shared=True):
             observation = _observe(linked, has_binaries=has_binaries)
             _refuse_setbacks(linked, observation)
-        rdf = observation.rdf
-        edit, notes = rdf.plan(linked.stored, completes_summary=True) if rdf else (None, [])
-        result = PENDING if edit else UNCHANGED if observation.rdf else None
-        return Report(result, int(bool(edit)), notes=notes)
+        if not observation.rdf:
+            return Report(None, 0, notes=[])
+        edit, notes = observation.rdf.plan(linked.stored, completes_summary=True)
+        return Report(PENDING if edit else UNCHANGED, int(bool(edit)), notes=notes)
     with one_run_at_a_time(job.root, linked.stored), linked.lock(shared=True):
         observation = _observe(linked, has_binaries=has_binaries)
         if observation.rdf:

@@ -69,7 +69,9 @@ def obstacles_to_relinking(settings: Settings) -> Iterator[Verdict]:
         "gateway": fedora.check_gateways,
     }
     for name, check in checks.items():
-        yield from (each for each in attempt(name, check, settings, root) if not each.passes)
+        yield from (
+            verdict for verdict in attempt(name, check, settings, root) if not verdict.passes
+        )
 
 
 def attempt(name: str, check: Check, settings: Settings, root: Root) -> Iterator[Verdict]:

@@ -81,19 +81,22 @@ def _check_allow_list(settings: Settings, fedora: Fedora) -> Verdict:
 def check_gateways(settings: Settings, root: Root) -> Iterator[Verdict]:
     """Check that a running gateway, with our settings, serves each container below FEDORA_URL."""
     registered = list(gateways.registrations(root))
-    statuses = {each: gateways.answer_of(each, root.identify()) for each in registered}
-    running = [each for each, status in statuses.items() if status]
+    statuses = {
+        registration: gateways.answer_of(registration, root.identify())
+        for registration in registered
+    }
+    running = [registration for registration, status in statuses.items() if status]
     for gateway in running:
         if fault := _fault_of(gateway, statuses[gateway] or 0, settings):
             yield Verdict("gateway", FAILED, f"The gateway at {gateway.origin} {fault}.", _RESTART)
             return
     url = settings.require_fedora_url()
     base = FedoraPath.listed(url)
-    if serving := [each for each in running if each.covers(base)]:
+    if serving := [registration for registration in running if registration.covers(base)]:
         yield Verdict("gateway", OK, f"The gateway at {serving[0].origin} serves all of {base}.")
     elif running:
         yield _check_each_container(settings, root, running)
-    elif hidden := [each for each in registered if not each.origin]:
+    elif hidden := [registration for registration in registered if not registration.origin]:
         message = f"The gateway on {hidden[0].machine} cannot be reached from here."
         yield Verdict("gateway", UNKNOWN, message, "Start it, and run this on that machine.")
     else:
@@ -109,7 +112,9 @@ def check_gateways(settings: Settings, root: Root) -> Iterator[Verdict]:
 def _fault_of(gateway: Registration, status: int, settings: Settings) -> str | None:
     url = settings.require_fedora_url()
     # For all but the gateway itself, FEDORA_URL may name the gateway.
-    if not any(_is_same_server(url, each) for each in (gateway.fedora_url, gateway.origin or "")):
+    if not any(
+        _is_same_server(url, address) for address in (gateway.fedora_url, gateway.origin or "")
+    ):
         return f"stands in front of another Fedora, {gateway.fedora_url}"
     if status >= 500:
         return f"answers {status}, as when it cannot reach Fedora"
@@ -130,9 +135,16 @@ def _check_each_container(settings: Settings, root: Root, running: list[Registra
     """Judge gateways that each serve less than FEDORA_URL, such as one tenant of several."""
     fedora = connect(settings, _FEDORA_SECONDS, root)
     unserved = [str(fedora.base)]
-    if any(FedoraPath.listed(each.fedora_url).is_inside(fedora.base) for each in running):
+    if any(
+        FedoraPath.listed(registration.fedora_url).is_inside(fedora.base)
+        for registration in running
+    ):
         children = fedora.children(fedora.base)
-        lacking = (path for path in children if not any(each.covers(path) for each in running))
+        lacking = (
+            path
+            for path in children
+            if not any(registration.covers(path) for registration in running)
+        )
         unserved = list(map(str, islice(lacking, _MOST_NAMED)))
     if not unserved:
         return Verdict("gateway", OK, f"A gateway serves each container in {fedora.base}.")

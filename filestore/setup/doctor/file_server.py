@@ -81,7 +81,7 @@ def _ask(
 
 
 def _sample_file(settings: Settings, root: Root) -> tuple[str, File] | None:
-    """The URL of a file that is being served, and its record."""
+    """Return the URL of a file that is being served, and its record."""
     for address in change_log.latest(root, 50):
         stored = at(root, address)
         with suppress(FilestoreError):
@@ -143,8 +143,11 @@ def _is_this_machine_trusted(settings: Settings) -> bool:
     """Whether the address from which we reach the public name is a trusted one."""
     name, port = urlsplit(settings.host).hostname, port_of(settings.host)
     with suppress(OSError, ValueError), socket.create_connection((name, port), 5) as connection:
-        ours = ip_address(connection.getsockname()[0])
-        return any(ours in ip_network(each, strict=False) for each in settings.trusted_networks)
+        local_address = ip_address(connection.getsockname()[0])
+        return any(
+            local_address in ip_network(network, strict=False)
+            for network in settings.trusted_networks
+        )
     return False
 
 

@@ -23,33 +23,36 @@ def check_file(path: str, overriding: Mapping[str, str]) -> Iterator[Verdict]:
 
 
 def _faults_of_file(path: str, overriding: Mapping[str, str]) -> Iterator[tuple[str, str]]:
-    ours, theirs = read_env_file(path), read_as_systemd(path)
-    if theirs is None:
+    as_we_read, as_systemd_reads = read_env_file(path), read_as_systemd(path)
+    if as_systemd_reads is None:
         yield f"systemd cannot read {path}, which is not plain UTF-8.", "Save it as UTF-8."
-    for name in sorted({*ours, *theirs}) if theirs is not None else ():
-        if theirs is not None and ours.get(name, "") != theirs.get(name, ""):
-            does = "reads another value for" if name in theirs else "does not see"
-            yield (
-                f"systemd {does} {name} in {path}.",
-                f"Write it as {name}='value' on a line of its own, with no `export`, no comment"
-                " after it, and no byte order mark or backslash before it.",
-            )
-    for name, meant in near_misses(ours):
+    else:
+        for name in sorted({*as_we_read, *as_systemd_reads}):
+            if as_we_read.get(name, "") != as_systemd_reads.get(name, ""):
+                does = "reads another value for" if name in as_systemd_reads else "does not see"
+                yield (
+                    f"systemd {does} {name} in {path}.",
+                    f"Write it as {name}='value' on a line of its own, with no `export`, no comment"
+                    " after it, and no byte order mark or backslash before it.",
+                )
+    for name, meant in near_misses(as_we_read):
         yield f"{path} sets {name}, which is not read.", f"Did you mean {meant}?"
     mode = os.stat(path).st_mode
     has_secret = any(
-        ours.get(name) for name in ours if name.endswith(("SECRET", "PASSWORD", "CREDENTIALS"))
+        as_we_read.get(name)
+        for name in as_we_read
+        if name.endswith(("SECRET", "PASSWORD", "CREDENTIALS"))
     )
     if mode & 0o002 or (mode & 0o004 and has_secret):
         yield (
             f"Any user may {'change' if mode & 0o002 else 'read the secrets in'} {path}.",
             f"Run `chmod 640 {shlex.quote(path)}`.",
         )
-    written = load_settings(ours)
+    written = load_settings(as_we_read)
     for name in filter(is_setting, overriding):
         if (
             name != "REPOSITORY_FILESTORE_TRIAL"
-            and load_settings(ours | {name: overriding[name]}) != written
+            and load_settings(as_we_read | {name: overriding[name]}) != written
         ):
             yield (
                 f"This shell has another {name} than {path}, which the services read.",
@@ -108,7 +111,7 @@ def _check_access(settings: Settings, root: Root) -> Verdict:
             f"REPOSITORY_FILESTORE_SECRET is not set, {effect}.",
             "Set it. If every file is meant for everyone, set REPOSITORY_FILESTORE_PUBLIC=true.",
         )
-    if everyone := [each for each in settings.trusted_networks if each.endswith("/0")]:
+    if everyone := [network for network in settings.trusted_networks if network.endswith("/0")]:
         return Verdict(
             "access",
             FAILED,

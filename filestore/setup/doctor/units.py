@@ -19,16 +19,16 @@ def check_units(settings: Settings, settings_file: str, *, has_fedora: bool) -> 
     """Check that the units run, start at boot, have not failed, and may reach their files."""
     if not os.path.isdir("/run/systemd/system"):
         return
-    wanted = units_to_start(has_fedora=has_fedora)
-    command = ["systemctl", "show", f"--property={_PROPERTIES}", *wanted, *_JOBS]
+    expected = units_to_start(has_fedora=has_fedora)
+    command = ["systemctl", "show", f"--property={_PROPERTIES}", *expected, *_JOBS]
     try:
-        shown = subprocess.run(command, capture_output=True, text=True, timeout=60, check=True)
+        completed = subprocess.run(command, capture_output=True, text=True, timeout=60, check=True)
     except subprocess.SubprocessError:
         yield Verdict("units", UNKNOWN, "systemd does not answer.", "Try `systemctl status`.")
         return
     units = [
         dict(line.partition("=")[::2] for line in block.splitlines())
-        for block in shown.stdout.strip().split("\n\n")
+        for block in completed.stdout.strip().split("\n\n")
     ]
     path = os.path.abspath(settings_file)
     if not any(unit.get("EnvironmentFiles", "").startswith(f"{path} (") for unit in units):
@@ -38,7 +38,7 @@ def check_units(settings: Settings, settings_file: str, *, has_fedora: bool) -> 
         yield Verdict("units", NOTE, f"No installed unit reads {path}.", fix)
         return
     verdicts = [
-        verdict for unit in units if (verdict := _judge(unit, is_wanted=unit["Id"] in wanted))
+        verdict for unit in units if (verdict := _judge(unit, is_wanted=unit["Id"] in expected))
     ]
     for user in {unit.get("User") for unit in units} - {None, ""}:
         if commands := list(permission_commands(settings, path, str(user))):

@@ -1,3 +1,5 @@
+"""`filestore-migrate all`: a whole migration, from the first check to the last audit."""
+
 import os
 from dataclasses import dataclass
 
@@ -51,6 +53,7 @@ class _Results:
 @timeout_option
 def all_steps(
     console: Console,
+    *,
     dry_run: bool,
     backup: str | None,
     binary_directory: str | None,
@@ -80,7 +83,7 @@ def all_steps(
 
     counted = steps.run("counting", 0, run, "--dry-run", *running, *backing_up)
     counted.require_whole()
-    if not all(each["fits"] for each in counted.summaries[0].get("volumes", ())):
+    if not all(volume["fits"] for volume in counted.summaries[0].get("volumes", ())):
         raise FilestoreError("There is too little room, so nothing was copied. Free some space.")
     if dry_run:
         console.say({"summary": counted.summaries[0]})
@@ -121,7 +124,7 @@ def _replicate_and_relink(console: Console, steps: Steps, running: list[str]) ->
             steps.run("relinking", 0 if rounds else _RELINKING, run, "--if-replicated", *running)
         )
         rounds[-1].require_whole()
-        if not any(each.code == NOT_REPLICATED for each in Ledger(console.root).failures()):
+        if not any(failure.code == NOT_REPLICATED for failure in Ledger(console.root).failures()):
             break
     return rounds
 
@@ -130,13 +133,12 @@ def _sum_up(console: Console, results: _Results) -> bool:
     """Say what moved, what was proved, and what Fedora can free."""
     ledger, relinked, verified = Ledger(console.root), results.relinked, results.verified
     objects, failed = relinked.total("objects"), relinked.total("failed")
-    versions, size = (
-        sum(each.total(name) for each in results.copied) for name in ("versions", "bytes")
-    )
+    versions = sum(ended.total("versions") for ended in results.copied)
+    size = sum(ended.total("bytes") for ended in results.copied)
     freed, in_store = ledger.freed(), results.judged.total("objects")
     safe, copies = in_store - results.judged.total("at_risk"), results.judged.total("copies_wanted")
     steps = (relinked, verified, results.replicated, results.audited, results.judged)
-    is_done = all(each.succeeded for each in steps)
+    is_done = all(ended.succeeded for ended in steps)
     lines = [
         "",
         "The migration is complete." if is_done else "The migration is NOT complete.",
@@ -153,6 +155,7 @@ def _sum_up(console: Console, results: _Results) -> bool:
     summary |= {"versions": versions, "bytes": size, "verified": verified.total("verified")}
     summary |= {"copies": copies, "with_all_copies": safe, "freeable_bytes": freed.size}
     console.say({"summary": summary | {"complete": is_done}})
-    for line in () if console.as_json else lines:
-        console.say(None, line)
+    if not console.as_json:
+        for line in lines:
+            console.say(None, line)
     return is_done

@@ -14,24 +14,36 @@ from filestore.worktree.intake import refuse_overlap
 from migrate import procedures
 from migrate.attempts import attempt_offline
 from migrate.cli.options import dry_run_option, metadata_option, selected, selection
-from migrate.cli.reporting import follow, leading
+from migrate.cli.reporting import leading, report_run
 from migrate.run import through_source
 
 _COMMON = ("ids", "id_file", "workers", "scheduler")
 
 
 def _source(name: str, summary: str, *own_options: Callable[..., Any]) -> click.Command:
-    """Its own options, each a flag or a path, go to its `read` by name."""
+    """Make the `from-NAME` command for one kind of source.
 
-    def from_source(console: Console, directory: str, dry_run: bool, **own: Any) -> bool:
-        common = {key: own.pop(key) for key in _COMMON}
-        if own.get("datastreams", "") is None and common["ids"] and os.path.isdir(common["ids"][0]):
-            own["datastreams"], *common["ids"] = common["ids"]  # given without its flag
+    Its own options, each a flag or a path, go to its `read` by name.
+    """
+
+    def from_source(
+        console: Console, directory: str, *, dry_run: bool, **source_options: Any
+    ) -> bool:
+        common = {key: source_options.pop(key) for key in _COMMON}
+        if (
+            source_options.get("datastreams", "") is None
+            and common["ids"]
+            and os.path.isdir(common["ids"][0])
+        ):
+            source_options["datastreams"], *common["ids"] = common["ids"]  # given without its flag
         source, root = importlib.import_module(f"migrate.sources.{name}"), console.root
-        items, chosen = source.read(directory, console.settings, **own), selected(**common)
+        items = source.read(directory, console.settings, **source_options)
+        chosen = selected(**common)
         words = [f"from-{name}", os.path.abspath(directory)]
-        for flag, value in ((f"--{key.replace('_', '-')}", own[key]) for key in own if own[key]):
-            words += [flag] if value is True else [flag, os.path.abspath(value)]
+        for key, value in source_options.items():
+            if value:
+                flag = f"--{key.replace('_', '-')}"
+                words += [flag] if value is True else [flag, os.path.abspath(value)]
         refuse_overlap(root, words[1])
         if not root.is_awaited():
             root.identify()
@@ -39,11 +51,13 @@ def _source(name: str, summary: str, *own_options: Callable[..., Any]) -> click.
         total = next(items).objects
         procedure = procedures.dry_run_offline if dry_run else procedures.copy_offline
         work = partial(attempt_offline, procedure, console.settings)
-        crew = Workers(chosen.workers or 2 * cores(), True, chosen.scheduler, groups=True)
-        with leading(console, words, root, crew, not dry_run) as run:
+        workers = Workers(
+            chosen.workers or 2 * cores(), processes=True, scheduler=chosen.scheduler, groups=True
+        )
+        with leading(console, words, root, workers, writes=not dry_run) as run:
             run.total = total if chosen.ids is None else None
             outcomes = through_source(run, work, items, chosen.ids)
-            return follow(console, run, outcomes, chosen.ids is None)
+            return report_run(console, run, outcomes, is_whole=chosen.ids is None)
 
     from_source.__doc__, place = summary, click.argument("directory", metavar="DIR")
     with_options = options(place, selection, dry_run_option, *own_options)

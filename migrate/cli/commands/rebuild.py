@@ -1,3 +1,5 @@
+"""`filestore-migrate rebuild`: fill an empty Fedora from the store."""
+
 import sqlite3
 from contextlib import closing
 from dataclasses import replace
@@ -12,7 +14,7 @@ from filestore.parallel import Workers
 from filestore.text import quantity
 from migrate import preflight
 from migrate.cli.options import timeout_option
-from migrate.cli.reporting import follow
+from migrate.cli.reporting import report_run
 from migrate.job import Job
 from migrate.rebuild.catalogue import Catalogue
 from migrate.rebuild.procedure import rebuild_all
@@ -69,6 +71,7 @@ def rebuild(
             " Fedora after that is not here."
         )
         with run.finishing_on_signal(console.warn), watching(job.fedora):
-            succeeded = follow(console, run, rebuild_all(run, job, catalogue, unreadable), True)
+            outcomes = rebuild_all(run, job, catalogue, unreadable)
+            succeeded = report_run(console, run, outcomes, is_whole=True)
     console.warn(_NOT_SET)
     return succeeded

@@ -1,3 +1,5 @@
+"""`filestore-migrate recover`: bring Fedora and the store together after a restore."""
+
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
@@ -12,7 +14,7 @@ from filestore.reconcile.comparison import LOST_WRITE, STORE_BEHIND
 from filestore.reconcile.holding import REPLICA_AHEAD
 from filestore.store import witness
 from migrate.cli.options import timeout_option
-from migrate.cli.reporting import follow
+from migrate.cli.reporting import report_run
 from migrate.job import Job
 from migrate.outcomes import EMPTY, FAILED, PENDING, RECOVERED, Outcome
 from migrate.recover import procedure
@@ -34,6 +36,7 @@ from migrate.tables import temporary_table
 def recover(
     console: Console,
     ids: tuple[str, ...],
+    *,
     dry_run: bool,
     accept_loss: bool,
     workers: int | None,
@@ -71,7 +74,7 @@ def recover(
     work, report = Run("recover", root, crew), Run("recover", root, crew)
     with work.finishing_on_signal(console.warn):
         outcomes = _counted_once(report, work, procedure.recover(work, recovery), dry_run=dry_run)
-        succeeded = follow(console, report, outcomes, is_whole=True)
+        succeeded = report_run(console, report, outcomes, is_whole=True)
     if dry_run or problems or work.stopped or report.findings["unfinished"]:
         return succeeded and not problems
     if has_fedora or is_fedora_retired(root) or not procedure.came_from_fedora(root):
@@ -87,7 +90,9 @@ def _counted_once(
     """Count each object in `report` once, though several of the steps of `work` may change it."""
     unfinished = 0
     with temporary_table() as results:
-        for outcome in (each for each in outcomes if each.result != EMPTY):
+        for outcome in outcomes:
+            if outcome.result == EMPTY:
+                continue
             before = results.replace(outcome.id, outcome.result)
             code = outcome.failure.code if outcome.failure else None
             if dry_run and before == PENDING and code in (STORE_BEHIND, REPLICA_AHEAD):

@@ -1,3 +1,5 @@
+"""`filestore-migrate retry`: try the objects that failed again."""
+
 import os
 import shlex
 import tempfile
@@ -42,11 +44,11 @@ def retry(console: Console, **choices: Any) -> bool:
         with tempfile.NamedTemporaryFile(suffix=".log") as chosen:
             # What could not be listed is only reached by listing everything again.
             lines = (
-                each._replace(id=EVERYTHING)
-                if each.step == "walk" and each.code != "not-attempted"
-                else each
-                for each in to_retry(log, console.root)
-                if each.command == words
+                logged._replace(id=EVERYTHING)
+                if logged.step == "walk" and logged.code != "not-attempted"
+                else logged
+                for logged in to_retry(log, console.root)
+                if logged.command == words
             )
             write_failures(chosen.name, lines)
             with group.commands[name].make_context(

@@ -1,3 +1,5 @@
+"""`filestore-migrate rollback`: put the bytes back into Fedora."""
+
 from typing import Any
 
 from filestore.cli.console import Console, command
@@ -12,7 +14,7 @@ from migrate.job import Job
 @selection
 @dry_run_option
 @timeout_option
-def rollback(console: Console, dry_run: bool, timeout: float, **choices: Any) -> bool:
+def rollback(console: Console, *, dry_run: bool, timeout: float, **choices: Any) -> bool:
     """Put the bytes back into Fedora. The bags stay."""
     chosen, job = selected(**choices), Job(console.settings, timeout)
     job.root.identify()

@@ -1,3 +1,5 @@
+"""`filestore-migrate run`: copy, prove and relink the objects of a live Fedora."""
+
 import os
 from dataclasses import replace
 from functools import partial
@@ -49,6 +51,7 @@ _PROCEDURES = {
 @timeout_option
 def run(
     console: Console,
+    *,
     dry_run: bool,
     copy_only: bool,
     rehost: bool,
@@ -68,7 +71,10 @@ def run(
     if say_if_retired(console):
         return True
     job = Job(console.settings, timeout, rehost, relink_unproved, directory, withdraw_deleted)
-    (preflight.before_reading if dry_run or copy_only else preflight.before_relinking)(job)
+    if dry_run or copy_only:
+        preflight.before_reading(job)
+    else:
+        preflight.before_relinking(job)
     job = replace(job, is_host_open=job.host.is_open(), is_dry_run=dry_run)
     if with_metadata and not dry_run:
         flags.keep_metadata(job.root)
@@ -79,9 +85,10 @@ def run(
         "--copy-only": copy_only,
         "--rehost": rehost,
         "--relink-unproved": relink_unproved,
+        "--withdraw-deleted": withdraw_deleted,
+        "--with-metadata": with_metadata,
+        "--if-replicated": if_replicated,
     }
-    given_flags |= {"--withdraw-deleted": withdraw_deleted, "--with-metadata": with_metadata}
-    given_flags |= {"--if-replicated": if_replicated}
     words = ["run", *(flag for flag, given in given_flags.items() if given)]
     for_rdf = partial(describe, dry_run=dry_run) if with_metadata else count_unkept
     procedure = _PROCEDURES[dry_run, copy_only]
@@ -91,7 +98,7 @@ def run(
     procedure = then(procedure, for_rdf)
     preview = None if copy_only else partial(_warn_before_relinking, console, job)
     return report_on_fedora(
-        console, words, job, procedure, chosen, not dry_run, preview=preview, backup=backup
+        console, words, job, procedure, chosen, writes=not dry_run, preview=preview, backup=backup
     )
 
 

@@ -1,3 +1,5 @@
+"""`filestore-migrate status`: how far the migration has come."""
+
 import json
 import os
 from collections import Counter
@@ -32,7 +34,9 @@ def status(console: Console, binary_directory: str | None) -> None:
         raise InputError(f"{binary_directory} is not a directory. Give fcrepo.binary.directory.")
     last, is_running = _last_run(root)
     counts, freed = Ledger(root).counts(), Ledger(root).freed(binary_directory)
-    codes = Counter(each.code for each in open_failures(console.settings.migration_error_log, root))
+    codes = Counter(
+        failure.code for failure in open_failures(console.settings.migration_error_log, root)
+    )
     half_done = sorted(tenancy_of(root.path).id_of(path) for path in unfinished(root))
     objects = sum(1 for _ in root.addresses())
     record = {"objects": objects, "running": is_running, "last_run": last, "migration": counts}
@@ -62,8 +66,9 @@ def status(console: Console, binary_directory: str | None) -> None:
     is_unknown = last and last["counts"].get("failed") and not counts
     none = "unknown; their error log is not here" if is_unknown else "none"
     lines.append(f"Failures waiting for `retry`: {_listed(dict(codes.most_common())) or none}.")
-    for line in () if console.as_json else lines:
-        console.say(None, line)
+    if not console.as_json:
+        for line in lines:
+            console.say(None, line)
 
 
 def _listed(counts: dict[str, int]) -> str:
@@ -71,7 +76,7 @@ def _listed(counts: dict[str, int]) -> str:
 
 
 def _last_run(root: Root) -> tuple[dict[str, Any] | None, bool]:
-    """Its record, and whether a run is going on."""
+    """Return the last run's record, and whether a run is going on."""
     path = f"{root.private}/{MIGRATION_PROGRESS}"
     if not disk.exists(path):
         return None, False

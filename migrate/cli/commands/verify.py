@@ -1,3 +1,5 @@
+"""`filestore-migrate verify`: check Fedora, the disk and the URLs against each other."""
+
 import csv
 import os
 from typing import Any
@@ -39,7 +41,9 @@ def verify(console: Console, report: str | None, timeout: float, **choices: Any)
         procedure = then(
             Procedure(procedures.verify, verify_absent, verify_container), verify_description
         )
-        is_verified = report_on_fedora(console, ["verify"], job, procedure, chosen, False, write)
+        is_verified = report_on_fedora(
+            console, ["verify"], job, procedure, chosen, writes=False, also=write
+        )
     if unserved:
         console.warn(f"Error: {unserved}")
     return is_verified and not unserved
