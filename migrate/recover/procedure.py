@@ -16,7 +16,8 @@ from migrate import preflight
 from migrate.job import Job
 from migrate.outcomes import Outcome
 from migrate.recover import from_replicas, store_first
-from migrate.recover.with_fedora import Circumstances, recover_objects
+from migrate.recover.deciding import Circumstances
+from migrate.recover.with_fedora import recover_objects
 from migrate.run import Run
 from migrate.watchdog import watching
 
