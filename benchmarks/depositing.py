@@ -12,8 +12,8 @@ import bagit
 
 from benchmarks.measuring import MIB, alternate, compare, noids
 from filestore import Store
-from filestore.address import address_of
 from filestore.parallel import cores
+from filestore.store.address import address_of
 
 
 def large_file(folder: Path) -> None:

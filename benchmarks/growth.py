@@ -22,7 +22,7 @@ from benchmarks.measuring import (
 )
 from devtools.processes import file_server, free_port
 from filestore import Store
-from filestore.address import address_of
+from filestore.store.address import address_of
 
 _CALLS = 200
 _FEWER = f"among {OBJECTS // 10:,}"

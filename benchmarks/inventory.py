@@ -17,12 +17,12 @@ import requests
 from benchmarks.measuring import FILESTORE, OBJECTS, alternate, compare, noids, row, run
 from devtools.processes import file_server, free_port, local_settings
 from filestore import Store
-from filestore.address import address_of
-from filestore.config import load_settings
-from filestore.digests import sha256_of
+from filestore.fs.digests import sha256_of
+from filestore.inputs.config import load_settings
 from filestore.inventory import structure, tables, totals
 from filestore.inventory.descriptions import describe
 from filestore.inventory.updating import Inventory
+from filestore.store.address import address_of
 from filestore.store.lookup import root_of
 
 _SIZES = (OBJECTS // 10, OBJECTS)

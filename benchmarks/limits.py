@@ -22,12 +22,12 @@ from pathlib import Path
 
 from devtools.processes import FILESTORE, environment
 from filestore import Store, limits
-from filestore.config import load_settings
+from filestore.bag.names import DiskPaths
 from filestore.errors import FilestoreError
 from filestore.exchange import archives, profiles, validation
-from filestore.idlists import read_ids
-from filestore.jsonfiles import read_json_object
-from filestore.names import DiskPaths
+from filestore.inputs.config import load_settings
+from filestore.inputs.idlists import read_ids
+from filestore.inputs.jsonfiles import read_json_object
 
 _MOST_MEMORY, _MOST_SECONDS = 500 * 10**6, 10
 _DECLARATION = b"BagIt-Version: 1.0\nTag-File-Character-Encoding: UTF-8\n"

@@ -12,7 +12,7 @@ from contextlib import nullcontext
 import pyoxigraph
 import requests
 
-from filestore.address import address_of
+from filestore.store.address import address_of
 
 _local, _writing = threading.local(), threading.Lock()
 

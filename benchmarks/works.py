@@ -7,7 +7,7 @@ from benchmarks.measuring import FILESTORE, MIGRATE, compare, noids, peak_megaby
 from devtools.fedora import run_fedora
 from devtools.fill import Filler
 from devtools.processes import file_server, free_port, local_settings
-from filestore.address import address_of
+from filestore.store.address import address_of
 
 _FEWER, _TURTLE = "of 50", {"Content-Type": "text/turtle"}
 _COMMANDS = ("run --with-metadata", "rebuild")

@@ -28,9 +28,10 @@ from devtools.fedora import RunningFedora, run_fedora
 from devtools.fill import Filler
 from devtools.processes import environment, free_port, gateway, local_settings, through
 from filestore import FilestoreError, Store
-from filestore.address import address_of
 from filestore.cli import main as run_filestore
-from filestore.store import batch, change_log, disk, head_start
+from filestore.fs import background_sync, disk
+from filestore.store import batch, change_log
+from filestore.store.address import address_of
 from filestore.store.root import Root
 
 MAKERS = {
@@ -291,7 +292,7 @@ def _cut_image(
         # So that small batches meet the threads that large ones have.
         patches.enter_context(mock.patch.object(batch, "_GROUP", 2))
         if syncing:
-            patches.enter_context(mock.patch.object(head_start, "_PATHS_AT_ONCE", 10))
+            patches.enter_context(mock.patch.object(background_sync, "_PATHS_AT_ONCE", 10))
         else:
             patches.enter_context(mock.patch.object(disk, "sync", lambda *_: None))
         tally.during.update(bench.cut_once() for _ in range(count))

@@ -184,7 +184,7 @@ def has_effect(code: str, effect: Effect) -> bool:
     return code in CODES and CODES[code].effect is effect
 
 
-def is_passing(code: str) -> bool:
+def is_transient(code: str) -> bool:
     """Whether a failure with this code may be temporary, and so is retried."""
     return has_effect(code, Effect.PASSING)
 
@@ -194,6 +194,6 @@ def ends_a_run(code: str) -> bool:
     return has_effect(code, Effect.ENDS_RUN)
 
 
-def is_fedoras_fault(code: str) -> bool:
+def is_fedora_failure(code: str) -> bool:
     """Whether a code means that Fedora is down, slow or failing."""
-    return code in _FEDORA and code != "changed" and is_passing(code)
+    return code in _FEDORA and code != "changed" and is_transient(code)

@@ -16,12 +16,12 @@ from django.utils.timezone import make_naive
 
 from filestore import times
 from filestore.adapter import Adapter, Stored, adapter_for
-from filestore.address import address_of, url_of
-from filestore.config import Settings, load_settings
+from filestore.bag.names import disk_name, is_mime_type
 from filestore.errors import ConflictError, NotFoundError
-from filestore.names import disk_name, is_mime_type
-from filestore.signing import sign
+from filestore.inputs.config import Settings, load_settings
+from filestore.store.address import address_of, url_of
 from filestore.store.lookup import at, locate, root_of
+from filestore.store.signing import sign
 
 
 @deconstructible(path="filestore.django.FilestoreStorage")
@@ -51,7 +51,7 @@ class FilestoreStorage(Storage):
         return adapter_for(self._settings)
 
     def _newest(self, name: str) -> Stored:
-        if not self._settings.fedora_url and root_of(self._settings).is_awaited():
+        if not self._settings.fedora_url and root_of(self._settings).is_yet_to_be_created():
             raise FileNotFoundError(name)
         try:
             return self._adapter.versions(name)[-1]
@@ -119,7 +119,7 @@ class FilestoreStorage(Storage):
         spelled = address_of(prefix).rpartition("/")[2][:8] if prefix else ""
         start = "/".join(spelled[cut : cut + 2] for cut in range(0, len(spelled), 2))
         folders, files = set(), []
-        if root.is_awaited():
+        if root.is_yet_to_be_created():
             return [], []
         for address in root.addresses(start=start):
             stored = at(root, address)
@@ -146,7 +146,7 @@ class FilestoreStorage(Storage):
         if not name:
             return f"{settings.host}/"
         with suppress(NotFoundError):
-            if settings.fedora_url or not root_of(settings).is_awaited():
+            if settings.fedora_url or not root_of(settings).is_yet_to_be_created():
                 return self._adapter.signed_url(name, expires=self._url_expires)
         path = f"data/{disk_name(os.path.basename(name))}"
         return sign(settings, url_of(settings.host, address_of(name), path), self._url_expires)

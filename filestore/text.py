@@ -107,7 +107,7 @@ def visible(text: str) -> str:
     return _STEERING.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
-def unsteered(name: str) -> str:
+def without_steering(name: str) -> str:
     """Return a file name with `_` for each character that `visible` would escape.
 
     An escape's backslash would begin a folder.

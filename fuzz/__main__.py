@@ -20,10 +20,10 @@ _BACKUP = [f"migrate.sources.{name}" for name in ("backup", "backup_rdf", "modes
 GUIDED_BY = {
     "manifests": _BAGS,
     "bag-info": _BAGS,
-    "id-lists": ["filestore.idlists", "filestore.text"],
-    "settings": ["filestore.config", "filestore.envfiles", "dotenv.parser"],
+    "id-lists": ["filestore.inputs.idlists", "filestore.text"],
+    "settings": ["filestore.inputs.config", "filestore.inputs.envfiles", "dotenv.parser"],
     "profiles": [
-        "filestore.jsonfiles",
+        "filestore.inputs.jsonfiles",
         "filestore.exchange.profiles",
         "filestore.exchange.conformance",
     ],

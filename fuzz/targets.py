@@ -12,18 +12,18 @@ from pyoxigraph import NamedNode, RdfFormat
 from werkzeug.exceptions import BadRequest
 
 from filestore.bag.record import File
-from filestore.config import Settings, load_settings
-from filestore.digests import chunks_of
 from filestore.errors import FilestoreError
 from filestore.exchange import archives, conformance, profiles, validation
 from filestore.fedora.paths import FedoraPath
+from filestore.fs.digests import chunks_of
 from filestore.gateway import graphs, targets, updates
-from filestore.idlists import read_ids
+from filestore.inputs.config import Settings, load_settings
+from filestore.inputs.idlists import read_ids
 from filestore.reconcile.links import FileRef
 from filestore.reconcile.metadata import ntriples
 from filestore.store.objects import StoredObject
 from fuzz import seeds
-from migrate.outcomes import Outcome
+from migrate.results.outcomes import Outcome
 from migrate.sources import backup, boar, foxml
 from migrate.sources.contract import Total
 

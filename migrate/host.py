@@ -4,15 +4,15 @@ import json
 import re
 from collections.abc import Iterable
 
-from filestore.config import Settings
 from filestore.errors import ConfigurationError, FilestoreError
 from filestore.fedora.http import Http
+from filestore.inputs.config import Settings
 from filestore.reconcile.links import FileRef
 from filestore.reconcile.relinking.plans import Task
-from filestore.signing import sign
 from filestore.store.objects import StoredObject
 from filestore.store.root import MARKER
-from migrate.outcomes import step
+from filestore.store.signing import sign
+from migrate.results.outcomes import step
 
 _ANY = range(400, 500)
 

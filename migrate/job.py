@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
-from filestore.config import Settings
 from filestore.fedora.connect import connect
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import Fedora
 from filestore.fedora.states import Resource
+from filestore.inputs.config import Settings
 from filestore.reconcile.linked_object import Halves, LinkedObject
 from filestore.reconcile.tenants import tenancy_of
 from filestore.store.objects import StoredObject

@@ -37,7 +37,7 @@ class FedoraLock:
 
     def __enter__(self) -> "FedoraLock":
         root, stored = self._item.job.root, self._item.stored
-        take = root.keep_writers_out if self._is_shared else root.lock
+        take = root.lock_shared if self._is_shared else root.lock
         self._held.enter_context(take(fedora_lock(stored)))
         stored.refresh()
         return self

@@ -11,12 +11,12 @@ from filestore.store.lookup import locate
 from filestore.store.root import Root
 from migrate.job import LiveObject
 from migrate.locks import FedoraLock, one_run_at_a_time
-from migrate.outcomes import EMPTY, MIGRATED, ROLLED_BACK, Report
+from migrate.results.outcomes import EMPTY, MIGRATED, ROLLED_BACK, Report
 from migrate.sources.contract import SourceObject
 from migrate.steps.copy import copy_from_fedora, inbox_for
 from migrate.steps.describe import prove_description
-from migrate.steps.foresee import foresee_copy, foresee_downloads, foresee_relink
-from migrate.steps.prove import Proof, links_since, prove
+from migrate.steps.estimate import estimate_copy, estimate_downloads, estimate_relink
+from migrate.steps.prove import Proof, files_added_since, prove
 from migrate.steps.reconcile import reconcile_files, wait_until_clean
 from migrate.steps.relink import plan, refuse_if_unsafe, relink
 from migrate.steps.survey import Found, survey, survey_for_rollback
@@ -59,7 +59,7 @@ def copy_only(item: LiveObject) -> Iterator[Report]:
                 yield surveyed.report
                 if report := copy_from_fedora(surveyed, inbox, lock):
                     yield report
-                    file_refs = list(links_since(item.stored, surveyed.newest))
+                    file_refs = list(files_added_since(item.stored, surveyed.newest))
                     break
         prove(root, item.stored, file_refs)
 
@@ -108,10 +108,10 @@ def dry_run(item: LiveObject, *, and_relink: bool = True) -> Iterator[Report]:
         surveyed = survey(item)
         to_reconcile = reconcile_files(item, surveyed, dry_run=True) if and_relink else Report()
     yield from (surveyed.report, surveyed.oddities, to_reconcile)
-    foresee_downloads(surveyed)
-    yield foresee_copy(item.stored, surveyed.versions)
+    estimate_downloads(surveyed)
+    yield estimate_copy(item.stored, surveyed.versions)
     if and_relink:
-        yield foresee_relink(surveyed, item.job.settings.host)
+        yield estimate_relink(surveyed, item.job.settings.host)
 
 
 def dry_roll_back(item: LiveObject) -> Iterator[Report]:
@@ -119,8 +119,8 @@ def dry_roll_back(item: LiveObject) -> Iterator[Report]:
     with FedoraLock(item, shared=True):
         surveyed = survey_for_rollback(item)
     yield from (surveyed.report, surveyed.oddities)
-    yield foresee_copy(item.stored, surveyed.versions)
-    yield foresee_relink(surveyed, None)
+    yield estimate_copy(item.stored, surveyed.versions)
+    yield estimate_relink(surveyed, None)
 
 
 def verify(item: LiveObject) -> Iterator[Report]:
@@ -144,7 +144,7 @@ def copy_offline(root: Root, item: SourceObject) -> Iterator[Report]:
         inbox.receive(versions)
         with root.lock(fedora_lock(stored)):
             yield inbox.commit(versions, newest)
-        prove(root, stored, links_since(stored, newest))
+        prove(root, stored, files_added_since(stored, newest))
         prove_description(root, stored, versions)
 
 
@@ -154,4 +154,4 @@ def dry_run_offline(root: Root, item: SourceObject) -> Iterator[Report]:
     stored.refuse_if_purged()
     versions, report = item.survey(stored)
     yield report._replace(result=None if versions or stored.newest_number() else EMPTY)
-    yield foresee_copy(stored, versions)
+    yield estimate_copy(stored, versions)

@@ -9,7 +9,7 @@ import sys
 from importlib import import_module
 from itertools import count
 
-from filestore.store import disk
+from filestore.fs import disk
 
 CHANGES = ("write", "mkdir", "link", "rename", "unlink", "rmdir", "fsync")
 

@@ -19,7 +19,7 @@ from devtools.processes import (
     local_settings,
 )
 from filestore import Store, adapter_from_env
-from filestore.address import address_of
+from filestore.store.address import address_of
 
 # Root may read and write anything, which would hide what an ordinary user meets.
 UNPRIVILEGED = (

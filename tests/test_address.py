@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from filestore import InputError
-from filestore.address import address_of, id_at, is_address, split_location
+from filestore.store.address import address_of, id_at, is_address, split_location
 
 
 @pytest.mark.parametrize(
@@ -55,7 +55,7 @@ def test_only_a_payload_path_of_an_object_is_a_location(location):
 
 def test_encoding_an_id_leaves_the_applications_logging_alone():
     script = (
-        "import logging; from filestore.address import address_of; address_of('a:b');"
+        "import logging; from filestore.store.address import address_of; address_of('a:b');"
         " print(logging.root.handlers, logging.root.level)"
     )
     assert subprocess.check_output([sys.executable, "-c", script]) == b"[] 30\n"

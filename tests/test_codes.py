@@ -8,7 +8,7 @@ import re
 
 from devtools.processes import PROJECT
 from filestore.codes import CODES, SECTIONS
-from filestore.fixity import findings
+from filestore.index import findings
 
 PAGE = PROJECT / "docs/codes.md"
 SOURCES = [

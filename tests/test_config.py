@@ -1,8 +1,8 @@
 import pytest
 
 from filestore import ConfigurationError, InputError, adapter_from_env
-from filestore.config import load_settings
-from filestore.idlists import read_ids
+from filestore.inputs.config import load_settings
+from filestore.inputs.idlists import read_ids
 from filestore.text import cell, parse_duration, parse_size
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"]

@@ -6,8 +6,8 @@ import random
 
 import pytest
 
-from filestore import direct_io
-from filestore.digests import measure_on_disk
+from filestore.fs import direct_io
+from filestore.fs.digests import measure_on_disk
 
 MIB, FIRST_READ = 2**20, 2**16
 LARGE = 20 * MIB + FIRST_READ

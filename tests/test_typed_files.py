@@ -9,13 +9,14 @@ import openpyxl
 import pytest
 
 from devtools.processes import PROJECT
-from filestore import ConfigurationError, InputError, limits, names
-from filestore.config import load_settings
-from filestore.envfiles import read_env_file
+from filestore import ConfigurationError, InputError, limits
+from filestore.bag import names
 from filestore.exchange.profiles import read_profile
-from filestore.idlists import read_ids
+from filestore.inputs.config import load_settings
+from filestore.inputs.envfiles import read_env_file
+from filestore.inputs.idlists import read_ids
 from filestore.text import cell
-from migrate.logs import ids_in
+from migrate.results.logs import ids_in
 from tests.inprocess import Filestore
 
 IDS = ["demo:1", "demo:2", "demo:3"]

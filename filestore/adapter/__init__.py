@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 
 from filestore.adapter.interface import Adapter, Stored
-from filestore.config import Settings, load_settings
 from filestore.errors import ConfigurationError
+from filestore.inputs.config import Settings, load_settings
 
 __all__ = ["Adapter", "Stored", "adapter_from_env"]
 

@@ -5,11 +5,11 @@ from typing import BinaryIO
 
 from filestore.adapter import files
 from filestore.adapter.interface import Adapter, Stored, Upload, check_expected, no_such_version
-from filestore.address import url_of
+from filestore.bag.names import ORIGINAL, check_role
 from filestore.bag.record import File, Version, same_state, with_role
-from filestore.config import Settings
 from filestore.errors import NotFoundError
-from filestore.names import ORIGINAL, check_role
+from filestore.inputs.config import Settings
+from filestore.store.address import url_of
 from filestore.store.edits import Edit
 from filestore.store.lookup import find_version, locate, root_of
 from filestore.store.objects import StoredObject
@@ -122,7 +122,7 @@ class BagAdapter(Adapter):
         """Withdraw the object, if the store has it."""
         if locate(self._root, object_id).head():
             self._store.withdraw(object_id, author=author, message=message)
-        elif not self._root.is_awaited():
+        elif not self._root.is_yet_to_be_created():
             self._root.identify()
 
     def delete_file(
@@ -130,7 +130,7 @@ class BagAdapter(Adapter):
     ) -> None:
         """Mark the file as deleted in every version. Its bytes stay in the bag."""
         check_role(role)
-        if not self._root.is_awaited():
+        if not self._root.is_yet_to_be_created():
             self._root.identify()
         stored = locate(self._root, object_id)
         head = stored.head()

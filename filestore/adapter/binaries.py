@@ -5,8 +5,6 @@ from collections.abc import Mapping
 from typing import BinaryIO
 
 from filestore.adapter.interface import Stored
-from filestore.config import Settings
-from filestore.digests import CheckedReader
 from filestore.errors import FedoraError, NotFoundError
 from filestore.fedora import layout
 from filestore.fedora.connect import connect
@@ -14,6 +12,8 @@ from filestore.fedora.names import true_name
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import Fedora
 from filestore.fedora.states import Resource, State
+from filestore.fs.digests import CheckedReader
+from filestore.inputs.config import Settings
 from filestore.store.root import Root
 
 

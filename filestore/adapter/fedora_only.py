@@ -6,13 +6,13 @@ from typing import BinaryIO
 
 from filestore.adapter.binaries import Binaries
 from filestore.adapter.interface import Adapter, Stored, Upload, check_expected, no_such_version
-from filestore.config import Settings
-from filestore.digests import Content, Hasher, Readable, check_promise, chunks_of
+from filestore.bag.names import ORIGINAL, check_mime_type, check_role, guess_mime_type
 from filestore.errors import ConflictError, FedoraError
 from filestore.fedora.names import name_for_fedora, true_name
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.states import Snapshot, State
-from filestore.names import ORIGINAL, check_mime_type, check_role, guess_mime_type
+from filestore.fs.digests import Content, Hasher, Readable, check_promise, chunks_of
+from filestore.inputs.config import Settings
 from filestore.store.change import opened
 
 

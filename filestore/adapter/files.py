@@ -6,10 +6,10 @@ These go by the bags alone, and never ask Fedora.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
+from filestore.bag.names import ORIGINAL
 from filestore.bag.record import File, Version, with_role
 from filestore.errors import ConflictError, NotFoundError
 from filestore.fedora.layout import variants
-from filestore.names import ORIGINAL
 from filestore.reconcile.links import origin_key, was_migrated
 from filestore.store.commit import commit
 from filestore.store.edits import Edit, depositing

@@ -4,11 +4,11 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import BinaryIO
 
-from filestore.config import Settings
+from filestore.bag.names import ORIGINAL
 from filestore.errors import ConflictError, NotFoundError
-from filestore.names import ORIGINAL
-from filestore.signing import sign
+from filestore.inputs.config import Settings
 from filestore.store.change import Source
+from filestore.store.signing import sign
 
 
 @dataclass(frozen=True)

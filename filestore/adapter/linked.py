@@ -15,15 +15,15 @@ from typing import BinaryIO
 from filestore.adapter.bags import BagAdapter, Entry, changes
 from filestore.adapter.binaries import Binaries
 from filestore.adapter.interface import Stored, Upload, no_such_version
+from filestore.bag.names import ORIGINAL, check_mime_type, check_role
 from filestore.bag.record import File, Version
-from filestore.config import Settings
 from filestore.errors import ConfigurationError, FedoraError, FilestoreError
 from filestore.fedora.four import STUB_DIGESTS
 from filestore.fedora.layout import home_of
 from filestore.fedora.names import name_for_fedora, true_name
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.states import Resource, Snapshot, State
-from filestore.names import ORIGINAL, check_mime_type, check_role
+from filestore.inputs.config import Settings
 from filestore.reconcile import flags, marks
 from filestore.reconcile.holding import refuse_link_to_nothing
 from filestore.reconcile.linked_object import Halves, LinkedObject
@@ -231,10 +231,10 @@ class LinkedAdapter(BagAdapter):
         No relink is under way, or half done, until the block ends.
         """
         stored = locate(self._root, object_id)
-        if not self._root.is_awaited():
+        if not self._root.is_yet_to_be_created():
             self._root.identify()
         with ExitStack() as locks:
-            locks.enter_context(self._root.keep_writers_out(fedora_lock(stored)))
+            locks.enter_context(self._root.lock_shared(fedora_lock(stored)))
             if has_journal(stored):
                 locks.close()
                 locks.enter_context(self._root.lock(fedora_lock(stored)))
@@ -323,7 +323,7 @@ class LinkedAdapter(BagAdapter):
     ) -> None:
         """Withdraw the object in the store, and then delete it in Fedora."""
         super().delete(object_id, author=author, message=message)
-        if self._root.is_awaited():
+        if self._root.is_yet_to_be_created():
             return self._binaries.delete(object_id)
         self._root.open_for_writing()
         with self._root.lock(fedora_lock(locate(self._root, object_id))):

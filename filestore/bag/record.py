@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
 
+from filestore.bag.names import ORIGINAL, can_be_created
 from filestore.errors import InputError, NotFoundError
-from filestore.names import ORIGINAL, can_be_created
 
 Given = TypeVar("Given")
 Made = TypeVar("Made")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from filestore.bag import record
 from filestore.bag.record import Version
-from filestore.digests import sha256_of
+from filestore.fs.digests import sha256_of
 from filestore.text import printable
 
 DECLARATION = "bagit.txt"

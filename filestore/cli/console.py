@@ -15,14 +15,14 @@ import click
 
 from filestore import limits
 from filestore.cli.progress import progress
-from filestore.config import Settings, load_settings
 from filestore.errors import FilestoreError, InputError, storage_error
+from filestore.inputs.config import Settings, load_settings
 from filestore.store.lookup import root_of
 from filestore.store.root import Root
 from filestore.text import printable, visible
 
 if TYPE_CHECKING:
-    from filestore.inventory.index import Index
+    from filestore.index.database import Index
     from filestore.inventory.updating import View
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -46,7 +46,7 @@ class Console:
     def settings(self) -> Settings:
         """The settings: from the environment, with --env-file or the usual settings file."""
         if not (self._env_file or os.environ.get("REPOSITORY_FILESTORE")):
-            from filestore.envfiles import read_env_file, usual_settings_file
+            from filestore.inputs.envfiles import read_env_file, usual_settings_file
 
             if usual := usual_settings_file(os.environ):
                 settings = load_settings(read_env_file(usual) | dict(os.environ))
@@ -101,7 +101,7 @@ class Console:
 
         Each check that it is told of goes into the fixity history.
         """
-        from filestore.inventory.index import index_path, open_index
+        from filestore.index.database import index_path, open_index
 
         path = index_path(self.settings, self.root)
         with open_index(path, self.root.identify(), self.root) as index:

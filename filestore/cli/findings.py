@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 
 from filestore.cli.console import Console
-from filestore.fixity import findings
-from filestore.fixity.findings import Report
+from filestore.index import findings
+from filestore.index.findings import Report
 from filestore.parallel import Workers, cores
 from filestore.replicas.contract import Place
 from filestore.replicas.transfer import Transferred

@@ -6,7 +6,7 @@ import signal
 import click
 
 from filestore.cli.console import Console
-from filestore.config import Settings
+from filestore.inputs.config import Settings
 
 stop_timeout_option = click.option(
     "--stop-timeout",
@@ -24,7 +24,7 @@ def reloadable_settings(console: Console) -> Settings:
     settings = console.settings
     env_file = click.get_current_context().meta.get("env_file")
     if env_file and os.path.isfile(env_file):
-        from filestore.envfiles import read_env_file
+        from filestore.inputs.envfiles import read_env_file
 
         # systemd puts the same file into the environment, where a line that is later deleted,
         # such as a credential, would outlive a reload.

@@ -14,7 +14,7 @@ from filestore.errors import FilestoreError, InputError, storage_errors
 from filestore.exchange import tar_reader, zip_reader
 from filestore.exchange.destination import ZIP
 from filestore.exchange.entries import BadArchiveError, Entry
-from filestore.store import disk
+from filestore.fs import disk
 from filestore.text import byte_size
 
 # Every entry is charged a block, so that millions of empty ones meet the limit too.

@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 from filestore import times
 from filestore.bag import tags
+from filestore.bag.names import DiskPaths, check_path, disk_name
 from filestore.bag.record import Version
-from filestore.digests import Hasher
 from filestore.errors import GoneError, InputError
 from filestore.exchange import conformance
 from filestore.exchange.destination import Export, new_export, serialisation_of
 from filestore.exchange.members import PlacedMember, walk_work
 from filestore.exchange.profiles import IDENTIFIER, Choice, Profile
 from filestore.exchange.validation import known_algorithm
-from filestore.names import DiskPaths, check_path, disk_name
+from filestore.fs.digests import Hasher
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root

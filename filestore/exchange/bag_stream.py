@@ -5,9 +5,9 @@ import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 
-from filestore.digests import CHUNK, Content, Hasher
 from filestore.exchange.bag_export import Plan, fill_bag
 from filestore.exchange.destination import TarExport
+from filestore.fs.digests import CHUNK, Content, Hasher
 from filestore.store.objects import open_recorded
 
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 from filestore import limits, times
 from filestore.bag import record, tags
+from filestore.bag.names import DiskPaths
 from filestore.bag.record import File, Version
 from filestore.errors import DamageError, storage_errors
 from filestore.exchange.validation import Validation, validate
-from filestore.names import DiskPaths
-from filestore.store import disk
+from filestore.fs import disk
 from filestore.store.commit import commit
 from filestore.store.edits import Edit
 from filestore.store.lookup import locate

@@ -11,10 +11,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import islice
 
-from filestore.digests import Content, Hasher, chunks_of
+from filestore.bag.names import disk_name
 from filestore.errors import DamageError, InputError, storage_errors
-from filestore.names import disk_name
-from filestore.store import disk
+from filestore.fs import disk
+from filestore.fs.digests import Content, Hasher, chunks_of
 from filestore.store.objects import REPAIR_HINT, open_recorded
 from filestore.store.root import Root
 from filestore.worktree.intake import refuse_overlap

@@ -5,7 +5,7 @@ import lzma
 from collections.abc import Callable, Iterator
 from typing import IO, NamedTuple
 
-from filestore.digests import CHUNK
+from filestore.fs.digests import CHUNK
 
 
 class BadArchiveError(Exception):

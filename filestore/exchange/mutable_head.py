@@ -8,7 +8,7 @@ import json
 import os
 from typing import Any
 
-from filestore.store import disk
+from filestore.fs import disk
 
 _EXTENSION = "extensions/0005-mutable-head"
 HEAD = f"{_EXTENSION}/head"

@@ -11,15 +11,15 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from filestore import limits
-from filestore.address import address_of
 from filestore.bag import record, tags
+from filestore.bag.names import DiskPaths
 from filestore.bag.record import File, Version
-from filestore.digests import Content
 from filestore.errors import ConflictError, DamageError, missing_extra, storage_errors
 from filestore.exchange import mutable_head
 from filestore.exchange.destination import Export, new_export
-from filestore.names import DiskPaths
-from filestore.store import disk
+from filestore.fs import disk
+from filestore.fs.digests import Content
+from filestore.store.address import address_of
 from filestore.store.commit import commit
 from filestore.store.edits import Edit, restoring
 from filestore.store.lookup import find, locate

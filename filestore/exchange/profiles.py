@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from filestore import limits
 from filestore.bag.tags import INFO
 from filestore.errors import InputError
-from filestore.jsonfiles import read_json_object
+from filestore.inputs.jsonfiles import read_json_object
 from filestore.text import warn
 
 IDENTIFIER = "BagIt-Profile-Identifier"

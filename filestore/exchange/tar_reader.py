@@ -11,9 +11,9 @@ from functools import partial
 from typing import IO, Any, cast
 
 from filestore import limits
-from filestore.digests import CHUNK
 from filestore.exchange.destination import GZIPPED_TAR, TAR
 from filestore.exchange.entries import BadArchiveError, Entry, expanded
+from filestore.fs.digests import CHUNK
 
 _COMPRESSED = {b"\x1f\x8b": GZIPPED_TAR, b"BZh": "tar.bz2", b"\xfd7zXZ": "tar.xz"}
 # Their bodies are names and attributes, which tarfile reads whole.

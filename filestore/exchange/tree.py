@@ -3,16 +3,16 @@
 import os
 from collections.abc import Sequence
 
-from filestore.address import address_of
 from filestore.bag import tags
 from filestore.errors import ConflictError, DamageError, InputError, storage_errors
 from filestore.exchange.destination import Export, new_export
 from filestore.exchange.members import PlacedMember, walk_work, work_in
 from filestore.fixity.check import check
-from filestore.fixity.findings import EXTRA_FILE, Known, Report
+from filestore.fs import disk
+from filestore.index.findings import EXTRA_FILE, Known, Report
 from filestore.replicas.directory import DirectoryCopy
 from filestore.replicas.transfer import transfer
-from filestore.store import disk
+from filestore.store.address import address_of
 from filestore.store.lookup import find, locate
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root

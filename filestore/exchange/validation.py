@@ -18,8 +18,8 @@ from urllib.parse import unquote
 import bagit
 
 from filestore import limits
-from filestore.digests import Content, measure_on_disk
 from filestore.exchange import tag_files
+from filestore.fs.digests import Content, measure_on_disk
 from filestore.worktree.scan import scan
 
 # It logs what we report as warnings.

@@ -17,9 +17,9 @@ from functools import partial
 from typing import IO
 
 from filestore import limits
-from filestore.digests import CHUNK
 from filestore.errors import missing_extra
 from filestore.exchange.entries import BadArchiveError, Entry, expanded
+from filestore.fs.digests import CHUNK
 
 _DEFLATE64 = 9
 _IS_ENCRYPTED, _IS_UTF8 = 0x1, 0x800

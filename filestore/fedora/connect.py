@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from functools import partial
 
-from filestore.config import Settings
 from filestore.errors import ConfigurationError, FedoraError
 from filestore.fedora.five import Fedora5
 from filestore.fedora.four import Fedora4
@@ -14,6 +13,7 @@ from filestore.fedora.rdf import LDP
 from filestore.fedora.server import Fedora
 from filestore.fedora.six import Fedora6
 from filestore.fedora.write_lock import WRITE_LOCK, held_unless_stuck
+from filestore.inputs.config import Settings
 from filestore.store.root import Root
 
 #: The first that recognises a server speaks to it.
@@ -77,7 +77,7 @@ def dialect_of(url: str, headers: Mapping[str, str]) -> type[Fedora]:
 
 
 def _refuse_another_gateway(url: str, root: Root, served_id: str | None) -> None:
-    if served_id and (root.is_awaited() or root.identify() != served_id):
+    if served_id and (root.is_yet_to_be_created() or root.identify() != served_id):
         raise ConfigurationError(
             f"FEDORA_URL ({url}) is the gateway of another store, {served_id}, not of {root.path}."
             " Give REPOSITORY_FILESTORE the value that the gateway has."

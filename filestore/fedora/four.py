@@ -12,13 +12,13 @@ from typing import BinaryIO
 from werkzeug.http import parse_date
 
 from filestore import times
+from filestore.bag.names import UNKNOWN_TYPE
 from filestore.errors import FedoraError, NotFoundError
 from filestore.fedora import rdf
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.rdf import EBUCORE, FEDORA, LDP
 from filestore.fedora.server import CONDITIONS, EMPTY_UPLOAD, AnyReply, CallAsClient, Fedora
 from filestore.fedora.states import Resource, Snapshot, State, parse_state, state_path
-from filestore.names import UNKNOWN_TYPE
 
 #: The digests of nothing. Fedora lists all that a PUT gives it, until the next PUT, so that these
 #: mark a stub of ours even after its link is lost.

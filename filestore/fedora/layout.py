@@ -8,9 +8,9 @@ from collections.abc import Collection, Iterator, Mapping
 from functools import lru_cache
 from itertools import count
 
-from filestore.address import DEPTH, address_of, address_of_name, id_at, is_address
+from filestore.bag.names import ORIGINAL
 from filestore.fedora.paths import FedoraPath
-from filestore.names import ORIGINAL
+from filestore.store.address import DEPTH, address_of, address_of_name, id_at, is_address
 
 ROLE_TYPES = {
     ORIGINAL: "http://pcdm.org/use#OriginalFile",

@@ -10,15 +10,15 @@ from typing import BinaryIO, ClassVar, TypeVar
 
 from werkzeug.http import parse_options_header
 
-from filestore.address import address_of_name
-from filestore.digests import CHUNK
+from filestore.bag.names import UNKNOWN_TYPE
 from filestore.errors import ConfigurationError, FedoraError, GoneError, NotFoundError
 from filestore.fedora import layout, rdf
 from filestore.fedora.http import Answered, Http, Reply, link_in
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.rdf import EBUCORE, HAS_MODEL, LDP
 from filestore.fedora.states import Resource, Snapshot, State
-from filestore.names import UNKNOWN_TYPE
+from filestore.fs.digests import CHUNK
+from filestore.store.address import address_of_name
 
 #: The headers that make a request conditional.
 CONDITIONS = (

@@ -6,11 +6,11 @@ from collections.abc import Iterator, Mapping
 from itertools import islice, product
 from urllib.parse import quote, unquote, urlsplit
 
+from filestore.bag.names import UNKNOWN_TYPE
 from filestore.errors import FedoraError, GoneError, NotFoundError
 from filestore.fedora.mementos import WithMementos
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import range_bounds
-from filestore.names import UNKNOWN_TYPE
 
 # The escapes that spell one character.
 _ESCAPE = re.compile(r"(%[0-7][0-9a-f]|%[c-f][0-9a-f](?:%[89ab][0-9a-f])*|%[0-9a-f]{2})", re.I)

@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
+from filestore.bag.names import UNKNOWN_TYPE
 from filestore.fedora import rdf
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.rdf import EBUCORE, FEDORA, PREMIS
-from filestore.names import UNKNOWN_TYPE
 
 _DIGEST = re.compile(r"urn:(md5|sha-?1|sha-?256|sha-?512):([0-9a-f]+)", re.IGNORECASE)
 

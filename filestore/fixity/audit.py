@@ -7,16 +7,17 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
-from filestore.address import address_of
 from filestore.errors import ArchivedError, FilestoreError, NotFoundError, StorageError, cause_of
-from filestore.fixity import findings
-from filestore.fixity.check import check, survey
-from filestore.fixity.findings import Finding, Known, Report
+from filestore.fixity.check import check
 from filestore.fixity.repair import repair
-from filestore.inventory.index import STORE, Index
+from filestore.index import findings
+from filestore.index.database import STORE, Index
+from filestore.index.findings import Finding, Known, Report
 from filestore.parallel import Workers
 from filestore.replicas.contract import READ_FAILURES, Copy, Place
 from filestore.replicas.spot_check import lost_among
+from filestore.replicas.survey import survey
+from filestore.store.address import address_of
 
 _LEAST_LISTING_SECONDS = 1
 _FAILED = (findings.DAMAGED, findings.UNCHECKED)

@@ -1,15 +1,14 @@
 """The fixity check of one object. It only reads."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 
-from filestore.address import address_of
 from filestore.bag import tags
 from filestore.bag.tags import Bag
-from filestore.digests import Content, sha256_of
-from filestore.fixity import findings
-from filestore.fixity.findings import Known, Report
+from filestore.fs.digests import Content, sha256_of
+from filestore.index import findings
+from filestore.index.findings import Known, Report
 from filestore.replicas.contract import READ_FAILURES, Copy, Inspection
+from filestore.replicas.survey import belongs
 
 _TAG_CODES = {
     tags.MANIFEST: findings.MANIFEST_CHANGED,
@@ -28,28 +27,6 @@ def check(copy: Copy, known: Known) -> Report:
             return Report(copy.address, report.id, purged=True)
     except READ_FAILURES as error:
         report.could_not_read(None, None, error)
-    return report
-
-
-def belongs(bag: Bag, address: str, number: int) -> bool:
-    """Whether `bag` is version `number` of the object at `address`."""
-    return bag.version.number == number and address_of(bag.version.id) == address
-
-
-def survey(copy: Copy) -> Report:
-    """Return a report made from an object's records alone. No payload is read."""
-    report = Report.on(copy.address)
-    sizes: dict[str, int] = {}
-    with suppress(*READ_FAILURES):
-        report.purged = copy.is_purged()
-        numbers = [] if report.purged else copy.numbers()
-        for number in numbers:
-            report.newest, report.seal = number, None
-            with suppress(*READ_FAILURES):
-                bag = copy.bag(number)
-                report.id, report.seal = bag.version.id, bag.seal
-                sizes.update((file.sha256, file.size) for file in bag.version.files)
-    report.size = sum(sizes.values())
     return report
 
 

@@ -5,12 +5,13 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import closing
 
-from filestore.digests import measure_on_disk
 from filestore.errors import cause_of
-from filestore.fixity import findings
-from filestore.fixity.findings import Report
+from filestore.fs import disk
+from filestore.fs.digests import measure_on_disk
+from filestore.index import findings
+from filestore.index.findings import Report
 from filestore.replicas.contract import READ_FAILURES
-from filestore.store import disk, top_level
+from filestore.store import top_level
 from filestore.store.lookup import at
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root

@@ -9,13 +9,14 @@ from dataclasses import replace
 
 from filestore.bag import tags
 from filestore.bag.tags import Bag
-from filestore.digests import sha256_of
 from filestore.errors import storage_error
-from filestore.fixity import findings
-from filestore.fixity.check import belongs, check
-from filestore.fixity.findings import Finding, Known, Report
-from filestore.replicas.contract import READ_FAILURES, Copy, Place, Supply
+from filestore.fixity.check import check
+from filestore.fs.digests import sha256_of
+from filestore.index import findings
+from filestore.index.findings import Finding, Known, Report
+from filestore.replicas.contract import READ_FAILURES, Copy, Place, RepairSources
 from filestore.replicas.purge import tombstone_of, was_reinstated
+from filestore.replicas.survey import belongs
 from filestore.replicas.transfer import copy_notes
 from filestore.store import sidecars
 from filestore.store.objects import TOMBSTONE
@@ -24,7 +25,7 @@ from filestore.store.objects import TOMBSTONE
 def repair(place: Place, others: Sequence[Place], known: Known, before: Report) -> Report:
     """Repair what `before` found, as far as good copies exist, and return a new check."""
     copy, donors = place.copy(known.address), [other.copy(known.address) for other in others]
-    supply = Supply([copy, *donors])
+    supply = RepairSources([copy, *donors])
     actions: list[str] = []
     failures = []
     try:
@@ -71,7 +72,7 @@ def _no_longer_found(before: Report, after: Report) -> list[Finding]:
     ]
 
 
-def _reachable(others: Sequence[Copy], supply: Supply) -> list[Copy]:
+def _reachable(others: Sequence[Copy], supply: RepairSources) -> list[Copy]:
     """Return the copies that can be listed. `supply` notes why the others cannot."""
     donors = []
     for donor in others:
@@ -84,7 +85,7 @@ def _reachable(others: Sequence[Copy], supply: Supply) -> list[Copy]:
 def _repair_object(
     copy: Copy,
     others: Sequence[Copy],
-    supply: Supply,
+    supply: RepairSources,
     known: Known,
     before: Report,
     actions: list[str],
@@ -136,7 +137,7 @@ def _repair_top_level(copy: Copy, before: Report, bags: dict[int, Bag], actions:
 
 
 def _true_bags(
-    copy: Copy, supply: Supply, known: Known, newest_present: int, newest: int
+    copy: Copy, supply: RepairSources, known: Known, newest_present: int, newest: int
 ) -> dict[int, Bag]:
     """Return what each version should be, by number.
 
@@ -182,7 +183,7 @@ def _has_bag(copy: Copy, bag: Bag) -> bool:
     return False
 
 
-def _candidates(supply: Supply, address: str, number: int) -> list[Bag]:
+def _candidates(supply: RepairSources, address: str, number: int) -> list[Bag]:
     """Return a bag for each distinct tag manifest of this version whose tag files are found."""
     tag_manifests = set()
     for copy in supply.copies:

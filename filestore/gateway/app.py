@@ -8,7 +8,6 @@ from dataclasses import replace
 from werkzeug.exceptions import HTTPException
 
 from filestore import errors
-from filestore.config import Settings
 from filestore.fedora.connect import GATEWAY_HEADER
 from filestore.fedora.paths import FedoraPath
 from filestore.gateway import (
@@ -31,6 +30,7 @@ from filestore.gateway.targets import Part
 from filestore.gateway.updates import update
 from filestore.http.connection import loggable_path
 from filestore.http.messages import Request, Response, plain_text
+from filestore.inputs.config import Settings
 from filestore.reconcile import flags
 from filestore.store.lookup import root_of
 from filestore.text import printable

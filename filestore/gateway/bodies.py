@@ -8,8 +8,8 @@ from typing import IO
 
 from werkzeug.exceptions import RequestEntityTooLarge
 
-from filestore.digests import CHUNK, chunks_of
 from filestore.fedora.http import Body
+from filestore.fs.digests import CHUNK, chunks_of
 from filestore.http.messages import Request
 
 LARGEST_UPDATE = 64 * 2**20

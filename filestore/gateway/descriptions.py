@@ -7,11 +7,11 @@ from itertools import chain
 from pyoxigraph import Literal, NamedNode, RdfFormat, Triple
 
 from filestore.bag.record import with_path
-from filestore.digests import measure
 from filestore.errors import FedoraError
 from filestore.fedora.four import external_url_in
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.rdf import FEDORA, LDP
+from filestore.fs.digests import measure
 from filestore.gateway import graphs
 from filestore.gateway.context import RequestContext, linked_url
 from filestore.gateway.editing import edit_in_place

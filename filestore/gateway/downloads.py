@@ -5,17 +5,17 @@ from collections.abc import Iterator
 
 from werkzeug.exceptions import NotAcceptable, RequestedRangeNotSatisfiable
 
-from filestore.digests import CHUNK, CheckedReader
+from filestore.bag.names import UNKNOWN_TYPE, is_mime_type
 from filestore.errors import DamageError
 from filestore.fedora.four import STUB_DIGESTS
 from filestore.fedora.rdf import N_TRIPLES
 from filestore.fedora.states import parse_state
+from filestore.fs.digests import CHUNK, CheckedReader
 from filestore.gateway import descriptions
 from filestore.gateway.context import RequestContext, described_binary, linked_url
 from filestore.gateway.upstream import Reply
 from filestore.http.messages import Request, Response
 from filestore.http.streaming import pieces_of
-from filestore.names import UNKNOWN_TYPE, is_mime_type
 from filestore.reconcile.links import FileRef, type_in
 
 # Jetty spells these its own way.

@@ -5,9 +5,9 @@ import uuid
 
 from pyoxigraph import Literal, NamedNode, RdfFormat, Triple
 
-from filestore.digests import Content, measure_on_disk
 from filestore.errors import DamageError
 from filestore.fedora.rdf import PREMIS
+from filestore.fs.digests import Content, measure_on_disk
 from filestore.gateway import graphs
 from filestore.gateway.context import RequestContext, linked_url
 from filestore.gateway.descriptions import read_graph, rewritten_type

@@ -8,7 +8,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import lru_cache, partial
 
-from filestore.config import Settings
 from filestore.errors import FedoraError, FilestoreError, InputError
 from filestore.fedora.connect import GATEWAY_HEADER, dialect_of, identify, open_dialect
 from filestore.fedora.paths import FedoraPath
@@ -16,6 +15,7 @@ from filestore.fedora.server import Fedora
 from filestore.fedora.write_lock import WRITE_LOCK
 from filestore.gateway.metrics import Metrics
 from filestore.gateway.upstream import OwnCalls, Upstream
+from filestore.inputs.config import Settings
 from filestore.reconcile.background import BackgroundReconciler
 from filestore.reconcile.tenants import tenancy_of
 from filestore.store.lookup import locate, root_of

@@ -10,10 +10,11 @@ from functools import partial
 from werkzeug.exceptions import Conflict
 
 from filestore import times
+from filestore.bag.names import is_mime_type
 from filestore.bag.record import File
-from filestore.digests import Content, check_promise
 from filestore.errors import DamageError, FedoraError
 from filestore.fedora.server import CONDITIONS
+from filestore.fs.digests import Content, check_promise
 from filestore.gateway import descriptions, graphs, permission, tracking
 from filestore.gateway.context import UNCONDITIONAL, RequestContext, described_binary
 from filestore.gateway.metrics import REASONS
@@ -21,7 +22,6 @@ from filestore.gateway.shared import Gateway
 from filestore.gateway.upstream import Reply
 from filestore.http.connection import loggable_path
 from filestore.http.messages import Changes, Request, Response
-from filestore.names import is_mime_type
 from filestore.reconcile.files import FilePlan, from_header
 from filestore.reconcile.writes import finish_upload, refuse_takedown, store_upload
 from filestore.store.staging import Staging, staging_in

@@ -7,7 +7,7 @@ import time
 from functools import lru_cache
 
 from filestore.errors import FilestoreError, storage_errors
-from filestore.store import disk
+from filestore.fs import disk
 from filestore.store.root import Root
 from filestore.store.staging import staging_in
 from filestore.text import printable

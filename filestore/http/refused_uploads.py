@@ -11,7 +11,7 @@ from functools import partial
 
 from flask import Response, request
 
-from filestore.digests import Readable
+from filestore.fs.digests import Readable
 
 # The bounds of nginx's own lingering close.
 _SECONDS_IN_ALL, _SECONDS_OF_SILENCE = 30, 5

@@ -6,8 +6,8 @@ import threading
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
-from filestore.digests import CHUNK, Readable
 from filestore.errors import DamageError, FilestoreError
+from filestore.fs.digests import CHUNK, Readable
 from filestore.parallel import cores
 from filestore.text import printable
 

@@ -12,11 +12,11 @@ from filestore import times
 from filestore.bag.record import File
 from filestore.bag.tags import Bag
 from filestore.errors import DamageError, FilestoreError
-from filestore.fixity.findings import PURGED, UNFINISHED_PURGE
+from filestore.index.database import CHECKED, SEEN, STORE
+from filestore.index.findings import PURGED, UNFINISHED_PURGE
+from filestore.index.records import MALFORMED
 from filestore.inventory import structure
 from filestore.inventory.descriptions import describe, titles_in
-from filestore.inventory.index import CHECKED, SEEN, STORE
-from filestore.inventory.records import MALFORMED
 from filestore.inventory.scope import origin_key
 from filestore.inventory.tables import Database
 from filestore.inventory.words import fold_name, storable, words_in

@@ -3,9 +3,9 @@
 import json
 from typing import NamedTuple
 
-from filestore.fixity.findings import ARCHIVED, DAMAGED, OK, PURGED, UNCHECKED, Finding
+from filestore.index.database import STORE
+from filestore.index.findings import ARCHIVED, DAMAGED, OK, PURGED, UNCHECKED, Finding
 from filestore.inventory import catalogue
-from filestore.inventory.index import STORE
 from filestore.inventory.tables import Database
 
 GOOD, BEHIND, NOT_CHECKED = "good", "behind", "not-checked"

@@ -8,9 +8,9 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 
-from filestore.config import Settings
+from filestore.index.database import index_path
+from filestore.inputs.config import Settings
 from filestore.inventory import catalogue, tables, totals
-from filestore.inventory.index import index_path
 from filestore.inventory.updating import Inventory
 from filestore.previews.cache import PreviewCache
 from filestore.store.lookup import at

@@ -7,9 +7,9 @@ from urllib.parse import quote
 from filestore import times
 from filestore.bag.record import Version
 from filestore.errors import DamageError
-from filestore.fixity.findings import ARCHIVED, OK, PURGED, REPAIRED
+from filestore.index.findings import ARCHIVED, OK, PURGED, REPAIRED
+from filestore.index.records import MALFORMED
 from filestore.inventory.history import Check
-from filestore.inventory.records import MALFORMED
 from filestore.store.objects import TOMBSTONE, StoredObject
 
 FIXITY_CHECK = "fixity check"

@@ -8,12 +8,12 @@ from importlib.util import find_spec
 from typing import NamedTuple
 
 from filestore import times
-from filestore.digests import measure_on_disk
+from filestore.bag.names import UNKNOWN_TYPE, guess_mime_type
 from filestore.errors import FilestoreError, missing_extra, storage_error
+from filestore.fs.digests import measure_on_disk
+from filestore.index.records import Record
 from filestore.inventory.catalogue import NOT_IDENTIFIED, UNKNOWN_FORMAT, bare_type
-from filestore.inventory.records import Record
 from filestore.inventory.tables import TOTALS, Database, make_due
-from filestore.names import UNKNOWN_TYPE, guess_mime_type
 
 _PAGE = 500
 # Other names for one type, once any `x-` is dropped.

@@ -6,11 +6,11 @@ import time
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from filestore.config import Settings
-from filestore.fixity.findings import ARCHIVED, DAMAGED, UNCHECKED, UNFINISHED_PURGE, Finding
+from filestore.index.database import STORE
+from filestore.index.findings import ARCHIVED, DAMAGED, UNCHECKED, UNFINISHED_PURGE, Finding
+from filestore.inputs.config import Settings
 from filestore.inventory import catalogue
 from filestore.inventory.copies import BEHIND, GOOD, NOT_CHECKED, Copy, Standing, standing_of
-from filestore.inventory.index import STORE
 from filestore.inventory.reachability import (
     DUPLICATE,
     IN_DOUBT,
@@ -21,9 +21,9 @@ from filestore.inventory.reachability import (
 )
 from filestore.inventory.scope import EVERYTHING, Scope
 from filestore.inventory.tables import Database
-from filestore.replicas import roster
+from filestore.replicas import registry
 from filestore.replicas.kinds import replica_at
-from filestore.replicas.supply import NO_GOOD_COPY
+from filestore.replicas.repair_sources import NO_GOOD_COPY
 from filestore.store.root import Root
 
 #: A check that is older than this is no longer evidence.
@@ -66,7 +66,7 @@ def replica_names(database: Database, settings: Settings, root: Root) -> list[st
     seen = [place for (place,) in database.execute("SELECT place FROM places") if place]
     named = [replica_at(name, root).name for name in settings.replicas]
     return [
-        name for name in dict.fromkeys([*named, *roster.names(root), *seen]) if name != root.path
+        name for name in dict.fromkeys([*named, *registry.names(root), *seen]) if name != root.path
     ]
 
 

@@ -8,10 +8,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from filestore import times
-from filestore.fixity import known_damage
-from filestore.fixity.findings import ARCHIVED, DAMAGED, OK, PURGED, REPAIRED, Finding
-from filestore.inventory import catalogue, tables
-from filestore.inventory.index import (
+from filestore.index.database import (
     CHECKED,
     FORGOTTEN,
     RESTORED,
@@ -22,10 +19,13 @@ from filestore.inventory.index import (
     span_of,
     voiding_fact,
 )
-from filestore.inventory.records import MALFORMED, Record
+from filestore.index.findings import ARCHIVED, DAMAGED, OK, PURGED, REPAIRED, Finding
+from filestore.index.records import MALFORMED, Record
+from filestore.inventory import catalogue, tables
 from filestore.inventory.scope import EVERYTHING, Scope
 from filestore.inventory.tables import Database
 from filestore.inventory.words import storable
+from filestore.replicas import known_damage
 from filestore.store import damage_marks
 from filestore.store.root import Root
 
@@ -121,7 +121,7 @@ def take_in_reader_damage(database: Database, root: Root) -> None:
     for address in damage_marks.addresses(root.path):
         mark = damage_marks.read(root.path, address)
         with suppress(*MALFORMED):
-            if mark and mark.is_a_readers:
+            if mark and mark.is_from_reader:
                 when = times.to_nanoseconds(mark.time) / 1e9
                 row_key = (STORE, address)
                 findings = findings_json([Finding(**fields) for fields in mark.findings])

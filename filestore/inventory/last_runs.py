@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 
 from filestore.errors import FilestoreError
-from filestore.inventory.index import Index
+from filestore.index.database import Index
 
 REPLICATION, AUDIT = "replication", "audit"
 

@@ -4,11 +4,11 @@ import csv
 from collections.abc import Iterable, Mapping, Sequence
 from typing import IO
 
-from filestore.address import url_of
 from filestore.inventory import structure
 from filestore.inventory.scope import Scope
 from filestore.inventory.search import Found
 from filestore.inventory.tables import Database
+from filestore.store.address import url_of
 from filestore.text import cell
 
 FILE_FIELDS = ("id", "version", "name", "size", "sha256", "mime_type", "created", "format")

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from datetime import date, datetime, timedelta, timezone
 from typing import NamedTuple
 
-from filestore.fixity.findings import DAMAGED, UNCHECKED
+from filestore.index.database import STORE
+from filestore.index.findings import DAMAGED, UNCHECKED
 from filestore.inventory import catalogue, totals
 from filestore.inventory.copies import GOOD
-from filestore.inventory.index import STORE
 from filestore.inventory.scope import EVERYTHING, Scope
 from filestore.inventory.search import NO_FORMAT_YET
 from filestore.inventory.tables import Database

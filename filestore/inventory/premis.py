@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from lxml import etree
 
 from filestore.bag.record import File
+from filestore.index.records import Record
 from filestore.inventory.events import Event
-from filestore.inventory.records import Record
 from filestore.text import printable
 
 _PREMIS = "http://www.loc.gov/premis/v3"

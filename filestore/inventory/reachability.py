@@ -7,8 +7,8 @@ import time
 from collections.abc import Sequence
 
 from filestore.errors import FilestoreError, storage_errors
-from filestore.fixity.findings import Known
-from filestore.inventory.index import Index
+from filestore.index.database import Index
+from filestore.index.findings import Known
 from filestore.inventory.tables import Database
 from filestore.replicas.kinds import replica_at, require_replica_of
 from filestore.replicas.spot_check import lost_among

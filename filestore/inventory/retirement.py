@@ -6,8 +6,8 @@ The fact lies among the store's records, which replicas carry and a restore brin
 from dataclasses import replace
 
 from filestore import times
-from filestore.config import Settings
-from filestore.inventory import records
+from filestore.index import records
+from filestore.inputs.config import Settings
 from filestore.store.root import Root
 
 _KIND = "fedora"

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
-from filestore.address import id_at
-from filestore.fixity.findings import UNFINISHED_PURGE
+from filestore.index.findings import UNFINISHED_PURGE
 from filestore.inventory import health, totals
 from filestore.inventory.copies import GOOD, Copy, Standing, standing_of
 from filestore.inventory.reachability import UNREACHABLE
 from filestore.inventory.scope import EVERYTHING, Scope
 from filestore.inventory.tables import Database
+from filestore.store.address import id_at
 
 Replicas = Mapping[str, str | None]
 

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 from filestore import times
 from filestore.errors import InputError
-from filestore.fixity.findings import EXTRA_FILE
+from filestore.index.database import MOST_FINDINGS
+from filestore.index.findings import EXTRA_FILE
 from filestore.inventory.catalogue import (
     KEY_BITS,
     NOT_IDENTIFIED,
@@ -19,7 +20,6 @@ from filestore.inventory.catalogue import (
 )
 from filestore.inventory.descriptions import PUBLIC, RESTRICTED
 from filestore.inventory.health import MAX_AGE
-from filestore.inventory.index import MOST_FINDINGS
 from filestore.inventory.scope import EVERYTHING, Scope
 from filestore.inventory.tables import Database
 from filestore.inventory.words import as_phrase, as_trigrams, fold, fold_name, storable

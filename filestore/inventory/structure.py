@@ -10,12 +10,12 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from filestore.address import address_of
 from filestore.errors import InputError
 from filestore.inventory.descriptions import PUBLIC, RESTRICTED, Description
 from filestore.inventory.scope import Scope
 from filestore.inventory.tables import TOTALS, Database, make_due
 from filestore.inventory.words import storable
+from filestore.store.address import address_of
 
 #: The position of an object that names its collection itself, which gives it no place in an order.
 UNORDERED = 0

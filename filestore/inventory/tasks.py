@@ -17,21 +17,22 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from filestore import times
-from filestore.address import address_of
-from filestore.config import Settings
 from filestore.errors import ConflictError, FilestoreError, storage_errors
-from filestore.fixity import findings
 from filestore.fixity.audit import Schedule, audit
+from filestore.fs import disk
+from filestore.index import findings
+from filestore.index.database import STORE, Index, index_path, open_index
+from filestore.inputs.config import Settings
 from filestore.inventory import health, safety
-from filestore.inventory.index import STORE, Index, index_path, open_index
 from filestore.inventory.scope import EVERYTHING, Scope
 from filestore.inventory.updating import Inventory, require_whole
 from filestore.parallel import Workers
-from filestore.replicas import roster
+from filestore.replicas import registry
 from filestore.replicas.contract import Place
 from filestore.replicas.directory import DirectoryPlace
 from filestore.replicas.reaching import reach
-from filestore.store import disk, sidecars
+from filestore.store import sidecars
+from filestore.store.address import address_of
 from filestore.store.root import Root
 from filestore.store.staging import staging_in
 from filestore.text import printable, quantity
@@ -183,7 +184,7 @@ class _Runner:
                     lacking = quantity(counts[STORE] - counts[key], "object")
                     self._note(f"{key} has not been sent {lacking}. Run `filestore replicate`.")
                 others = [other for other in places.values() if other is not place]
-                with roster.writing_to(root, place.name):
+                with registry.writing_to(root, place.name):
                     self._audit(index, key, place, others)
         if index.unrecorded:
             self._note(f"The checks are not in the fixity history. {index.unrecorded}")

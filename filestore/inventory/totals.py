@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from filestore.fixity.findings import PURGED
+from filestore.index.findings import PURGED
 from filestore.inventory import catalogue, structure
 from filestore.inventory.copies import GOOD, Standing, standing_of
 from filestore.inventory.scope import EVERYTHING, Scope

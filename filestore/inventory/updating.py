@@ -15,11 +15,12 @@ from itertools import islice
 from typing import NamedTuple
 from urllib.parse import quote
 
-from filestore.config import Settings
 from filestore.errors import ConfigurationError, FilestoreError
-from filestore.fixity.findings import PURGED
-from filestore.inventory import catalogue, formats, history, records, structure, tables, totals
-from filestore.inventory.index import create_file, index_errors, index_path, prepare
+from filestore.index import records
+from filestore.index.database import create_file, index_errors, index_path, prepare
+from filestore.index.findings import PURGED
+from filestore.inputs.config import Settings
+from filestore.inventory import catalogue, formats, history, structure, tables, totals
 from filestore.inventory.tables import ALL_VERSIONS, NEW_VERSIONS, Database
 from filestore.previews.cache import PreviewCache
 from filestore.store import change_log, damage_marks

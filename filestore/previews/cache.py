@@ -6,8 +6,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from filestore import limits
-from filestore.digests import sha256_of
-from filestore.store import disk
+from filestore.fs import disk
+from filestore.fs.digests import sha256_of
 
 # Objects are spread over this many folders, so that making room lists only one of them.
 _SHARDS = 16

@@ -14,8 +14,8 @@ from importlib.util import find_spec
 
 from filestore import limits
 from filestore.bag.record import File, Version
-from filestore.digests import CHUNK, CheckedReader
 from filestore.errors import missing_extra
+from filestore.fs.digests import CHUNK, CheckedReader
 from filestore.parallel import cores
 from filestore.previews.cache import PreviewCache
 from filestore.store.objects import StoredObject

@@ -13,7 +13,7 @@ from filestore.reconcile import marks
 from filestore.reconcile.comparison import compare
 from filestore.reconcile.linked_object import Halves, LinkedObject
 from filestore.reconcile.marks import Mark
-from filestore.reconcile.metadata.belonging import is_pointed_at_kind
+from filestore.reconcile.metadata.ownership import is_pointed_at_kind
 from filestore.reconcile.observation import Observation, observe
 from filestore.reconcile.reconciler import reconcile
 from filestore.reconcile.relinking.journal import has_journal

@@ -8,9 +8,9 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from filestore.config import Settings
 from filestore.errors import FilestoreError
 from filestore.fedora.connect import connect
+from filestore.inputs.config import Settings
 from filestore.inventory.retirement import is_fedora_retired
 from filestore.reconcile import flags, marks
 from filestore.reconcile.comparison import FEDORA_BEHIND, MISSING_IN_FEDORA, compare
@@ -18,7 +18,7 @@ from filestore.reconcile.holding import REPLICA_AHEAD, hold_for
 from filestore.reconcile.linked_object import Halves
 from filestore.reconcile.observation import observe
 from filestore.reconcile.tenants import tenancy_of
-from filestore.replicas import roster
+from filestore.replicas import registry
 from filestore.replicas.directory import DirectoryPlace
 from filestore.replicas.kinds import replica_at
 from filestore.replicas.leads import leads_of
@@ -74,7 +74,7 @@ def _problems(settings: Settings, root: Root) -> Iterator[Problem]:
 
 def _replicas_ahead(settings: Settings, root: Root, *, is_in_doubt: bool) -> Iterator[Problem]:
     store = DirectoryPlace(root)
-    for name in dict.fromkeys([*settings.replicas, *roster.names(root)]):
+    for name in dict.fromkeys([*settings.replicas, *registry.names(root)]):
         try:
             replica = replica_at(name, root)
             if replica.identify(root.identify()) != root.identify():

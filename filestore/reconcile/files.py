@@ -9,13 +9,13 @@ from dataclasses import replace
 from typing import Any
 
 from filestore import times
+from filestore.bag.names import ORIGINAL, is_mime_type
 from filestore.bag.record import File, Version, with_role
 from filestore.errors import NotFoundError
 from filestore.fedora import layout, rdf
 from filestore.fedora.names import true_name
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.states import State
-from filestore.names import ORIGINAL, is_mime_type
 from filestore.reconcile.linked_object import LinkedObject
 from filestore.reconcile.links import FileRef, origin_key, resolve_link, type_in, was_migrated
 from filestore.reconcile.observation import Observation, ObservedBinary

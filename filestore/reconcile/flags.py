@@ -3,11 +3,12 @@
 import os
 from contextlib import suppress
 
-from filestore.digests import sha256_of
 from filestore.errors import storage_errors
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import Fedora
-from filestore.store import disk, witness
+from filestore.fs import disk
+from filestore.fs.digests import sha256_of
+from filestore.store import witness
 from filestore.store.root import Root
 from filestore.store.staging import staging_in
 

@@ -18,7 +18,7 @@ from filestore.reconcile.linked_object import LinkedObject
 from filestore.reconcile.links import parse_link
 from filestore.reconcile.losses import is_accepted_loss
 from filestore.reconcile.observation import Observation
-from filestore.replicas import roster
+from filestore.replicas import registry
 from filestore.replicas.directory import DirectoryPlace
 from filestore.replicas.kinds import replica_at
 from filestore.replicas.leads import Kind, lead_in
@@ -92,7 +92,7 @@ def _replicas_hold(linked: LinkedObject) -> Hold | None:
     if not witness.may_have_gone_back(root):
         return None
     store_copy = DirectoryPlace(root).copy(address)
-    for name in roster.names(root):
+    for name in registry.names(root):
         with suppress(FilestoreError, OSError):  # `health` and `recover` name one that is away
             lead = lead_in(replica_at(name, root).copy(address), store_copy)
             if lead and lead.kind is not Kind.EVENTS:

@@ -16,7 +16,7 @@ from filestore.reconcile.linked_object import Halves, LinkedObject
 from filestore.reconcile.links import GATEWAY
 from filestore.reconcile.marks import CHANGE, Mark, Write
 from filestore.reconcile.metadata import records
-from filestore.reconcile.metadata.belonging import keepers_of
+from filestore.reconcile.metadata.ownership import keepers_of
 from filestore.reconcile.metadata.repository import LiveRepository
 from filestore.reconcile.observation import Observation
 from filestore.store.commit import commit

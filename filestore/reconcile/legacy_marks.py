@@ -8,12 +8,12 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
-from filestore.address import address_of
 from filestore.errors import InputError
 from filestore.fedora import layout
 from filestore.fedora.paths import FedoraPath
+from filestore.fs import disk
 from filestore.reconcile.flags import short_hash
-from filestore.store import disk
+from filestore.store.address import address_of
 from filestore.store.root import Root
 
 _RELINKS, _TRANSACTIONS = "relinking", "gateway/transactions"

@@ -113,7 +113,7 @@ class LinkedObject:
     def lock(self, *, shared: bool = False) -> AbstractContextManager[object]:
         """Lock the object against all who write it in Fedora: gateways, adapters and migrations."""
         name = fedora_lock(self.stored)
-        return self.root.keep_writers_out(name) if shared else self.root.lock(name)
+        return self.root.lock_shared(name) if shared else self.root.lock(name)
 
     def mark(self) -> marks.Mark:
         """Read the object's dirty mark."""

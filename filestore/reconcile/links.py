@@ -3,9 +3,9 @@
 from typing import NamedTuple
 from urllib.parse import parse_qs, quote, unquote, urlsplit
 
-from filestore.address import split_location, url_of
 from filestore.bag.record import File, Version
 from filestore.fedora.paths import FedoraPath
+from filestore.store.address import split_location, url_of
 from filestore.store.lookup import LINK_CHECKSUM_LENGTH, find_linked
 from filestore.store.objects import StoredObject
 
@@ -75,7 +75,7 @@ def is_into(stored: StoredObject, url: str | None) -> bool:
     return f"/{stored.address}/versions/" in unquote(url or "")
 
 
-def is_anothers(host: str, stored: StoredObject, url: str | None) -> bool:
+def is_link_to_other_object(host: str, stored: StoredObject, url: str | None) -> bool:
     """Whether a URL names a version of some other object at our own host."""
     place = split_location(unquote((plain_url(url) or "").removeprefix(f"{host}/")))
     return bool(place and place[1] and place[0] != stored.address)

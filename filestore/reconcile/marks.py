@@ -12,11 +12,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 
-from filestore.address import address_of_name
 from filestore.errors import storage_errors
 from filestore.fedora.paths import FedoraPath
+from filestore.fs import disk
 from filestore.reconcile import legacy_marks
-from filestore.store import disk
+from filestore.store.address import address_of_name
 from filestore.store.root import Root
 
 #: The kinds of write. A restore may take a resource, and all inside it, back in time.

@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from filestore import times
+from filestore.bag.names import is_mime_type
 from filestore.bag.record import Version
 from filestore.codes import Note
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.states import state_path
-from filestore.names import is_mime_type
 from filestore.reconcile import marks, snapshots
 from filestore.reconcile.comparison import MISSING_IN_FEDORA, Comparison, compare
 from filestore.reconcile.files import GONE_MESSAGE, FilePlan

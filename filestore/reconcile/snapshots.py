@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 from filestore import times
 from filestore.bag.record import with_path
-from filestore.digests import sha256_of
 from filestore.errors import DamageError
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.states import State
+from filestore.fs.digests import sha256_of
 from filestore.reconcile.links import FileRef, label_of, origin_key, resolve_link
 from filestore.reconcile.relinking.survey import Binary
 from filestore.store import sidecars

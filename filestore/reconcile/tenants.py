@@ -11,12 +11,12 @@ from contextlib import suppress
 from functools import cache
 from itertools import islice
 
-from filestore.address import DEPTH, address_of
 from filestore.errors import FilestoreError, InputError, storage_errors
 from filestore.fedora import layout
 from filestore.fedora.paths import FedoraPath
+from filestore.fs import disk
 from filestore.reconcile.links import came_from
-from filestore.store import disk
+from filestore.store.address import DEPTH, address_of
 from filestore.store.lookup import at, locate
 from filestore.store.root import Root
 from filestore.store.staging import staging_in
@@ -81,7 +81,7 @@ class Tenancy:
     def _stored_container(self) -> str | None:
         """Return the container that the store's objects with plain ids have come from."""
         root = self._root
-        for address in islice(() if root.is_awaited() else root.addresses(), _SAMPLE):
+        for address in islice(() if root.is_yet_to_be_created() else root.addresses(), _SAMPLE):
             with suppress(FilestoreError):  # a damaged one says nothing, and the next will
                 stored = at(root, address)
                 owner = layout.owner_of(FedoraPath() / (came_from(stored) or ""))

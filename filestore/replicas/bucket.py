@@ -7,14 +7,21 @@ from contextlib import suppress
 from functools import cached_property
 from typing import BinaryIO
 
-from filestore.address import DEPTH, is_address, walk_addresses
 from filestore.bag import tags
 from filestore.bag.tags import Bag
-from filestore.digests import CheckedReader, Content, check_promise, measure
 from filestore.errors import ArchivedError, ConfigurationError, DamageError, StorageError
+from filestore.fs import disk
+from filestore.fs.digests import CheckedReader, Content, check_promise, measure
 from filestore.replicas.bucket_client import BucketClient, Leftover
-from filestore.replicas.contract import READ_FAILURES, Copy, Delivery, Inspection, Place, Supply
-from filestore.store import disk
+from filestore.replicas.contract import (
+    READ_FAILURES,
+    Copy,
+    Delivery,
+    Inspection,
+    Place,
+    RepairSources,
+)
+from filestore.store.address import DEPTH, is_address, walk_addresses
 from filestore.store.objects import EVENTS, TOMBSTONE, is_number
 from filestore.store.root import MARKER, marker_bytes, parse_marker
 
@@ -204,7 +211,7 @@ class BucketCopy(Copy):
             "versions-remain",
         )
 
-    def install(self, bags: Sequence[Bag], supply: Supply) -> Delivery:
+    def install(self, bags: Sequence[Bag], supply: RepairSources) -> Delivery:
         """Upload these versions and read them back. Each is visible only once it is whole."""
         delivery, finished = Delivery(), set(self.numbers())
         # Content that a finished version names was read back then, and is not fetched again.
@@ -226,7 +233,9 @@ class BucketCopy(Copy):
                 delivery.refused[number] = str(error)
         return delivery
 
-    def _needs_sending(self, key: str, sha256: str, finished: set[int], supply: Supply) -> bool:
+    def _needs_sending(
+        self, key: str, sha256: str, finished: set[int], supply: RepairSources
+    ) -> bool:
         """Whether a key is absent, wrong, or archived before it was ever read back."""
         measured = self._measured(key)
         if isinstance(measured, ArchivedError):
@@ -237,7 +246,7 @@ class BucketCopy(Copy):
             raise measured
         return _is_proved_wrong(measured, sha256)
 
-    def _send(self, number: int, path: str, sha256: str, supply: Supply) -> tuple[int, str]:
+    def _send(self, number: int, path: str, sha256: str, supply: RepairSources) -> tuple[int, str]:
         """Upload a good copy of a file and read it back. Return its size and its source."""
         key = self._key(number, path, sha256)
         is_new = key not in self._keys
@@ -266,7 +275,7 @@ class BucketCopy(Copy):
             raise read_back
         return uploaded.size, place
 
-    def mend(self, bag: Bag, damage: Inspection, supply: Supply) -> dict[str, str]:
+    def mend(self, bag: Bag, damage: Inspection, supply: RepairSources) -> dict[str, str]:
         """Upload again the files that are proved wrong. Return what was done, by path.
 
         A bucket has no quarantine, so what could not be read is left as it is.

@@ -9,8 +9,8 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, BinaryIO, NamedTuple
 
-from filestore.digests import CHUNK, Readable, chunks_of
 from filestore.errors import ArchivedError, FilestoreError, StorageError, missing_extra
+from filestore.fs.digests import CHUNK, Readable, chunks_of
 
 _BLOCK = 8 * CHUNK
 _MOST_PARTS = 9000

@@ -8,10 +8,10 @@ from typing import BinaryIO
 
 from filestore.bag import tags
 from filestore.bag.tags import Bag
-from filestore.digests import Content
 from filestore.errors import FilestoreError
-from filestore.fixity.findings import Report
-from filestore.replicas.supply import Supply as Supply
+from filestore.fs.digests import Content
+from filestore.index.findings import Report
+from filestore.replicas.repair_sources import RepairSources as RepairSources
 from filestore.store.objects import TOMBSTONE
 
 #: What reading a copy may raise when a file is missing, unreadable or not as it should be.
@@ -78,11 +78,11 @@ class Copy(ABC):
         """Write the tombstone or an event. If `data` is None, remove it."""
 
     @abstractmethod
-    def install(self, bags: Sequence[Bag], supply: Supply) -> Delivery:
+    def install(self, bags: Sequence[Bag], supply: RepairSources) -> Delivery:
         """Add these versions, each whole and read back, or not at all."""
 
     @abstractmethod
-    def mend(self, bag: Bag, damage: Inspection, supply: Supply) -> dict[str, str]:
+    def mend(self, bag: Bag, damage: Inspection, supply: RepairSources) -> dict[str, str]:
         """Replace damaged files by proved copies. Returns what was done, by path."""
 
     @abstractmethod

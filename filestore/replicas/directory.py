@@ -9,12 +9,13 @@ from typing import BinaryIO
 
 from filestore.bag.tags import ENTRIES, TAG_MANIFEST, Bag
 from filestore.errors import ConfigurationError, DamageError, storage_errors
-from filestore.fixity import known_damage
-from filestore.fixity.findings import Report
-from filestore.fixity.inspector import Inspector
-from filestore.replicas.contract import Copy, Delivery, Inspection, Place, Supply
+from filestore.fs import disk
+from filestore.index.findings import Report
+from filestore.replicas import known_damage
+from filestore.replicas.contract import Copy, Delivery, Inspection, Place, RepairSources
 from filestore.replicas.fetcher import Fetcher
-from filestore.store import disk, sharing, sidecars, top_level
+from filestore.replicas.inspector import Inspector
+from filestore.store import sharing, sidecars, top_level
 from filestore.store.commit import publish_object, publish_objects, publish_versions
 from filestore.store.lookup import at
 from filestore.store.objects import BESIDE_THE_BAG, QUARANTINE, TOMBSTONE, StoredObject, is_number
@@ -86,7 +87,7 @@ class DirectoryPlace(Place):
         with staging_in(self.root) as staging:
             fetched = {}
             for bags, source in offers:
-                fetcher = Fetcher(staging, Supply([source]), {})
+                fetcher = Fetcher(staging, RepairSources([source]), {})
                 directory, refused = fetcher.lay_out(bags, with_top=True)
                 if not refused:
                     fetched[directory] = at(self.root, source.address), fetcher
@@ -156,7 +157,7 @@ class DirectoryCopy(Copy):
     @contextmanager
     def between_commits(self) -> Iterator[None]:
         """Hold the object's lock, shared, so that no commit is half done."""
-        with self.root.keep_writers_out(self.address):
+        with self.root.lock_shared(self.address):
             self.stored.refresh()
             yield
 
@@ -219,7 +220,7 @@ class DirectoryCopy(Copy):
             sidecars.destroy(staging, self.stored, tombstone)
             disk.remove(sharing.cache_path(self.root, self.stored))
 
-    def install(self, bags: Sequence[Bag], supply: Supply) -> Delivery:
+    def install(self, bags: Sequence[Bag], supply: RepairSources) -> Delivery:
         """Stage these versions, read them back from the disk, and publish the whole ones."""
         with staging_in(self.root) as staging:
             fetcher = Fetcher(staging, supply, self._intact(bags))
@@ -252,7 +253,7 @@ class DirectoryCopy(Copy):
         digests = {file.sha256 for bag in bags for file in bag.version.files}
         return sharing.find_intact(self.root, self.stored, max(self.numbers(), default=0), digests)
 
-    def mend(self, bag: Bag, damage: Inspection, supply: Supply) -> dict[str, str]:
+    def mend(self, bag: Bag, damage: Inspection, supply: RepairSources) -> dict[str, str]:
         """Replace a version's damaged files, and return what was done, by path.
 
         What is replaced, and any extra file, goes to quarantine.

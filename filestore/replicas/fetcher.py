@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from filestore.bag.tags import Bag
-from filestore.digests import measure_all
 from filestore.errors import DamageError, StorageError
-from filestore.replicas.supply import Supply
+from filestore.fs.digests import measure_all
+from filestore.replicas.repair_sources import RepairSources
 from filestore.store import top_level
 from filestore.store.staging import Staging
 
@@ -13,7 +13,7 @@ from filestore.store.staging import Staging
 class Fetcher:
     """Brings files into staging: as links to content that is here already, or from a supply."""
 
-    def __init__(self, staging: Staging, supply: Supply, here: dict[str, str]) -> None:
+    def __init__(self, staging: Staging, supply: RepairSources, here: dict[str, str]) -> None:
         self._staging, self._supply, self._here = staging, supply, here
         self._arrived: dict[str, str] = {}
         self._payload_bytes = 0

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum
 
-from filestore.address import id_at
 from filestore.bag import tags
 from filestore.replicas.contract import Copy, Place
 from filestore.replicas.purge import was_reinstated
+from filestore.store.address import id_at
 
 
 class Kind(Enum):

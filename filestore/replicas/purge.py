@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from filestore import limits, times
-from filestore.address import address_of
 from filestore.bag.record import json_bytes
 from filestore.errors import DamageError, FilestoreError, StorageError, storage_errors
-from filestore.fixity.findings import Report, unfinished_purge
+from filestore.index.findings import Report, unfinished_purge
 from filestore.replicas.contract import Copy, Place
+from filestore.store.address import address_of
 from filestore.store.objects import TOMBSTONE
 
 REINSTATEMENT = "reinstatement"

@@ -9,11 +9,11 @@ from itertools import islice
 
 from filestore.bag.record import json_bytes
 from filestore.errors import ArchivedError, FilestoreError, StorageError, storage_errors
-from filestore.fixity import findings
-from filestore.fixity.findings import Report
-from filestore.inventory.index import FORGOTTEN, STORE, Index, Row
+from filestore.index import findings
+from filestore.index.database import FORGOTTEN, STORE, Index, Row
+from filestore.index.findings import Report
 from filestore.parallel import Workers
-from filestore.replicas import roster
+from filestore.replicas import registry
 from filestore.replicas.contract import Copy, Place
 from filestore.replicas.directory import DirectoryPlace
 from filestore.replicas.leads import leads_of
@@ -85,11 +85,11 @@ class Replication:
         """Check or create the replica, register it, and read its bookmark."""
         root, replica = self._store.root, self.replica
         store_id = root.identify()
-        if replica.name in roster.known(root, self._index):
+        if replica.name in registry.known(root, self._index):
             _refuse_if_vanished(replica, store_id)
         replica.prepare(store_id)
         with suppress(StorageError):  # a store that we may only read is known by its index
-            roster.enter(root, replica.name)
+            registry.enter(root, replica.name)
         self._bookmark = _read_bookmark(replica)
         # The new bookmark will hide this, so it must be noted now.
         if _has_lost_its_place(self._bookmark, root) and any(leads_of(replica, self._store)):
@@ -140,13 +140,13 @@ class Replication:
     def finish(self) -> None:
         """Send the fixity history, and clear away what a replication that was killed has left."""
         copy_records(self._store, self.replica)
-        with roster.alone_with(self._store.root, self.replica.name) as is_alone:
+        with registry.alone_with(self._store.root, self.replica.name) as is_alone:
             if is_alone:
                 self.replica.tidy()
 
     def _send(self, addresses: Iterable[str], owed: dict[str, None]) -> Iterator[Transferred]:
         """Send these objects, and keep `owed` up to date with those that fail."""
-        with roster.writing_to(self._store.root, self.replica.name):
+        with registry.writing_to(self._store.root, self.replica.name):
             for result in self._send_and_record(iter(addresses)):
                 owed.pop(result.report.address, None)
                 if result.report.findings and len(owed) <= _MOST_OWED:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 
-from filestore.fixity.findings import Known
+from filestore.index.findings import Known
 from filestore.replicas.contract import READ_FAILURES, Place
 
 

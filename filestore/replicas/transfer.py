@@ -9,13 +9,12 @@ from itertools import count
 from filestore.bag import tags
 from filestore.bag.tags import Bag
 from filestore.codes import ends_a_run
-from filestore.digests import sha256_of
 from filestore.errors import DamageError, FilestoreError, cause_of, storage_error, storage_errors
-from filestore.fixity import findings
-from filestore.fixity.check import belongs, survey
-from filestore.fixity.findings import Report
-from filestore.inventory import records
-from filestore.replicas.contract import READ_FAILURES, Copy, Place, Supply
+from filestore.fs.digests import sha256_of
+from filestore.index import findings, records
+from filestore.index.findings import Report
+from filestore.replicas.contract import READ_FAILURES, Copy, Place, RepairSources
+from filestore.replicas.survey import belongs, survey
 from filestore.store.objects import TOMBSTONE
 
 # In bytes, of an object that shares its syncs, and of what any file costs beyond its size.
@@ -108,7 +107,7 @@ def transfer(source: Copy, target: Copy, report: Report) -> int:
             report.add(code, number, None, f"was not sent: {cause_of(error)}")
     bytes_sent = 0
     if bags:
-        delivery = target.install(bags, Supply([source]))
+        delivery = target.install(bags, RepairSources([source]))
         bytes_sent = delivery.sent
         for number, reason in delivery.refused.items():
             report.add(findings.NOT_SENT, number, None, f"was not sent: {reason}")

@@ -9,11 +9,11 @@ from collections.abc import Iterator
 from contextlib import suppress
 from urllib.parse import urlsplit
 
-from filestore.config import Settings
 from filestore.errors import ConfigurationError, FilestoreError
 from filestore.fedora.connect import GATEWAY_HEADER, connect
 from filestore.fedora.server import Fedora
 from filestore.http.server import is_loopback
+from filestore.inputs.config import Settings
 from filestore.replicas.kinds import replica_at, require_replica_of
 from filestore.setup.installation import Installation, port_of, split_address
 from filestore.setup.volumes import nearest_existing, shares_volume
@@ -33,7 +33,7 @@ def try_store(settings: Settings, directory: str) -> Iterator[str]:
             f"{directory} lies in the store, where a web server could give the secret away."
             " Choose another directory, such as /etc/filestore."
         )
-    if root.is_awaited():
+    if root.is_yet_to_be_created():
         _require_room_to_create(root.path)
     elif settings.store_id or os.path.exists(f"{root.path}/{MARKER}"):
         root.check_health()
@@ -42,7 +42,7 @@ def try_store(settings: Settings, directory: str) -> Iterator[str]:
             f"{root.path} is neither a store nor an empty directory."
             " Set REPOSITORY_FILESTORE to a new or empty one."
         )
-    if root.is_awaited() and not settings.is_trial and shares_volume(root.path, "/"):
+    if root.is_yet_to_be_created() and not settings.is_trial and shares_volume(root.path, "/"):
         yield f"{root.path} is on the system's own volume. If it has another, is that mounted?"
 
 
@@ -52,7 +52,7 @@ def try_replicas(settings: Settings) -> Iterator[str]:
     for name in settings.replicas:
         replica = replica_at(name, root)
         try:
-            if root.is_awaited():
+            if root.is_yet_to_be_created():
                 raise ConfigurationError(
                     f"{replica.name} holds the store {replica.identify()} already. To bring that"
                     f" back, run `filestore restore {replica.name}` first. Otherwise set"

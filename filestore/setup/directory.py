@@ -6,10 +6,10 @@ import tempfile
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 
-from filestore.digests import sha256_of
 from filestore.errors import ConfigurationError, storage_errors
+from filestore.fs import disk
+from filestore.fs.digests import sha256_of
 from filestore.setup.rendering import SETTINGS_FILE
-from filestore.store import disk
 from filestore.store.root import Root
 from filestore.store.staging import staging_in
 

@@ -8,14 +8,14 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass
 from ipaddress import ip_address
 
-from filestore.config import Settings
-from filestore.digests import sha256_of
 from filestore.errors import FilestoreError, storage_errors
 from filestore.fedora.connect import GATEWAY_HEADER
 from filestore.fedora.http import Http
 from filestore.fedora.paths import FedoraPath
+from filestore.fs import disk
+from filestore.fs.digests import sha256_of
 from filestore.http.server import is_loopback
-from filestore.store import disk
+from filestore.inputs.config import Settings
 from filestore.store.root import Root
 from filestore.store.staging import staging_in
 

@@ -7,9 +7,9 @@ import sysconfig
 from dataclasses import dataclass
 from urllib.parse import unquote, urlsplit
 
-from filestore.config import DEFAULT_HOST, Settings
 from filestore.errors import InputError
 from filestore.http.server import is_loopback
+from filestore.inputs.config import DEFAULT_HOST, Settings
 
 DEFAULT_USER = "filestore"
 DEFAULT_GATEWAY = "127.0.0.1:8080"

@@ -5,9 +5,9 @@ import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from filestore.config import Settings
-from filestore.envfiles import USUAL_SETTINGS_FILE
 from filestore.fedora.server import Fedora
+from filestore.inputs.config import Settings
+from filestore.inputs.envfiles import USUAL_SETTINGS_FILE
 from filestore.setup.answers import checks_links
 from filestore.setup.installation import Installation
 from filestore.setup.volumes import account_of, may_use

@@ -8,10 +8,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
-from filestore.config import Settings, load_settings
-from filestore.envfiles import is_setting, read_env_file
 from filestore.errors import InputError
 from filestore.fedora.server import Fedora
+from filestore.inputs.config import Settings, load_settings
+from filestore.inputs.envfiles import is_setting, read_env_file
 from filestore.inventory.retirement import is_fedora_retired
 from filestore.setup import answers
 from filestore.setup.directory import UNCHANGED, SetupDirectory, note_settings_file
@@ -85,7 +85,7 @@ def set_up(directory: SetupDirectory, given: Mapping[str, str], choices: Choices
 
     directory.create()
     account = account_of(user)
-    if account and root.is_awaited() and os.geteuid() == 0:
+    if account and root.is_yet_to_be_created() and os.geteuid() == 0:
         os.makedirs(root.path, exist_ok=True)
         os.chown(root.path, account.pw_uid, account.pw_gid)
     root.open_for_writing()

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from filestore.envfiles import setting_line
+from filestore.inputs.envfiles import setting_line
 from filestore.setup.installation import Installation
 
 SETTINGS_FILE = "filestore.env"

@@ -4,9 +4,9 @@ import os
 from collections.abc import Mapping
 from contextlib import suppress
 
-from filestore.config import Settings, load_settings
-from filestore.envfiles import read_env_file, usual_settings_file
 from filestore.errors import FilestoreError
+from filestore.inputs.config import Settings, load_settings
+from filestore.inputs.envfiles import read_env_file, usual_settings_file
 from filestore.setup.directory import noted_settings_file
 from filestore.store.root import Root
 

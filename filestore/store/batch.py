@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
+from filestore.bag.names import ORIGINAL
 from filestore.errors import storage_errors
-from filestore.names import ORIGINAL
 from filestore.store.blocks import Block
 from filestore.store.change import Source, receive_file
 from filestore.store.commit import Draft, commit, publish_objects

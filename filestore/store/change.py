@@ -9,11 +9,11 @@ from contextlib import contextmanager
 from typing import Any
 
 from filestore import limits, times
-from filestore.address import address_of
+from filestore.bag.names import check_mime_type, check_path, check_role
 from filestore.bag.record import File, Version
-from filestore.digests import Readable
 from filestore.errors import InputError
-from filestore.names import check_mime_type, check_path, check_role
+from filestore.fs.digests import Readable
+from filestore.store.address import address_of
 from filestore.store.blocks import Block
 from filestore.store.edits import Edit
 from filestore.store.staging import Staging

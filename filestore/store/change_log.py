@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import BinaryIO, NamedTuple
 
 from filestore.errors import FilestoreError, storage_errors
-from filestore.store import disk, locks
+from filestore.fs import disk, locks
 from filestore.store.root import Root
 
 # Held while appending, since O_APPEND alone lets two NFS clients overwrite each other.

@@ -10,7 +10,8 @@ from filestore.bag.deletions import DELETED, Deletions
 from filestore.bag.record import Version
 from filestore.bag.tags import Bag
 from filestore.errors import ConflictError, DamageError, storage_errors
-from filestore.store import disk, holds, sharing, top_level
+from filestore.fs import disk
+from filestore.store import holds, sharing, top_level
 from filestore.store.edits import Edit, adds_nothing, apply
 from filestore.store.objects import REPAIR_HINT, StoredObject, read_deletions
 from filestore.store.root import Root
@@ -76,7 +77,7 @@ def publish_object(staging: Staging, staged: str, stored: StoredObject) -> None:
     with staging.logging_change([stored.address]):
         staging.sync(create_pair_tree(staging.root, stored))
         staging.move(staged, stored.directory)
-        disk.sync(disk.ends_of(staged, stored.directory))
+        disk.sync(disk.rename_sync_paths(staged, stored.directory))
 
 
 def publish_objects(staging: Staging, staged: Mapping[str, StoredObject]) -> list[str]:
@@ -98,14 +99,14 @@ def publish_objects(staging: Staging, staged: Mapping[str, StoredObject]) -> lis
                     unpublished.append(directory)
                 else:
                     staging.move(directory, stored.directory)
-                    moved |= disk.ends_of(directory, stored.directory)
+                    moved |= disk.rename_sync_paths(directory, stored.directory)
         staging.sync(moved)
     return unpublished
 
 
 def _arrival_of(root: Root, stored: StoredObject) -> set[str]:
     """Return the directories that the object's creator left unsynced, if it died early."""
-    return disk.ends_of(f"{root.staging}/", stored.directory)
+    return disk.rename_sync_paths(f"{root.staging}/", stored.directory)
 
 
 def publish_versions(
@@ -117,7 +118,7 @@ def publish_versions(
         for number in numbers:
             ends = f"{staged}/versions/{number}", stored.bag_directory(number)
             staging.move(*ends)
-            disk.sync(disk.ends_of(*ends))
+            disk.sync(disk.rename_sync_paths(*ends))
         top_level.bring_forward(staging, stored, stored.newest_number())
 
 

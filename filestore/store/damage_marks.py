@@ -11,9 +11,9 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from filestore import times
-from filestore.address import address_of_name, is_address
 from filestore.errors import storage_errors
-from filestore.store import disk
+from filestore.fs import disk
+from filestore.store.address import address_of_name, is_address
 
 FOLDER = ".filestore/damaged"
 #: The message of a finding that no audit has confirmed yet.
@@ -33,7 +33,7 @@ class Mark:
     findings: list[dict[str, Any]] = field(default_factory=list)
 
     @property
-    def is_a_readers(self) -> bool:
+    def is_from_reader(self) -> bool:
         """Whether a reader left this mark, so that no audit has confirmed it yet."""
         return any(finding.get("message") == MET_BY_A_READER for finding in self.findings)
 

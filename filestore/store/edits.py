@@ -6,11 +6,11 @@ from typing import Any
 
 from filestore import limits, times
 from filestore.bag.deletions import DELETED, FileTest
+from filestore.bag.names import DiskPaths, guess_mime_type
 from filestore.bag.record import File, Version, given_parts, json_bytes, same_state
 from filestore.bag.tags import Bag
-from filestore.digests import sha256_of
 from filestore.errors import ConflictError, NotFoundError
-from filestore.names import DiskPaths, guess_mime_type
+from filestore.fs.digests import sha256_of
 
 
 @dataclass

@@ -3,7 +3,7 @@
 import os
 
 from filestore.errors import storage_errors
-from filestore.store import disk
+from filestore.fs import disk
 from filestore.store.root import Root
 from filestore.store.staging import staging_in
 

@@ -10,9 +10,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from filestore.address import address_of_name, is_address
 from filestore.errors import ConflictError, storage_errors
-from filestore.store import disk
+from filestore.fs import disk
+from filestore.store.address import address_of_name, is_address
 from filestore.store.root import Root
 from filestore.store.staging import staging_in
 

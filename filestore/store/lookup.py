@@ -2,10 +2,10 @@
 
 from contextlib import suppress
 
-from filestore.address import address_of
 from filestore.bag.record import File, Version, with_path
-from filestore.config import Settings
 from filestore.errors import NotFoundError
+from filestore.inputs.config import Settings
+from filestore.store.address import address_of
 from filestore.store.objects import StoredObject, refuse_if_withdrawn
 from filestore.store.root import Root
 

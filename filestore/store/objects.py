@@ -8,12 +8,11 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, BinaryIO
 
-from filestore.address import id_at
 from filestore.bag import tags
 from filestore.bag.deletions import DELETED, Deletions, FileTest
+from filestore.bag.names import ORIGINAL
 from filestore.bag.record import File, Version
 from filestore.bag.tags import Bag
-from filestore.digests import CheckedReader, sha256_of
 from filestore.errors import (
     DamageError,
     GoneError,
@@ -22,8 +21,10 @@ from filestore.errors import (
     storage_error,
     storage_errors,
 )
-from filestore.names import ORIGINAL
-from filestore.store import damage_marks, disk
+from filestore.fs import disk
+from filestore.fs.digests import CheckedReader, sha256_of
+from filestore.store import damage_marks
+from filestore.store.address import id_at
 
 TOMBSTONE = "tombstone.json"
 JOURNAL = "relinking.json"
@@ -300,7 +301,7 @@ class StoredObject:
         """Whether a reader has met damage since the last audit. Only its first file is noted."""
         with storage_errors(f"read what is known of damage to {self.address}"):
             mark = damage_marks.read(self.root_path, self.address)
-        return bool(mark and mark.is_a_readers)
+        return bool(mark and mark.is_from_reader)
 
     def refuse_unchecked_part(self) -> None:
         """Raise DamageError, before a byte range is served, if a reader has met damage.

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 
-from filestore.address import walk_addresses
 from filestore.errors import ConfigurationError, storage_errors
-from filestore.store import disk, locks
+from filestore.fs import disk, locks
+from filestore.store.address import walk_addresses
 
 FORMAT = 1
 MARKER = "filestore.json"
@@ -128,7 +128,7 @@ class Root:
             names = {entry.name for entry in entries if len(entry.name) != 2 or not entry.is_dir()}
         return sorted(names - _BEGINNINGS - {MARKER, "README.txt", ".filestore-records"})
 
-    def is_awaited(self) -> bool:
+    def is_yet_to_be_created(self) -> bool:
         """Whether there is no store yet, and the first write would create one."""
         return self.expected_id is None and not self._was_there and self.is_blank()
 
@@ -144,7 +144,7 @@ class Root:
             return
         with storage_errors(f"prepare {self.path} for writing"):
             self.refresh()
-            if self.is_awaited() or (new_id and not self._was_there and self.is_blank()):
+            if self.is_yet_to_be_created() or (new_id and not self._was_there and self.is_blank()):
                 self._create(new_id)
             self.identify()
             self._make_private()
@@ -212,7 +212,7 @@ class Root:
         """
         return locks.hold(self._lock_file, name, wait=wait, shared=shared)
 
-    def keep_writers_out(self, name: str) -> AbstractContextManager[bool]:
+    def lock_shared(self, name: str) -> AbstractContextManager[bool]:
         """Return a shared lock on `name`, which a user who may only read can take too."""
         if not disk.exists(self._lock_file):
             self.refresh()

@@ -5,8 +5,8 @@ from collections.abc import Collection
 from contextlib import suppress
 
 from filestore.bag import tags
-from filestore.digests import measure_on_disk, sha256_of
-from filestore.store import disk
+from filestore.fs import disk
+from filestore.fs.digests import measure_on_disk, sha256_of
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root
 

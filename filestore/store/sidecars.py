@@ -6,7 +6,7 @@ import stat
 
 from filestore import times
 from filestore.bag.record import json_bytes
-from filestore.store import disk
+from filestore.fs import disk
 from filestore.store.objects import EVENTS, QUARANTINE, TOMBSTONE, StoredObject
 from filestore.store.root import Root
 from filestore.store.staging import Staging
@@ -55,7 +55,9 @@ def set_aside(root: Root, stored: StoredObject, path: str, shelf: str) -> None:
     except OSError:
         disk.rename(source, target)
         is_folder = stat.S_ISDIR(os.lstat(target).st_mode)
-        disk.sync(disk.ends_of(source, target) if is_folder else [os.path.dirname(source)])
+        disk.sync(
+            disk.rename_sync_paths(source, target) if is_folder else [os.path.dirname(source)]
+        )
     steps = os.path.dirname(target).removeprefix(stored.directory).split("/")
     disk.sync([stored.directory + "/".join(steps[: end + 1]) for end in range(len(steps))])
 

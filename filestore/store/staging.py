@@ -6,10 +6,11 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import chain, count
 
-from filestore.digests import CHUNK, Content, Hasher, Readable, check_promise, chunks_of
 from filestore.errors import storage_errors
-from filestore.store import change_log, disk
-from filestore.store.head_start import HeadStart
+from filestore.fs import disk
+from filestore.fs.background_sync import BackgroundSync
+from filestore.fs.digests import CHUNK, Content, Hasher, Readable, check_promise, chunks_of
+from filestore.store import change_log
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root
 
@@ -30,12 +31,12 @@ class Staging:
         self._owned: dict[str, None] = {}
         self._unsynced: dict[str, None] = {}
         self._has_new_directory = False
-        self._head_start = HeadStart(watch)
+        self._background_sync = BackgroundSync(watch)
         self._lost_write: OSError | None = None
 
     def new_path(self) -> str:
         """Return an unused path in staging. Whatever is left there is removed on exit."""
-        self._head_start.sync_if_due(len(self._unsynced))
+        self._background_sync.sync_if_due(len(self._unsynced))
         path = next(self._names)
         self._owned[path] = None
         return path
@@ -88,7 +89,7 @@ class Staging:
             raise self._lost_write
         whole = (deletions or self._has_new_directory) and self.root.lacks_journal
         try:
-            self._head_start.finish()
+            self._background_sync.finish()
             disk.sync([*self._unsynced, *also], self._watch, whole)
         except OSError as error:
             self._lost_write = error
@@ -148,7 +149,7 @@ class Staging:
         try:
             for chunk in chunks:
                 if hasher.size >= 2 * CHUNK:
-                    from filestore.store import overlapped
+                    from filestore.fs import overlapped
 
                     overlapped.write_rest(descriptor, chain([chunk], chunks), hasher)
                     break
@@ -178,7 +179,7 @@ class Staging:
         """Remove everything that this writer staged and did not publish."""
         if os.getpid() != self._process:
             return  # a forked child that exits must leave its parent's work alone
-        self._head_start.wait()
+        self._background_sync.wait()
         for path in self._owned:
             with suppress(OSError):  # the next sweep takes what cannot go now
                 disk.remove(path)

@@ -7,9 +7,9 @@ from itertools import islice
 from typing import BinaryIO
 
 from filestore.bag.deletions import DELETED
+from filestore.bag.names import ORIGINAL
 from filestore.bag.record import Version
 from filestore.errors import GoneError, InputError
-from filestore.names import ORIGINAL
 from filestore.store.batch import Batch, batch_in
 from filestore.store.change import Change, Source, receive_file
 from filestore.store.commit import check_head, commit

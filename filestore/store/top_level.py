@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from filestore.bag import tags
-from filestore.store import disk, sidecars
+from filestore.fs import disk
+from filestore.store import sidecars
 from filestore.store.objects import StoredObject
 from filestore.store.staging import Staging
 

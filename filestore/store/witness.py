@@ -9,7 +9,8 @@ import os
 from contextlib import suppress
 
 from filestore.errors import storage_errors
-from filestore.store import change_log, disk
+from filestore.fs import disk
+from filestore.store import change_log
 from filestore.store.root import Root
 from filestore.store.staging import staging_in
 

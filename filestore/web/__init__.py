@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from flask import Flask, current_app
 
 from filestore.adapter import Adapter
-from filestore.config import load_settings
+from filestore.inputs.config import load_settings
 from filestore.web.routes import build_app, register
 from filestore.web.service import Service
 

@@ -10,11 +10,11 @@ from werkzeug.datastructures import WWWAuthenticate
 from werkzeug.exceptions import Forbidden, Unauthorized
 from werkzeug.wrappers import Request
 
-from filestore.config import Settings
 from filestore.errors import ConfigurationError, StorageError
-from filestore.signing import is_signed
+from filestore.inputs.config import Settings
 from filestore.store import had_secret
 from filestore.store.lookup import root_of
+from filestore.store.signing import is_signed
 
 Networks = Sequence[IPv4Network | IPv6Network]
 

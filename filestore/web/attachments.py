@@ -13,6 +13,7 @@ from werkzeug.exceptions import Conflict
 from werkzeug.wsgi import wrap_file
 
 from filestore import times
+from filestore.bag.names import disk_name
 from filestore.bag.record import Version
 from filestore.errors import FilestoreError
 from filestore.exchange import bag_export, bag_stream
@@ -23,10 +24,9 @@ from filestore.inventory.premis import premis_xml
 from filestore.inventory.scope import Scope
 from filestore.inventory.tables import Database
 from filestore.inventory.updating import View
-from filestore.names import disk_name
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject
-from filestore.text import unsteered
+from filestore.text import without_steering
 from filestore.web.downloads import disposition
 from filestore.web.report import report_on
 from filestore.web.service import Service, UnknownError
@@ -38,7 +38,7 @@ _CSV_FIELDS = (*listing.FILE_FIELDS, *(name for name in listing.LOCATION_FIELDS 
 
 def safe_name(name: str) -> str:
     """Return a name that any system can give a file or folder, and that is not disguised."""
-    return disk_name(unsteered(name))
+    return disk_name(without_steering(name))
 
 
 def attachment(body: Iterable[bytes], length: int, name: str, content_type: str) -> Response:

@@ -14,12 +14,12 @@ from werkzeug.http import http_date, parse_date, parse_etags
 from werkzeug.wsgi import ClosingIterator, wrap_file
 
 from filestore import times
-from filestore.address import split_location
+from filestore.bag.names import UNKNOWN_TYPE, is_mime_type
 from filestore.bag.record import File, given_parts
-from filestore.digests import CHUNK, CheckedReader, sha256_of
 from filestore.errors import DamageError
+from filestore.fs.digests import CHUNK, CheckedReader, sha256_of
 from filestore.http.streaming import broken_off_on_error, pieces_of
-from filestore.names import UNKNOWN_TYPE, is_mime_type
+from filestore.store.address import split_location
 from filestore.store.lookup import at
 from filestore.web.service import Service
 

@@ -7,12 +7,12 @@ from flask import Response, jsonify, request
 from werkzeug.exceptions import BadRequest
 
 from filestore.adapter.files import Revision, revisions
-from filestore.address import url_of
+from filestore.bag.names import ORIGINAL, check_role
 from filestore.bag.record import Version
 from filestore.errors import GoneError, NotFoundError
 from filestore.fedora.paths import FedoraPath
-from filestore.names import ORIGINAL, check_role
 from filestore.reconcile.snapshots import recorded
+from filestore.store.address import url_of
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject
 from filestore.web.redirects import find_old_link

@@ -8,18 +8,18 @@ from typing import Any
 from flask import Response, jsonify, request
 from werkzeug.exceptions import BadRequest
 
-from filestore.address import url_of
+from filestore.bag.names import ORIGINAL
 from filestore.bag.record import File, Version, plain, with_role
 from filestore.errors import DamageError, GoneError, NotFoundError
+from filestore.index.records import Record
 from filestore.inventory import catalogue, formats, health, history, safety, search, structure
 from filestore.inventory.copies import Copy, Standing, standing_of
 from filestore.inventory.descriptions import RESTRICTED, describe, titles_in
 from filestore.inventory.events import events_of
-from filestore.inventory.records import Record
 from filestore.inventory.safety import Concern, Safety
 from filestore.inventory.scope import Scope
 from filestore.inventory.tables import Database
-from filestore.names import ORIGINAL
+from filestore.store.address import url_of
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject
 from filestore.web import attachments, contact_sheets, previews, zips

@@ -6,10 +6,10 @@ from flask import Response, request
 from markupsafe import escape
 from werkzeug.exceptions import BadRequest, UnprocessableEntity
 
+from filestore.bag.names import ORIGINAL
 from filestore.bag.record import File, Version, with_role
+from filestore.index.database import index_path
 from filestore.inventory.catalogue import bare_type
-from filestore.inventory.index import index_path
-from filestore.names import ORIGINAL
 from filestore.previews import making
 from filestore.previews.cache import PreviewCache
 from filestore.store.objects import StoredObject

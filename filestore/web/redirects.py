@@ -5,7 +5,6 @@ from typing import NamedTuple
 from flask import Response, request
 from werkzeug.exceptions import BadRequest, NotFound
 
-from filestore.address import url_of
 from filestore.bag.record import File, Version, with_role
 from filestore.errors import GoneError, NotFoundError
 from filestore.fedora import layout
@@ -13,6 +12,7 @@ from filestore.fedora.paths import FedoraPath
 from filestore.reconcile.links import known_roles, origin_key
 from filestore.reconcile.snapshots import recorded
 from filestore.reconcile.tenants import tenancy_of
+from filestore.store.address import url_of
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject, is_number
 from filestore.web.service import Service

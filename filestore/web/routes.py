@@ -9,9 +9,9 @@ from flask import Blueprint, Flask, Response, request
 from werkzeug.exceptions import HTTPException
 from werkzeug.routing import BaseConverter
 
-from filestore.config import Settings
 from filestore.errors import FilestoreError
-from filestore.store import disk
+from filestore.fs import disk
+from filestore.inputs.config import Settings
 from filestore.web import downloads, files, monitoring, objects, pages, redirects, uploads
 from filestore.web.access import Guard
 from filestore.web.page_routes import add_page_routes

@@ -13,8 +13,9 @@ from urllib.parse import quote, unquote, urlsplit
 from filestore.adapter import Adapter, adapter_for
 from filestore.bag import tags
 from filestore.bag.record import File, Version
-from filestore.config import Settings
 from filestore.errors import DamageError, FilestoreError, GoneError, NotFoundError
+from filestore.fs import disk
+from filestore.inputs.config import Settings
 from filestore.inventory import health
 from filestore.inventory.overview import MIGRATION_PROGRESS, Overview, overview
 from filestore.inventory.reachability import ReplicaWatch
@@ -23,7 +24,7 @@ from filestore.inventory.tables import Database
 from filestore.inventory.updating import Inventory, View
 from filestore.reconcile.links import LinkParts
 from filestore.reconcile.losses import was_lost
-from filestore.store import damage_marks, disk
+from filestore.store import damage_marks
 from filestore.store.lookup import find_linked, root_of
 from filestore.store.objects import StoredObject, refuse_if_withdrawn
 from filestore.text import printable

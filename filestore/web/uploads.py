@@ -10,9 +10,9 @@ from werkzeug.exceptions import BadRequest, Forbidden, PreconditionFailed, Unsup
 from werkzeug.http import parse_options_header
 
 from filestore.adapter.files import add_file, add_revision
-from filestore.digests import Hasher, Readable, check_promise, measure
+from filestore.bag.names import ORIGINAL
 from filestore.errors import FilestoreError, NotFoundError
-from filestore.names import ORIGINAL
+from filestore.fs.digests import Hasher, Readable, check_promise, measure
 from filestore.store.change import receive_file
 from filestore.store.edits import Edit
 from filestore.store.lookup import locate
@@ -141,7 +141,7 @@ def _expected_version(service: Service, object_id: str, role: str) -> int | None
     if "If-Match" not in request.headers and "If-None-Match" not in request.headers:
         return None
     number, sha256 = 0, None
-    if not service.root.is_awaited() or service.has_fedora():
+    if not service.root.is_yet_to_be_created() or service.has_fedora():
         with suppress(NotFoundError, IndexError):  # Fedora may hold a file that has no version
             current = service.adapter.versions(object_id, role=role)[-1]
             number, sha256 = current.version, current.sha256

@@ -8,7 +8,7 @@ from flask import g, request
 from werkzeug.datastructures import WWWAuthenticate
 from werkzeug.exceptions import Forbidden, HTTPException, Unauthorized
 
-from filestore.config import Settings
+from filestore.inputs.config import Settings
 from filestore.inventory.scope import Scope
 from filestore.web.access import Guard
 

@@ -10,15 +10,15 @@ from typing import Any
 from flask import Response, request
 
 from filestore import times
+from filestore.bag.names import DiskPaths
 from filestore.bag.record import File, Version
 from filestore.errors import GoneError, NotFoundError
 from filestore.http.streaming import broken_off_on_error, pieces_of
 from filestore.inventory import structure
-from filestore.names import DiskPaths
 from filestore.store.lookup import at, locate
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root
-from filestore.text import printable, unsteered, visible
+from filestore.text import printable, visible, without_steering
 from filestore.web.attachments import attachment, complete_index, safe_name
 from filestore.web.service import Service
 from filestore.web.visitors import current_visitor
@@ -154,11 +154,11 @@ def _named(folder: str, version: Version) -> Iterator[tuple[str, File]]:
     paths, disguised = DiskPaths(folder), []
     for file in version.files:
         path = file.path.removeprefix("data/")
-        if unsteered(path) == path:
+        if without_steering(path) == path:
             paths.keep(path.split("/"), f"{folder}/{path}")
             yield f"{folder}/{path}", file
         else:
-            disguised.append((unsteered(path), file))
+            disguised.append((without_steering(path), file))
     for path, file in disguised:
         yield paths.assign(path.split("/")), file
 

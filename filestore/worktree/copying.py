@@ -7,10 +7,10 @@ from functools import partial
 
 from filestore import times
 from filestore.bag.record import File, Version
-from filestore.digests import CHUNK, Hasher, chunks_of
 from filestore.errors import DamageError
+from filestore.fs import disk
+from filestore.fs.digests import CHUNK, Hasher, chunks_of
 from filestore.parallel import Workers, cores
-from filestore.store import disk
 from filestore.store.objects import REPAIR_HINT, StoredObject, open_recorded
 from filestore.worktree.state import status_of
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 from filestore import times
 from filestore.bag.record import File, Version
-from filestore.digests import measure
 from filestore.errors import FilestoreError, InputError
+from filestore.fs.digests import measure
 from filestore.store.commit import commit
 from filestore.store.edits import Edit
 from filestore.store.lookup import locate

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from filestore.bag.record import json_bytes
 from filestore.errors import InputError, storage_errors
-from filestore.store import disk, locks
+from filestore.fs import disk, locks
 from filestore.worktree.scan import STATE_FOLDER
 
 

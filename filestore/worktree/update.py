@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 
 from filestore import times
 from filestore.bag.record import File, Version
-from filestore.digests import measure_on_disk
 from filestore.errors import InputError, NotFoundError, storage_errors
-from filestore.store import disk
+from filestore.fs import disk
+from filestore.fs.digests import measure_on_disk
 from filestore.store.lookup import find_version
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root

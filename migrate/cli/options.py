@@ -10,7 +10,7 @@ import click
 from filestore.cli.console import options, parallelism
 from filestore.errors import InputError
 from filestore.fedora.http import DEFAULT_TIMEOUT
-from migrate.logs import EVERYTHING, ids_in
+from migrate.results.logs import EVERYTHING, ids_in
 
 _IDS_HELP = "Take ids or URLs from a list, a spreadsheet or an error log."
 selection = options(

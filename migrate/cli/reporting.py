@@ -10,22 +10,22 @@ from filestore.fedora.server import Fedora
 from filestore.inventory.retirement import is_fedora_retired
 from filestore.parallel import Workers
 from filestore.reconcile.tenants import is_root
-from filestore.replicas import roster
+from filestore.replicas import registry
 from filestore.replicas.kinds import replica_at
 from filestore.store.root import Root
 from filestore.text import byte_size, quantity
-from migrate import room
-from migrate.attempts import Procedure
 from migrate.cli.options import Selection
-from migrate.forecast import Forecast
 from migrate.job import Job
-from migrate.ledger import Freed
-from migrate.logs import open_logs
-from migrate.outcomes import EMPTY, FAILED, PENDING, UNCHANGED, Outcome
-from migrate.run import RUNNING, Run
-from migrate.tables import temporary_table
-from migrate.targets import Preview, through_fedora
-from migrate.watchdog import watching
+from migrate.results.forecast import Forecast
+from migrate.results.ledger import Freed
+from migrate.results.logs import open_logs
+from migrate.results.outcomes import EMPTY, FAILED, PENDING, UNCHANGED, Outcome
+from migrate.results.tables import temporary_table
+from migrate.runner.attempts import Procedure
+from migrate.runner.run import RUNNING, Run
+from migrate.runner.targets import Preview, through_fedora
+from migrate.runner.watchdog import watching
+from migrate.steps import room
 
 _WORKERS = 8
 _CLOSE_IT = "Set REPOSITORY_FILESTORE_SECRET, here and for `filestore serve`, to close it."
@@ -79,7 +79,7 @@ def leading(
         if writes:
             root.open_for_writing()
             run.logs = stack.enter_context(open_logs(console.settings, root, run.command))
-            stack.enter_context(root.keep_writers_out(RUNNING))
+            stack.enter_context(root.lock_shared(RUNNING))
             run.logs.say("started", run.command)
         else:
             run.forecast = Forecast(stack.enter_context(temporary_table()))
@@ -176,7 +176,7 @@ def _needs(console: Console, run: Run) -> list[room.Need]:
     if not (run.forecast and run.counts[PENDING] and run.versions):
         return []
     named = (replica_at(name, run.root).name for name in console.settings.replicas)
-    replicas = list(dict.fromkeys([*named, *roster.names(run.root)]))
+    replicas = list(dict.fromkeys([*named, *registry.names(run.root)]))
     return room.needs(run.size, run.versions, run.root.path, replicas, run.forecast.backup)
 
 

@@ -21,13 +21,13 @@ from filestore.reconcile.tenants import container_of, tenancy_of
 from filestore.store.lookup import at
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root
-from migrate.outcomes import EMPTY, Outcome
 from migrate.rebuild.closing import (
     public_grants,
     targets_of_grants,
     why_behind,
     without_public_grants,
 )
+from migrate.results.outcomes import EMPTY, Outcome
 
 # Where two objects keep one resource, the lowest rank counts, and then the newest record.
 _ITS_OWN, _ANOTHERS, _UNDESCRIBED = 0, 1, 2

@@ -7,12 +7,12 @@ from functools import partial
 from filestore.errors import FedoraError
 from filestore.reconcile import flags
 from filestore.reconcile.tenants import is_root
-from migrate.attempts import persevere
 from migrate.job import Job
-from migrate.outcomes import Outcome
 from migrate.rebuild.catalogue import Catalogue, Entry
 from migrate.rebuild.steps import create, fill
-from migrate.run import Run
+from migrate.results.outcomes import Outcome
+from migrate.runner.attempts import with_retries
+from migrate.runner.run import Run
 
 
 def rebuild_all(
@@ -47,8 +47,8 @@ def write_into_fedora(run: Run, job: Job, catalogue: Catalogue) -> Iterator[Outc
 
 
 def _create(job: Job, entry: Entry) -> Outcome:
-    return persevere(job, entry.object_id, partial(create, job, entry))
+    return with_retries(job, entry.object_id, partial(create, job, entry))
 
 
 def _fill(job: Job, entries: list[Entry]) -> Outcome:
-    return persevere(job, entries[0].object_id, partial(fill, job, entries))
+    return with_retries(job, entries[0].object_id, partial(fill, job, entries))

@@ -16,11 +16,11 @@ from filestore.reconcile.metadata.resources import FILENAME, MIME_TYPE
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject
 from migrate.job import Job
-from migrate.outcomes import EMPTY, REBUILT, Note, Report, step
 from migrate.rebuild.catalogue import Catalogue, Entry
 from migrate.rebuild.histories import Stage, history_of
 from migrate.rebuild.replay_plan import ReplayPlan
-from migrate.rebuild.triples import read_back, set_triples, strange_triples
+from migrate.rebuild.triples import read_back, set_triples, unexpected_triples
+from migrate.results.outcomes import EMPTY, REBUILT, Note, Report, step
 
 _TURTLE = {"Content-Type": "text/turtle"}
 
@@ -62,7 +62,7 @@ def _difference(job: Job, entry: Entry) -> str | None:
     )
     if present.is_binary and not linked_file and not has_same_link:
         return "has bytes, or a link, of its own"
-    strange = strange_triples(recorded, present)
+    strange = unexpected_triples(recorded, present)
     return f"has a triple that the store lacks, {strange[0]}" if strange else None
 
 

@@ -25,7 +25,7 @@ def _users(resource: Resource) -> frozenset[Triple]:
     return unskolemised(resource.users_triples)
 
 
-def strange_triples(expected: Resource, present: Resource) -> list[Triple]:
+def unexpected_triples(expected: Resource, present: Resource) -> list[Triple]:
     """Return the triples in Fedora that no rebuild would have put there.
 
     LDP's do not count, since Fedora 6 adds their defaults by itself.
@@ -63,7 +63,9 @@ def _remove_others(fedora: Fedora, expected: Resource, present: Resource) -> boo
     """Remove the triples that `expected` lacks. Blank nodes go all together, or stay."""
     expected_blank = [triple for triple in _users(expected) if triple.has_blank_node]
     present_blank = [triple for triple in _users(present) if triple.has_blank_node]
-    doomed = [triple for triple in strange_triples(expected, present) if not triple.has_blank_node]
+    doomed = [
+        triple for triple in unexpected_triples(expected, present) if not triple.has_blank_node
+    ]
     if canonical(expected_blank) != canonical(present_blank):
         # Fedora has given each blank node a name, by which alone it can be deleted.
         doomed += [

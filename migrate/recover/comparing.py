@@ -17,11 +17,11 @@ from filestore.reconcile.linked_object import LinkedObject
 from filestore.reconcile.tenants import is_root
 from filestore.store import holds
 from filestore.store.lookup import at
-from migrate.attempts import persevere
 from migrate.job import Job
-from migrate.outcomes import EMPTY, Outcome, Report
 from migrate.recover.diagnosis import diagnose
-from migrate.run import Run
+from migrate.results.outcomes import EMPTY, Outcome, Report
+from migrate.runner.attempts import with_retries
+from migrate.runner.run import Run
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def _compare_stored(job: Job, address: str) -> Outcome:
             if differs:
                 yield Report(rows=[_row(Case(linked.owner), min(proved, default=None))])
 
-    return persevere(job, stored.id, reports)
+    return with_retries(job, stored.id, reports)
 
 
 def _find_unstored(job: Job, top: FedoraPath) -> Outcome:
@@ -99,7 +99,7 @@ def _find_unstored(job: Job, top: FedoraPath) -> Outcome:
             ):
                 yield Report(rows=[_row(Case(owner, path if resource.is_binary else None))])
 
-    return persevere(job, job.id_of(top), reports)
+    return with_retries(job, job.id_of(top), reports)
 
 
 def _keeps_itself(linked: LinkedObject) -> bool:

@@ -22,14 +22,14 @@ from filestore.reconcile.reconciler import Policy, reconcile
 from filestore.reconcile.relinking.relink import finish_relinking
 from filestore.store import holds
 from filestore.store.holds import Hold
-from migrate.attempts import persevere
 from migrate.job import Job
-from migrate.outcomes import EMPTY, PENDING, RECOVERED, Outcome, Report, step
 from migrate.rebuild.replay_plan import ReplayPlan
 from migrate.recover import histories, replay
 from migrate.recover.accepting import accept_lost_files, loss_error
 from migrate.recover.comparing import Case
 from migrate.recover.diagnosis import Diagnosis, diagnose, plan_replay
+from migrate.results.outcomes import EMPTY, PENDING, RECOVERED, Outcome, Report, step
+from migrate.runner.attempts import with_retries
 
 TRUSTING = Policy(follows_tombstones=True, trusts_fedora=True)
 
@@ -49,7 +49,7 @@ class Circumstances:
 
 def decide_case(job: Job, circumstances: Circumstances, case: Case) -> Outcome:
     """Decide one object's case, retrying after a transient fault, and return the outcome."""
-    return persevere(job, job.id_of(case.owner), partial(_deciding, job, circumstances, case))
+    return with_retries(job, job.id_of(case.owner), partial(_deciding, job, circumstances, case))
 
 
 @step("recover")

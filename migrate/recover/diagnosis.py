@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from filestore import times
-from filestore.address import DEPTH
 from filestore.errors import NotFoundError
 from filestore.fedora import layout
 from filestore.fedora.four import STUB_DIGESTS
@@ -24,13 +23,14 @@ from filestore.reconcile.files import FilePlan
 from filestore.reconcile.linked_object import LinkedObject
 from filestore.reconcile.links import is_takedown, resolve_link
 from filestore.reconcile.metadata import records
-from filestore.reconcile.metadata.belonging import gather
 from filestore.reconcile.metadata.ntriples import canonical
+from filestore.reconcile.metadata.ownership import gather
 from filestore.reconcile.metadata.repository import LiveRepository
 from filestore.reconcile.metadata.resources import Resource, root_of
 from filestore.reconcile.metadata.versions import Gathered
 from filestore.reconcile.observation import Observation, keeps_rdf_of, with_rdf
 from filestore.reconcile.relinking.survey import find_owner, survey
+from filestore.store.address import DEPTH
 from migrate.rebuild.closing import why_outdated
 from migrate.rebuild.replay_plan import ReplayPlan
 

@@ -4,14 +4,14 @@ import json
 from collections.abc import Iterator
 
 from filestore import times
-from filestore.config import Settings
 from filestore.errors import DamageError
-from filestore.fixity.findings import Report
+from filestore.fixity import restore
+from filestore.index.database import RESTORED, STORE, Index
+from filestore.index.findings import Report
+from filestore.inputs.config import Settings
 from filestore.inventory import erasure
-from filestore.inventory.index import RESTORED, STORE, Index
 from filestore.parallel import Workers
 from filestore.reconcile.links import fedora_lock
-from filestore.replicas import restore
 from filestore.replicas.contract import Place
 from filestore.replicas.directory import DirectoryPlace
 from filestore.replicas.leads import Kind, Lead, leads_of
@@ -21,8 +21,8 @@ from filestore.store import holds, witness
 from filestore.store.lookup import at
 from filestore.store.root import Root
 from filestore.store.store import Store
-from migrate.outcomes import PENDING, RECOVERED, Outcome, costing_one_object
 from migrate.recover import histories
+from migrate.results.outcomes import PENDING, RECOVERED, Outcome, recording_failure
 
 _ONE_AT_A_TIME = Workers(1)
 
@@ -32,12 +32,12 @@ def restore_all(replica: Place, root: Root, index: Index, workers: Workers) -> I
     index.void(RESTORED, STORE)
     for result in restore.restore(replica, DirectoryPlace(root), index, (), workers):
         outcome = Outcome(result.report.id, RECOVERED, result.versions, result.sent)
-        with costing_one_object(outcome):
+        with recording_failure(outcome):
             _require_whole(result)
         yield outcome
 
 
-def foresee(replica: Place, root: Root) -> Iterator[Outcome]:
+def report_leads(replica: Place, root: Root) -> Iterator[Outcome]:
     """Name each object in which a replica is ahead."""
     for lead in leads_of(replica, DirectoryPlace(root)):
         yield Outcome(lead.id, PENDING, notes=[("replica-ahead", str(lead))])
@@ -50,7 +50,7 @@ def catch_up(replica: Place, root: Root, index: Index, settings: Settings) -> It
         if not witness.may_have_gone_back(root):
             witness.doubt(root)  # an interrupted recovery must not hide that it did
         outcome = Outcome(lead.id, RECOVERED, step="recover")
-        with costing_one_object(outcome), root.lock(fedora_lock(at(root, lead.address))):
+        with recording_failure(outcome), root.lock(fedora_lock(at(root, lead.address))):
             if lead.kind is Kind.PURGE:
                 _purge_again(replica, store, lead, outcome)
                 index.saw(STORE, Report(lead.address, outcome.id, purged=True))

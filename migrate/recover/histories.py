@@ -11,19 +11,20 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from filestore import times
-from filestore.address import address_of_name
 from filestore.bag.deletions import DELETED
 from filestore.bag.record import File, Version, json_bytes
 from filestore.codes import Note
 from filestore.errors import ConflictError, DamageError, storage_errors
-from filestore.fixity.findings import Report
-from filestore.inventory.index import FORGOTTEN, STORE, Index
+from filestore.fixity import restore
+from filestore.fs import disk
+from filestore.index.database import FORGOTTEN, STORE, Index
+from filestore.index.findings import Report
 from filestore.parallel import Workers
 from filestore.reconcile.links import is_takedown, origin_key
-from filestore.replicas import restore
 from filestore.replicas.contract import Place
 from filestore.replicas.directory import DirectoryPlace
-from filestore.store import disk, holds, sharing, sidecars
+from filestore.store import holds, sharing, sidecars
+from filestore.store.address import address_of_name
 from filestore.store.commit import commit
 from filestore.store.edits import Edit
 from filestore.store.lookup import at
@@ -91,7 +92,7 @@ def join(replica: Place, root: Root, index: Index, address: str) -> Note:
         shelf = f"{stored.directory}/{QUARANTINE}/{sidecars.stamp()}"
         root.make_directories(os.path.dirname(shelf))
         disk.rename(rival.directory, shelf)
-        disk.sync([*disk.ends_of(rival.directory, shelf), stored.directory])
+        disk.sync([*disk.rename_sync_paths(rival.directory, shelf), stored.directory])
         holds.release(root, address)
     moved = ", ".join(f"{old} is now {new}" for old, new in numbers.items())
     return "changed-in-both", f"had another history in {replica.name}. The store's version {moved}"
@@ -101,7 +102,7 @@ def _move_out(root: Root, stored: StoredObject, target: str) -> None:
     with staging_in(root) as staging, staging.changing(stored):
         root.make_directories(os.path.dirname(target))
         disk.rename(stored.directory, target)
-        disk.sync([*disk.ends_of(stored.directory, target), root.private])
+        disk.sync([*disk.rename_sync_paths(stored.directory, target), root.private])
         disk.remove(sharing.cache_path(root, stored))
 
 

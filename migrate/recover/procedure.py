@@ -3,23 +3,23 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from filestore.inventory.index import index_or_stand_in, index_path
+from filestore.fixity import restore
+from filestore.index.database import index_or_stand_in, index_path
 from filestore.reconcile import flags
 from filestore.reconcile.links import came_from
-from filestore.replicas import restore
 from filestore.replicas.contract import Place
 from filestore.replicas.directory import DirectoryPlace
 from filestore.store import change_log, witness
 from filestore.store.lookup import at
 from filestore.store.root import Root
-from migrate import preflight
 from migrate.job import Job
-from migrate.outcomes import Outcome
 from migrate.recover import from_replicas, store_first
 from migrate.recover.deciding import Circumstances
 from migrate.recover.with_fedora import recover_objects
-from migrate.run import Run
-from migrate.watchdog import watching
+from migrate.results.outcomes import Outcome
+from migrate.runner import preflight
+from migrate.runner.run import Run
+from migrate.runner.watchdog import watching
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ def recover(run: Run, recovery: Recovery) -> Iterator[Outcome]:
     job, root = recovery.job, recovery.job.root
     if job.is_dry_run:
         for replica in recovery.replicas:
-            yield from from_replicas.foresee(replica, root)
+            yield from from_replicas.report_leads(replica, root)
         if root.is_blank():
             return
     else:

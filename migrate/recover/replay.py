@@ -17,13 +17,13 @@ from filestore.store.commit import commit
 from filestore.store.edits import Edit
 from filestore.store.staging import staging_in
 from migrate.job import Job, LiveObject
-from migrate.outcomes import Report
 from migrate.rebuild.closing import public_grants, without_public_grants
 from migrate.rebuild.replay_plan import ReplayPlan
 from migrate.rebuild.triples import set_triples
 from migrate.recover.diagnosis import is_stored
+from migrate.results.outcomes import Report
 from migrate.steps.copy import inbox_for
-from migrate.steps.prove import links_since, prove
+from migrate.steps.prove import files_added_since, prove
 from migrate.steps.survey import survey
 
 
@@ -83,7 +83,7 @@ def _copy_fedoras_own_bytes(job: Job, linked: LinkedObject, plan: ReplayPlan) ->
         with inbox_for(linked.root, stored, linked.id) as inbox:
             inbox.receive(surveyed.versions)
             report = inbox.commit(surveyed.versions, surveyed.newest)
-        prove(linked.root, stored, links_since(stored, surveyed.newest))
+        prove(linked.root, stored, files_added_since(stored, surveyed.newest))
     if planned and stored.newest_number() > planned.number:
         _make_current_again(linked, planned, plan)
     return report._replace(result=None)

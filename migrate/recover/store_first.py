@@ -4,31 +4,31 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 from filestore import times
-from filestore.address import address_of
-from filestore.config import Settings
 from filestore.errors import FilestoreError
-from filestore.fixity.findings import Report
-from filestore.inventory.index import FORGOTTEN, STORE, Index
+from filestore.index.database import FORGOTTEN, STORE, Index
+from filestore.index.findings import Report
+from filestore.inputs.config import Settings
 from filestore.reconcile.comparison import STORE_BEHIND
 from filestore.reconcile.links import fedora_lock
-from filestore.replicas import roster
+from filestore.replicas import registry
 from filestore.replicas.contract import Place
 from filestore.replicas.directory import DirectoryPlace
 from filestore.replicas.kinds import replica_at, require_replica_of
 from filestore.store import damage_marks, holds
+from filestore.store.address import address_of
 from filestore.store.holds import Hold
 from filestore.store.lookup import at
 from filestore.store.root import Root
-from migrate.outcomes import PENDING, RECOVERED, Outcome, costing_one_object
 from migrate.recover import histories
 from migrate.recover.accepting import accept_lost_versions, loss_error
+from migrate.results.outcomes import PENDING, RECOVERED, Outcome, recording_failure
 
 
 def find_replicas(settings: Settings, root: Root) -> tuple[list[Place], list[str]]:
     """Return the replicas that can be read, and why each other one cannot."""
     store_id = root.expected_id if root.is_blank() else root.identify()
     replicas, problems = {}, []
-    for name in (*settings.replicas, *roster.names(root)):
+    for name in (*settings.replicas, *registry.names(root)):
         try:
             replica = replica_at(name, root)
             store_id = store_id or replica.identify()
@@ -47,7 +47,7 @@ def finish_joining(replicas: Sequence[Place], root: Root, index: Index) -> Itera
             holds.release(root, address)
     for address in waiting:
         outcome = Outcome(Report.on(address).id, RECOVERED, step="recover")
-        with costing_one_object(outcome), root.lock(fedora_lock(at(root, address))):
+        with recording_failure(outcome), root.lock(fedora_lock(at(root, address))):
             replica = histories.replica_with_the_other(replicas, root, address)
             outcome.notes.append(histories.join(replica, root, index, address))
         yield outcome
@@ -96,7 +96,7 @@ def settle_remaining_losses(
         if hold.lost_version == histories.EVERY_NUMBER or (hold.owner and has_fedora):
             continue
         stored, outcome = at(root, address), Outcome(hold.id, RECOVERED, step="recover")
-        with costing_one_object(outcome), root.lock(fedora_lock(stored)):
+        with recording_failure(outcome), root.lock(fedora_lock(stored)):
             if hold.lost_version > stored.newest_number() and not stored.is_purged():
                 if hold.id not in accepted:
                     raise loss_error(hold)

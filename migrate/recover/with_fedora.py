@@ -18,12 +18,12 @@ from filestore.fedora.paths import FedoraPath
 from filestore.reconcile import flags
 from filestore.reconcile.tenants import is_root
 from migrate.job import Job
-from migrate.outcomes import Outcome
 from migrate.rebuild.catalogue import Catalogue
 from migrate.recover.comparing import Case, children_of_base, compare_all
 from migrate.recover.deciding import Circumstances, decide_case
 from migrate.recover.writing import replay_all
-from migrate.run import Run
+from migrate.results.outcomes import Outcome
+from migrate.runner.run import Run
 
 
 def recover_objects(run: Run, job: Job, circumstances: Circumstances) -> Iterator[Outcome]:

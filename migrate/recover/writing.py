@@ -13,16 +13,16 @@ from filestore.reconcile.reconciler import reconcile
 from filestore.store import holds
 from filestore.store.holds import Hold
 from filestore.store.lookup import at, locate
-from migrate.attempts import persevere
 from migrate.job import Job
-from migrate.outcomes import EMPTY, RECOVERED, Outcome, Report, step
 from migrate.rebuild.catalogue import Catalogue
 from migrate.rebuild.procedure import write_into_fedora
 from migrate.rebuild.replay_plan import ReplayPlan
 from migrate.recover import replay
 from migrate.recover.accepting import loss_error
 from migrate.recover.deciding import TRUSTING, notes_on_plan
-from migrate.run import Run
+from migrate.results.outcomes import EMPTY, RECOVERED, Outcome, Report, step
+from migrate.runner.attempts import with_retries
+from migrate.runner.run import Run
 
 
 def _planned(job: Job) -> Iterator[tuple[LinkedObject, Hold, ReplayPlan]]:
@@ -54,7 +54,7 @@ def replay_all(run: Run, job: Job, catalogue: Catalogue) -> Iterator[Outcome]:
 
 
 def _finish(job: Job, owner: FedoraPath) -> Outcome:
-    return persevere(job, job.id_of(owner), partial(_finishing, job, owner))
+    return with_retries(job, job.id_of(owner), partial(_finishing, job, owner))
 
 
 def _finishing(job: Job, owner: FedoraPath) -> Iterator[Report]:

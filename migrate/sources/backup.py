@@ -12,18 +12,18 @@ from typing import Any, BinaryIO, cast
 from urllib.parse import SplitResult, urlsplit
 
 from filestore import times
-from filestore.config import Settings
 from filestore.errors import FilestoreError, InputError
 from filestore.fedora import layout
 from filestore.fedora.four import Fedora4, external_url_in
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.states import Snapshot, State, parse_state, state_path
+from filestore.inputs.config import Settings
 from filestore.reconcile.metadata.versions import Gathered, gathered_at
 from filestore.reconcile.relinking.matching import match
 from filestore.reconcile.relinking.survey import Binary
 from filestore.reconcile.tenants import tenancy_of
 from filestore.store.objects import StoredObject
-from migrate.outcomes import Outcome, Report
+from migrate.results.outcomes import Outcome, Report
 from migrate.sources import recognise
 from migrate.sources.backup_rdf import BackupRepository, is_resource
 from migrate.sources.contract import PlannedVersion, Total, damaged_record

@@ -13,14 +13,14 @@ from functools import partial
 from typing import Any
 
 from filestore import times
-from filestore.config import Settings
-from filestore.digests import CHUNK
+from filestore.bag.names import check_path
 from filestore.errors import ConflictError, FilestoreError
-from filestore.names import check_path
-from filestore.store import disk
+from filestore.fs import disk
+from filestore.fs.digests import CHUNK
+from filestore.inputs.config import Settings
 from filestore.store.edits import Edit
 from filestore.store.objects import StoredObject
-from migrate.outcomes import Outcome, Report, costing_one_object
+from migrate.results.outcomes import Outcome, Report, recording_failure
 from migrate.sources import recognise
 from migrate.sources.contract import Piece, PlannedVersion, Total, damaged_record, open_chunks
 
@@ -243,7 +243,7 @@ def _sessions(repository: Repository) -> Iterator[Session | Outcome | Total]:
         for folder in ("sessions", "queue"):
             for number in _numbers(f"{repository.path}/{folder}"):
                 outcome = Outcome(f"snapshot {number}", step="walk")
-                with costing_one_object(outcome):
+                with recording_failure(outcome):
                     name = _session_name(repository, number)
                     # Settings, and what is left of snapshots that were erased on purpose.
                     if not name.startswith("__meta_") and name != "__deleted":

@@ -5,11 +5,11 @@ from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
-from filestore.digests import Readable
 from filestore.errors import FilestoreError
+from filestore.fs.digests import Readable
 from filestore.store.edits import Edit
 from filestore.store.objects import StoredObject
-from migrate.outcomes import Report
+from migrate.results.outcomes import Report
 
 Opener = Callable[[], AbstractContextManager[Readable]]
 

@@ -9,11 +9,11 @@ from functools import partial
 from typing import Any
 
 from filestore import times
+from filestore.bag.names import ORIGINAL
 from filestore.bag.record import File
 from filestore.errors import DamageError, FilestoreError
 from filestore.fedora.names import true_name
 from filestore.fedora.states import State
-from filestore.names import ORIGINAL
 from filestore.reconcile.links import is_into, label_of, was_migrated
 from filestore.reconcile.losses import is_accepted_loss
 from filestore.reconcile.relinking.matching import stored_type
@@ -21,7 +21,7 @@ from filestore.reconcile.relinking.survey import Binary
 from filestore.store.edits import Edit
 from filestore.store.holds import RECOVER_HINT
 from filestore.store.objects import StoredObject
-from migrate.outcomes import Note
+from migrate.results.outcomes import Note
 from migrate.sources.contract import Piece, PlannedVersion
 
 SUSPECT = (

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from contextlib import closing, suppress
 from urllib.parse import unquote
 
-from filestore.config import Settings
 from filestore.errors import FilestoreError, cause_of
+from filestore.inputs.config import Settings
 from filestore.text import printable
-from migrate.outcomes import STRAY, Outcome, costing_one_object
+from migrate.results.outcomes import STRAY, Outcome, recording_failure
 from migrate.sources import recognise
 from migrate.sources.contract import Total, damaged_record
 from migrate.sources.foxml_files import NAMESPACE, opening_of, parse, pid_in_opening
@@ -90,7 +90,7 @@ def _objects(
         memberships = _memberships(table) if with_metadata else None
         for (pid,) in table.execute("SELECT DISTINCT pid FROM objects"):
             outcome = Outcome(pid)
-            with costing_one_object(outcome):
+            with recording_failure(outcome):
                 item = _read_object(table, pid)
                 item.accepts_unproved = accept_unproved
                 if memberships:

@@ -18,7 +18,7 @@ from xml.sax.saxutils import quoteattr
 
 from lxml import etree
 
-from filestore.digests import CHUNK
+from filestore.fs.digests import CHUNK
 from migrate.sources.contract import damaged_record
 
 NAMESPACE = "info:fedora/fedora-system:def/foxml#"

@@ -8,8 +8,8 @@ from typing import NamedTuple
 from lxml import etree
 
 from filestore import limits
-from filestore.digests import chunks_of
 from filestore.errors import FilestoreError
+from filestore.fs.digests import chunks_of
 from migrate.sources.contract import damaged_record
 from migrate.sources.foxml_objects import URI_PREFIX, FoxmlObject
 

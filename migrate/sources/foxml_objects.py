@@ -9,13 +9,13 @@ from functools import partial
 from typing import Any, BinaryIO
 
 from filestore import times
+from filestore.bag.names import DiskPaths, check_path, is_mime_type
 from filestore.bag.record import File, Version, json_bytes
-from filestore.digests import Hasher, Readable, measure, measure_on_disk, sha256_of
 from filestore.errors import DamageError, FilestoreError
-from filestore.names import DiskPaths, check_path, is_mime_type
+from filestore.fs.digests import Hasher, Readable, measure, measure_on_disk, sha256_of
 from filestore.store.edits import Edit
 from filestore.store.objects import StoredObject
-from migrate.outcomes import Note, Report
+from migrate.results.outcomes import Note, Report
 from migrate.sources.contract import Opener, Piece, PlannedVersion, damaged_record, open_chunks
 from migrate.sources.foxml_files import DatastreamVersion, DigitalObject, decode_base64, open_inline
 

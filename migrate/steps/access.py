@@ -4,7 +4,7 @@ from filestore.fedora import rdf
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import Fedora
 from migrate.job import LiveObject
-from migrate.outcomes import Note
+from migrate.results.outcomes import Note
 
 _ACL = "http://www.w3.org/ns/auth/acl#"
 _EMBARGOES = ("#hasEmbargo", "#hasLease", "#embargoReleaseDate", "#leaseExpirationDate")

@@ -7,8 +7,8 @@ from functools import cached_property
 
 from filestore import times
 from filestore.bag.record import File
-from filestore.digests import Content
 from filestore.errors import DamageError, GoneError
+from filestore.fs.digests import Content
 from filestore.reconcile.links import is_takedown
 from filestore.store.commit import commit
 from filestore.store.edits import Edit
@@ -16,7 +16,7 @@ from filestore.store.objects import StoredObject
 from filestore.store.root import Root
 from filestore.store.staging import Staging, staging_in
 from migrate.locks import FedoraLock
-from migrate.outcomes import COPIED, Note, Report, StepError, step
+from migrate.results.outcomes import COPIED, Note, Report, StepError, step
 from migrate.sources.contract import Piece, PlannedVersion
 from migrate.steps.survey import Found
 

@@ -10,7 +10,7 @@ from filestore.reconcile.holding import hold_for
 from filestore.reconcile.linked_object import LinkedObject
 from filestore.reconcile.links import is_takedown
 from filestore.reconcile.metadata import records
-from filestore.reconcile.metadata.belonging import keeper_of
+from filestore.reconcile.metadata.ownership import keeper_of
 from filestore.reconcile.metadata.repository import LiveRepository
 from filestore.reconcile.observation import Observation, keeps_rdf_of, with_rdf
 from filestore.reconcile.reconciler import Policy, reconcile
@@ -21,7 +21,7 @@ from filestore.store.objects import StoredObject
 from filestore.store.root import Root
 from migrate.job import Job
 from migrate.locks import one_run_at_a_time
-from migrate.outcomes import COPIED, PENDING, UNCHANGED, Report, step
+from migrate.results.outcomes import COPIED, PENDING, UNCHANGED, Report, step
 from migrate.sources.contract import PlannedVersion
 from migrate.steps.copy import refuse_if_withdrawn
 from migrate.steps.reconcile import wait_until_clean

@@ -6,21 +6,21 @@ from contextlib import suppress
 from functools import partial
 from typing import BinaryIO
 
-from filestore.digests import check_promise, measure_on_disk
 from filestore.errors import DamageError
+from filestore.fs.digests import check_promise, measure_on_disk
 from filestore.reconcile.links import FileRef
 from filestore.reconcile.relinking.plans import Task
 from filestore.reconcile.relinking.survey import Binary
-from filestore.replicas.contract import Supply
+from filestore.replicas.contract import RepairSources
 from filestore.replicas.directory import DirectoryCopy
 from filestore.store import sidecars
 from filestore.store.objects import REPAIR_HINT, StoredObject
 from filestore.store.root import Root
 from migrate.job import LiveObject
-from migrate.outcomes import step
+from migrate.results.outcomes import step
 
 
-def links_since(stored: StoredObject, number: int) -> Iterable[FileRef]:
+def files_added_since(stored: StoredObject, number: int) -> Iterable[FileRef]:
     """Yield each content that the versions after `number` brought, at its first place."""
     seen = {file.sha256 for file in stored.bag(number).version.files} if number else set()
     for later in range(number + 1, stored.newest_number() + 1):
@@ -58,7 +58,7 @@ class Proof:
 
     def lacking(self, newest: int, tasks: Sequence[Task]) -> list[FileRef]:
         """Return the files still to prove: those after version `newest`, and those to relink."""
-        file_refs = list(links_since(self._item.stored, newest))
+        file_refs = list(files_added_since(self._item.stored, newest))
         for task in tasks:
             # What a live writer has linked since the first reading never was in Fedora's hands.
             file_refs += _held_by_fedora(task.binary).values() if self._proved else task.links()
@@ -126,7 +126,7 @@ def _read_each(root: Root, stored: StoredObject, file_refs: Iterable[FileRef]) -
             proved.add(key)
 
 
-class _Source(Supply):
+class _Source(RepairSources):
     def __init__(self, openers: Mapping[str, Callable[[], BinaryIO]]) -> None:
         super().__init__(())
         self._openers = openers

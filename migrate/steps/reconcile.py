@@ -25,7 +25,7 @@ from filestore.store import holds
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject
 from migrate.job import Job, LiveObject
-from migrate.outcomes import EMPTY, MIGRATED, PENDING, WITHDRAWN, Note, Report, step
+from migrate.results.outcomes import EMPTY, MIGRATED, PENDING, WITHDRAWN, Note, Report, step
 from migrate.steps.survey import Found
 
 _FLAG = "`run --withdraw-deleted`"
@@ -171,7 +171,7 @@ def verify_absent(job: Job, object_id: str) -> Iterator[Report]:
     yield Report(EMPTY)
 
 
-def foresee_absent(job: Job, object_id: str) -> Iterator[Report]:
+def estimate_absent(job: Job, object_id: str) -> Iterator[Report]:
     """Say what `reconcile_absent` would do."""
     stored = locate(job.root, object_id)
     _refuse_if_fedora_lost(job, stored)

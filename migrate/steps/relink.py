@@ -10,7 +10,7 @@ from filestore.reconcile.relinking.confirm import confirm
 from filestore.reconcile.relinking.journal import close_journal
 from filestore.reconcile.relinking.plans import Task
 from migrate.job import Job, LiveObject
-from migrate.outcomes import Note, Report, step
+from migrate.results.outcomes import Note, Report, step
 from migrate.steps.survey import Found
 
 

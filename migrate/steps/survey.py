@@ -12,7 +12,7 @@ from filestore.fedora.paths import FedoraPath
 from filestore.fedora.states import State
 from filestore.reconcile.comparison import STORE_BEHIND, compare
 from filestore.reconcile.holding import hold_for, hold_if_behind
-from filestore.reconcile.links import is_anothers, origin_server
+from filestore.reconcile.links import is_link_to_other_object, origin_server
 from filestore.reconcile.observation import Observation
 from filestore.reconcile.relinking import survey as in_fedora
 from filestore.reconcile.relinking.journal import Journal, read_journal
@@ -20,7 +20,7 @@ from filestore.reconcile.relinking.matching import match
 from filestore.reconcile.relinking.survey import Binary
 from filestore.store import holds
 from migrate.job import LiveObject
-from migrate.outcomes import EMPTY, Note, Report
+from migrate.results.outcomes import EMPTY, Note, Report
 from migrate.sources.contract import PlannedVersion
 from migrate.sources.fedora_states import plan_versions, refuse_if_unsure, remarks
 from migrate.steps.access import exposure
@@ -141,7 +141,7 @@ def survey(item: LiveObject, earlier: Found | None = None, *, is_strict: bool = 
     if is_strict:
         refuse_if_unsure(item.stored, surveyed.binaries)
         for state in (foreign for binary in surveyed.binaries for foreign in binary.foreign):
-            if is_anothers(item.job.settings.host, item.stored, state.external_url):
+            if is_link_to_other_object(item.job.settings.host, item.stored, state.external_url):
                 message = f"{state.path} points to {state.external_url}, {ANOTHERS}."
                 raise FilestoreError(message, "other-object")
     return surveyed

@@ -9,19 +9,19 @@ from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import Fedora
 from filestore.fedora.states import State
 from filestore.reconcile import flags
-from filestore.reconcile.links import FileRef, is_anothers, is_into, plain_url
+from filestore.reconcile.links import FileRef, is_into, is_link_to_other_object, plain_url
 from filestore.reconcile.losses import is_accepted_loss
 from filestore.reconcile.relinking.survey import Binary
 from filestore.reconcile.snapshots import recorded
 from filestore.store.holds import RECOVER_HINT
 from filestore.store.objects import StoredObject
 from migrate.job import Job, LiveObject
-from migrate.outcomes import EMPTY, VERIFIED, Note, Report, step
+from migrate.results.outcomes import EMPTY, VERIFIED, Note, Report, step
+from migrate.runner.walk import Target
 from migrate.sources.fedora_states import SUSPECT
 from migrate.steps.prove import read_back
 from migrate.steps.reconcile import absent_binaries, behind_fedora
 from migrate.steps.survey import ANOTHERS, Found
-from migrate.walk import Target
 
 _OK = "ok"
 
@@ -137,7 +137,7 @@ def _without_a_file(item: LiveObject, url: str | None) -> Note:
     """Return the verdict on a state that matches no stored file."""
     if not url:
         return "not-migrated", "holds bytes in Fedora that are not in the store"
-    if is_anothers(item.job.settings.host, item.stored, url):
+    if is_link_to_other_object(item.job.settings.host, item.stored, url):
         return "other-object", f"points to {url}, {ANOTHERS}"
     if is_accepted_loss(item.stored, url):
         return "lost", f"points to {url}, whose loss was accepted"

@@ -6,7 +6,7 @@ import pytest
 import requests
 
 from filestore import DamageError, FedoraError, GoneError
-from filestore.address import address_of
+from filestore.store.address import address_of
 from tests.adapter.test_contract import ID, read
 from tests.disks import flip_bit, validate_store
 from tests.proxy import READS, behind_proxy

@@ -6,9 +6,9 @@ from urllib.parse import quote
 import pytest
 import requests
 
-from filestore.config import load_settings
 from filestore.fedora.connect import connect
 from filestore.fedora.paths import FedoraPath
+from filestore.inputs.config import load_settings
 from tests.adapter.test_contract import ID, read
 from tests.disks import validate_store
 from tests.proxy import behind_proxy

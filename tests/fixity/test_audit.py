@@ -10,8 +10,8 @@ import pytest
 
 from filestore.fixity import audit as auditing
 from filestore.fixity.check import check
-from filestore.fixity.findings import Known
-from filestore.inventory.index import STORE, open_index
+from filestore.index.database import STORE, open_index
+from filestore.index.findings import Known
 from filestore.parallel import Workers
 from filestore.replicas import directory as directories
 from filestore.store.root import Root

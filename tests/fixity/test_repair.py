@@ -7,7 +7,7 @@ from lxml import etree
 
 from filestore import Store
 from filestore.fixity.audit import Schedule, audit
-from filestore.inventory.index import STORE, open_index
+from filestore.index.database import STORE, open_index
 from filestore.parallel import Workers
 from filestore.replicas.directory import DirectoryPlace
 from filestore.replicas.replicate import replicate

@@ -5,9 +5,9 @@ import signal
 import threading
 
 from filestore.cli import main
+from filestore.fs import disk
 from filestore.gateway.app import GatewayApp
 from filestore.gateway.upstream import Upstream
-from filestore.store import disk
 from tests.crash import CHANGES
 
 countdown = threading.local()

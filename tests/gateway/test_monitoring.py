@@ -9,10 +9,10 @@ import requests
 from prometheus_client.parser import text_string_to_metric_families
 
 from devtools.processes import PROJECT
-from filestore.address import address_of
 from filestore.fedora.paths import FedoraPath
 from filestore.reconcile import marks
 from filestore.store import holds
+from filestore.store.address import address_of
 from filestore.store.root import Root
 from tests.proxy import proxy_to
 from tests.sites import wait_until

@@ -9,7 +9,7 @@ import requests
 
 from devtools.load import SlowBody
 from filestore.fedora import write_lock
-from filestore.store import locks
+from filestore.fs import locks
 from tests.gateway.conftest import setting
 from tests.proxy import proxy_to
 from tests.sites import wait_until

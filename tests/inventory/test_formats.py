@@ -5,7 +5,7 @@ import zipfile
 import pytest
 
 from devtools.showcase import PAGES, plate, recording
-from filestore.inventory import records
+from filestore.index import records
 from filestore.store.root import Root
 from tests.disks import digests_in, flip_bit
 from tests.inventory.test_search import found

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from devtools.old_stores import write_snapshot
 from devtools.showcase import PAGES, VOLUME, fill
 from filestore import InputError
-from filestore.config import load_settings
+from filestore.inputs.config import load_settings
 from filestore.inventory import search
 from filestore.inventory.search import Query
 from filestore.inventory.updating import Inventory

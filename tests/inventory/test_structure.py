@@ -7,10 +7,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from filestore.address import address_of
-from filestore.inventory import health, index, safety
+from filestore.index import database as index
+from filestore.inventory import health, safety
 from filestore.inventory.safety import Condition
 from filestore.inventory.scope import EVERYTHING, Scope
+from filestore.store.address import address_of
 from filestore.store.commit import commit
 from filestore.store.edits import Edit
 from filestore.store.lookup import locate

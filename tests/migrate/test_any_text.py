@@ -11,8 +11,8 @@ import pytest
 import requests
 
 from filestore import Store
-from filestore.address import address_of
 from filestore.fedora.names import true_name
+from filestore.store.address import address_of
 from tests.witness import labels_of, name_of
 
 EBUCORE = "http://www.ebu.ch/metadata/ontologies/ebucore/ebucore#"

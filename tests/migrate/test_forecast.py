@@ -2,8 +2,8 @@
 
 import pytest
 
-from migrate.forecast import Forecast
-from migrate.outcomes import Effort
+from migrate.results.forecast import Forecast
+from migrate.results.outcomes import Effort
 
 
 @pytest.mark.parametrize(

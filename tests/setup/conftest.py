@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from devtools.processes import FILESTORE, free_port, serving, through
-from filestore.envfiles import read_env_file, setting_line
+from filestore.inputs.envfiles import read_env_file, setting_line
 from tests.sites import Site
 
 

@@ -6,7 +6,7 @@ import sys
 from itertools import count
 
 from filestore.cli import progress
-from migrate import room
+from migrate.steps import room
 from tests.sites import wait_until
 
 

@@ -12,7 +12,7 @@ import requests
 from devtools.fedora import ADMIN
 from devtools.nginx import run_nginx, shipped_site
 from devtools.processes import PROJECT, free_port
-from filestore.config import Settings
+from filestore.inputs.config import Settings
 from filestore.setup.doctor.store import check_room, judge_mount
 from filestore.setup.volumes import mount_of
 from tests.disks import flip_bit

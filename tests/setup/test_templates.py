@@ -9,8 +9,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from devtools.processes import PROJECT
-from filestore.config import DEFAULT_HOST
-from filestore.envfiles import read_as_systemd, read_env_file, setting_line
+from filestore.inputs.config import DEFAULT_HOST
+from filestore.inputs.envfiles import read_as_systemd, read_env_file, setting_line
 from filestore.setup.installation import Installation
 from filestore.setup.rendering import SETTINGS_FILE, render_settings, render_site_files
 

@@ -3,7 +3,7 @@
 import pytest
 
 from filestore import FilestoreError
-from filestore.digests import sha256_of
+from filestore.fs.digests import sha256_of
 
 
 @pytest.mark.parametrize("promise", [{"size": 4}, {"sha256": sha256_of(b"other")}])

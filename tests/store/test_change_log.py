@@ -3,8 +3,9 @@ import sys
 
 import pytest
 
-from filestore.address import address_of
-from filestore.store import change_log, disk
+from filestore.fs import disk
+from filestore.store import change_log
+from filestore.store.address import address_of
 from filestore.store.root import Root
 from tests.disks import flip_bit
 from tests.sites import wait_until

@@ -12,8 +12,8 @@ import pytest
 
 from devtools.processes import FILESTORE
 from filestore import DamageError, StorageError
+from filestore.fs import disk
 from filestore.store import batch as batches
-from filestore.store import disk
 from tests.crash import interfere
 from tests.disks import digests_in, read, validate_store, validate_versions
 

@@ -4,8 +4,8 @@ import threading
 
 import pytest
 
-from filestore.digests import CHUNK, CheckedReader, sha256_of
 from filestore.errors import DamageError
+from filestore.fs.digests import CHUNK, CheckedReader, sha256_of
 from filestore.http import streaming
 
 CONTENT = random.Random(1).randbytes(9 * CHUNK + 5)

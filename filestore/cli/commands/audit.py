@@ -15,10 +15,10 @@ from filestore.cli.console import Console, command, parallelism
 from filestore.cli.findings import COLUMNS, bytes_remain_in, say_findings, workers_for
 from filestore.errors import FilestoreError
 from filestore.fixity import audit as auditing
-from filestore.fixity import findings
+from filestore.index import findings
+from filestore.index.database import STORE, Index
 from filestore.inventory import last_runs
-from filestore.inventory.index import STORE, Index
-from filestore.replicas import roster
+from filestore.replicas import registry
 from filestore.replicas.contract import Place
 from filestore.replicas.directory import DirectoryPlace
 from filestore.replicas.kinds import replica_at, require_replica_of
@@ -74,7 +74,7 @@ def audit(
     if as_csv:
         csv.writer(sys.stdout).writerow(COLUMNS)
     with console.index() as index:
-        known = roster.known(console.root, index)
+        known = registry.known(console.root, index)
         replicas, missed = _reach(console, console.settings.replicas)
         met = {place.name for place in replicas} | missed.keys()
         further = [name for name in known if name not in met and (repair or all_copies)]
@@ -147,7 +147,7 @@ class _Run:
         tally: Counter[str] = Counter()
         with (
             console.progress("Auditing", len(schedule.ids) or total or None) as advance,
-            roster.writing_to(console.root, place.name),
+            registry.writing_to(console.root, place.name),
         ):
             arguments = place, key, others, self.index, schedule, pool, self.repair, spares
             for report in auditing.audit(*arguments):

@@ -2,9 +2,9 @@
 
 import click
 
+from filestore.bag.names import folder_prefix
 from filestore.cli.console import Console, command, version_option
 from filestore.cli.working_copies import ignore_option
-from filestore.names import folder_prefix
 from filestore.text import quantity
 from filestore.worktree import update as updating
 

@@ -10,8 +10,8 @@ import click
 
 from filestore import limits
 from filestore.cli.console import Console, command
-from filestore.config import load_settings
 from filestore.errors import FilestoreError
+from filestore.inputs.config import load_settings
 from filestore.setup.doctor import examine, settings_checks
 from filestore.setup.doctor.verdicts import FAILED, NOTE, OK, UNKNOWN, Verdict
 from filestore.setup.site_settings import find_settings_file, load_site_settings

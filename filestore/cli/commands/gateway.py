@@ -7,8 +7,8 @@ import click
 
 from filestore.cli.console import Console, command
 from filestore.cli.serving import reloadable_settings, stop_timeout_option
-from filestore.config import Settings
 from filestore.errors import ConfigurationError, FilestoreError
+from filestore.inputs.config import Settings
 
 _PATIENCE_SECONDS = 2
 
@@ -54,7 +54,7 @@ def gateway(
                 f"FEDORA_URL is at port {own_port}, where the gateway would listen. Move Fedora to"
                 " a private port and give FEDORA_URL that, or choose another --port."
             )
-    if console.root.is_awaited():
+    if console.root.is_yet_to_be_created():
         console.warn(f"{console.root.path} held no store, so one is made. Is the volume mounted?")
     elif is_fedora_retired(console.root):
         raise ConfigurationError(

@@ -6,9 +6,9 @@ import sys
 import click
 
 from filestore.cli.console import Console, command, role_option, version_option
-from filestore.digests import chunks_of
 from filestore.errors import storage_errors
-from filestore.store import disk
+from filestore.fs import disk
+from filestore.fs.digests import chunks_of
 from filestore.store.lookup import find_version
 
 

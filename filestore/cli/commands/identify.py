@@ -7,7 +7,8 @@ import click
 
 from filestore.cli.console import Console, command, parallelism
 from filestore.errors import FilestoreError
-from filestore.inventory import formats, overview, records, search
+from filestore.index import records
+from filestore.inventory import formats, overview, search
 from filestore.inventory.tables import Database
 from filestore.inventory.updating import require_whole
 from filestore.parallel import Workers, cores

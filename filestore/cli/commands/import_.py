@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import click
 
+from filestore.bag.names import folder_prefix
 from filestore.cli.console import Console, authorship, command, limit_option
 from filestore.cli.versions import say_version
 from filestore.cli.working_copies import ignore_errors_option, ignore_option, say_paths, say_skipped
 from filestore.errors import DamageError, FilestoreError, InputError
-from filestore.names import folder_prefix
 from filestore.store.edits import Edit
 from filestore.text import byte_size, parse_size, quantity, read_lines
 from filestore.worktree.intake import import_directory

@@ -2,12 +2,12 @@
 
 import click
 
-from filestore.address import url_of
 from filestore.cli.console import Console, command, version_option
 from filestore.errors import (
     FilestoreError,
     GoneError,
 )
+from filestore.store.address import url_of
 from filestore.store.lookup import at, find_version
 
 

@@ -9,7 +9,7 @@ from filestore import limits
 from filestore.cli.console import NUMBER, Console, authorship, command, version_option
 from filestore.cli.versions import expect_option, open_store, say_version
 from filestore.errors import FilestoreError, InputError
-from filestore.idlists import read_ids
+from filestore.inputs.idlists import read_ids
 from filestore.store.lookup import locate
 from filestore.text import quantity
 

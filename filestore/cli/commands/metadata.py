@@ -8,7 +8,7 @@ import click
 from filestore import limits
 from filestore.cli.console import Console, authorship, command, version_option
 from filestore.cli.versions import expect_option, open_store, say_version
-from filestore.jsonfiles import read_json_object
+from filestore.inputs.jsonfiles import read_json_object
 from filestore.text import json_as_typed
 
 

@@ -7,10 +7,10 @@ import click
 
 from filestore.cli.console import Console, authorship, command
 from filestore.errors import ConfigurationError, FilestoreError, NotFoundError
-from filestore.fixity.findings import Report
+from filestore.index.database import STORE, index_path, read_index
+from filestore.index.findings import Report
 from filestore.inventory import erasure
-from filestore.inventory.index import STORE, index_path, read_index
-from filestore.replicas import roster
+from filestore.replicas import registry
 from filestore.replicas.directory import DirectoryPlace
 from filestore.replicas.kinds import replica_at, require_replica_of
 from filestore.replicas.purge import purge as destroy
@@ -40,7 +40,7 @@ def purge(
             raise NotFoundError(
                 f"There is no object {object_id} in {console.root.path}. Check the id."
             )
-        known = roster.known(console.root, index)
+        known = registry.known(console.root, index)
     if replicas and not console.settings.replicas:
         raise ConfigurationError("--replicas needs REPOSITORY_FILESTORE_REPLICAS. Set it.")
     places = [replica_at(name, console.root) for name in console.settings.replicas if replicas]

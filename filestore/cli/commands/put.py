@@ -4,10 +4,10 @@ import sys
 
 import click
 
-from filestore.address import url_of
+from filestore.bag.names import ORIGINAL
 from filestore.cli.console import Console, authorship, command
 from filestore.cli.versions import expect_option, open_store
-from filestore.names import ORIGINAL
+from filestore.store.address import url_of
 from filestore.store.lookup import locate
 
 

@@ -2,10 +2,10 @@
 
 from filestore.cli.console import Console, command
 from filestore.errors import ConfigurationError, storage_errors
-from filestore.inventory.index import STORE, index_path
+from filestore.fs import disk
+from filestore.index.database import STORE, index_path
 from filestore.inventory.tables import ALL_VERSIONS
 from filestore.inventory.updating import require_whole
-from filestore.store import disk
 from filestore.text import quantity
 
 

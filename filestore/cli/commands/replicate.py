@@ -14,10 +14,10 @@ import click
 from filestore.cli.console import Console, command, parallelism
 from filestore.cli.findings import say_transfer, say_transfers, workers_for
 from filestore.errors import ConfigurationError, FilestoreError
+from filestore.index.database import STORE, Index
 from filestore.inventory import erasure, last_runs
-from filestore.inventory.index import STORE, Index
+from filestore.replicas import registry
 from filestore.replicas import replicate as replication
-from filestore.replicas import roster
 from filestore.replicas.directory import DirectoryPlace
 from filestore.replicas.follow import POLL_SECONDS, Follower
 from filestore.replicas.kinds import replica_at
@@ -60,8 +60,8 @@ def replicate(
             return _forget(console, index, replicas[0].name)
         if new:
             for replica in replicas:
-                roster.forget(console.root, index, replica.name)
-        known = roster.known(console.root, index)
+                registry.forget(console.root, index, replica.name)
+        known = registry.known(console.root, index)
         for replica in replicas:
             if replica.is_local and replica.name not in known:
                 _warn_if_on_the_same_volume(console, replica.name)
@@ -98,9 +98,9 @@ def _warn_if_on_the_same_volume(console: Console, directory: str) -> None:
 
 
 def _forget(console: Console, index: Index, name: str) -> bool:
-    if name not in (known := roster.known(console.root, index)):
+    if name not in (known := registry.known(console.root, index)):
         raise click.UsageError(f"{name} is not a replica. Those are: {', '.join(known) or 'none'}.")
-    roster.forget(console.root, index, name)
+    registry.forget(console.root, index, name)
     console.say({"replica": name, "forgotten": True}, f"{name} no longer counts as a replica.")
     return True
 

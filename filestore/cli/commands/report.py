@@ -7,10 +7,10 @@ import click
 from filestore.cli.console import Console, command
 from filestore.cli.scopes import scope_of, scope_options
 from filestore.errors import storage_errors
+from filestore.fs import disk
 from filestore.inventory import health
 from filestore.inventory.tables import NEW_VERSIONS
 from filestore.inventory.updating import require_whole
-from filestore.store import disk
 from filestore.web.report import report_on
 
 

@@ -4,8 +4,8 @@ import click
 
 from filestore.cli.console import Console, command, parallelism
 from filestore.cli.findings import say_transfers, workers_for
-from filestore.inventory.index import RESTORED, STORE, index_or_stand_in, index_path
-from filestore.replicas import restore as restoring
+from filestore.fixity import restore as restoring
+from filestore.index.database import RESTORED, STORE, index_or_stand_in, index_path
 from filestore.replicas.directory import DirectoryPlace
 from filestore.replicas.kinds import replica_at
 from filestore.store.lookup import locate

@@ -2,12 +2,12 @@
 
 import click
 
-from filestore.address import address_of
 from filestore.bag.record import Version
 from filestore.cli.console import Console, authorship, command
 from filestore.cli.versions import expect_option, open_store, say_version
-from filestore.inventory.index import index_path
+from filestore.index.database import index_path
 from filestore.previews.cache import PreviewCache
+from filestore.store.address import address_of
 from filestore.store.lookup import find
 
 

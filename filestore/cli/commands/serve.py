@@ -55,7 +55,7 @@ def serve(
             f"On {exposed[0]}, anyone who can guess an id could read that object. Set"
             " REPOSITORY_FILESTORE_SECRET, or pass --public if every file is meant for everyone."
         )
-    if console.root.is_awaited():
+    if console.root.is_yet_to_be_created():
         console.warn(
             f"{console.root.path} holds no store yet; requests get 503 until the first write."
             " Is the volume mounted?"

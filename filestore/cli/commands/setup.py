@@ -9,9 +9,9 @@ from dataclasses import asdict
 import click
 
 from filestore.cli.console import Console, command
-from filestore.config import DEFAULT_HOST, load_settings
-from filestore.envfiles import is_setting, read_env_file
 from filestore.errors import ConfigurationError, FilestoreError
+from filestore.inputs.config import DEFAULT_HOST, load_settings
+from filestore.inputs.envfiles import is_setting, read_env_file
 from filestore.setup import answers
 from filestore.setup.directory import KEPT, WRITTEN, SetupDirectory
 from filestore.setup.procedure import Choices, Result, set_up

@@ -2,9 +2,9 @@
 
 import click
 
-from filestore.address import url_of
 from filestore.cli.console import NUMBER, Console, command, role_option, version_option
 from filestore.errors import ConfigurationError
+from filestore.store.address import url_of
 from filestore.store.lookup import find_version
 
 
@@ -34,7 +34,7 @@ def url(
         console.settings.host, stored.address, file.path, None if current else version.number
     )
     if expires:
-        from filestore.signing import sign
+        from filestore.store.signing import sign
 
         if not console.settings.secrets:
             raise ConfigurationError(

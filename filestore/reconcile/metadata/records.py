@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from filestore.bag.record import Version
-from filestore.digests import measure_on_disk, sha256_of
 from filestore.errors import DamageError
 from filestore.fedora.rdf import FEDORA, LDP, TYPE
+from filestore.fs.digests import measure_on_disk, sha256_of
 from filestore.reconcile.links import follows_fedora
 from filestore.reconcile.metadata import ntriples
 from filestore.reconcile.metadata.resources import (

@@ -10,7 +10,7 @@ from filestore.fedora import layout, rdf
 from filestore.fedora.paths import FedoraPath
 from filestore.reconcile.links import FileRef, came_from, resolve_link, type_in
 from filestore.reconcile.metadata import records, summary
-from filestore.reconcile.metadata.belonging import gather, keeper_of
+from filestore.reconcile.metadata.ownership import gather, keeper_of
 from filestore.reconcile.metadata.repository import Repository
 from filestore.reconcile.metadata.resources import DIGEST, MIME_TYPE, SIZE, Resource
 from filestore.reconcile.tenants import holds_objects, tenancy_of

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 from filestore.bag.record import json_bytes
 from filestore.errors import DamageError, storage_errors
 from filestore.fedora.paths import FedoraPath
+from filestore.fs import disk
 from filestore.reconcile import marks
 from filestore.reconcile.relinking.plans import Goal, Plan
-from filestore.store import disk, sidecars
+from filestore.store import sidecars
 from filestore.store.lookup import at
 from filestore.store.objects import JOURNAL, StoredObject
 from filestore.store.root import Root

@@ -7,14 +7,14 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from filestore.bag.names import UNKNOWN_TYPE, is_mime_type
 from filestore.bag.record import Version
-from filestore.digests import measure_on_disk
 from filestore.errors import ConflictError, DamageError
 from filestore.fedora import layout
 from filestore.fedora.names import true_name
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.states import State
-from filestore.names import UNKNOWN_TYPE, is_mime_type
+from filestore.fs.digests import measure_on_disk
 from filestore.reconcile.links import (
     FileRef,
     known_roles,

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from filestore.bag.names import is_mime_type
 from filestore.bag.record import with_path
 from filestore.fedora.states import State
-from filestore.names import is_mime_type
 from filestore.reconcile.links import FileRef, plain_url, type_in, with_type
 from filestore.reconcile.relinking.matching import is_same_type, stored_type
 from filestore.reconcile.relinking.survey import PLACEHOLDER, Binary

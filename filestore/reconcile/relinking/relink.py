@@ -5,12 +5,12 @@ The same procedure puts the bytes back in a rollback. It can be cut off anywhere
 
 from collections.abc import Iterable, Sequence
 
-from filestore.digests import chunks_of
 from filestore.errors import ConflictError, FedoraError, GoneError, NotFoundError
 from filestore.fedora import layout
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import Fedora
 from filestore.fedora.states import Resource, state_path
+from filestore.fs.digests import chunks_of
 from filestore.reconcile.relinking.confirm import confirm
 from filestore.reconcile.relinking.journal import (
     Journal,

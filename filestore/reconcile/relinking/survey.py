@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from filestore.bag.names import ORIGINAL
 from filestore.errors import GoneError, NotFoundError
 from filestore.fedora import layout
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import Fedora
 from filestore.fedora.states import Resource, State
-from filestore.names import ORIGINAL
 from filestore.reconcile.links import FileRef
 
 #: The snapshot that stands in while the only other one is made again. Sufia hides `auto`.

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
-from filestore.config import Settings
 from filestore.errors import FilestoreError, storage_error
+from filestore.inputs.config import Settings
 from filestore.inventory.retirement import is_fedora_retired
 from filestore.setup.doctor import copies, fedora, file_server, settings_checks, store, units
 from filestore.setup.doctor.verdicts import FAILED, OK, UNKNOWN, Verdict

@@ -6,12 +6,12 @@ import time
 from collections.abc import Iterator
 
 from filestore import times
-from filestore.config import Settings
 from filestore.errors import FilestoreError
+from filestore.index.database import STORE, Index, index_path, read_index
+from filestore.inputs.config import Settings
 from filestore.inventory import health, last_runs
-from filestore.inventory.index import STORE, Index, index_path, read_index
 from filestore.inventory.reachability import ReplicaWatch
-from filestore.replicas import roster
+from filestore.replicas import registry
 from filestore.replicas.contract import Place
 from filestore.replicas.kinds import replica_at
 from filestore.replicas.spot_check import lost_among
@@ -43,7 +43,7 @@ def check_replicas(
             "REPOSITORY_FILESTORE_REPLICAS is not set, so the timers make no second copy.",
             "Set it to a directory on another volume, or to a bucket.",
         )
-    known = roster.names(root)
+    known = registry.names(root)
     names = list(dict.fromkeys([*_configured(settings, root), *known]))
     watch = ReplicaWatch(root, _REPLICA_SECONDS, is_trial=settings.is_trial)
     for name, problem in watch.problems(names).items():

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from itertools import islice
 from urllib.parse import urlsplit
 
-from filestore.config import Settings
 from filestore.errors import FilestoreError
 from filestore.fedora.connect import connect
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import Fedora
+from filestore.inputs.config import Settings
 from filestore.reconcile.checkup import check_halves
 from filestore.setup import gateways
 from filestore.setup.answers import addresses_of, checks_links

@@ -9,15 +9,15 @@ from ipaddress import ip_address, ip_network
 from urllib.parse import quote, urlsplit
 
 from filestore.bag.record import File
-from filestore.config import Settings
 from filestore.errors import FilestoreError
 from filestore.fedora.http import Http, Reply
+from filestore.inputs.config import Settings
 from filestore.setup.doctor.verdicts import FAILED, OK, UNKNOWN, Verdict
 from filestore.setup.installation import port_of
-from filestore.signing import sign
 from filestore.store import change_log
 from filestore.store.lookup import at
 from filestore.store.root import MARKER, Root
+from filestore.store.signing import sign
 
 _PATIENCE_SECONDS = 15
 _REFUSED = (401, 403)

@@ -4,9 +4,9 @@ import os
 import shlex
 from collections.abc import Iterator, Mapping
 
-from filestore.config import Settings, load_settings
-from filestore.envfiles import is_setting, near_misses, read_as_systemd, read_env_file
 from filestore.errors import FilestoreError, missing_extra
+from filestore.inputs.config import Settings, load_settings
+from filestore.inputs.envfiles import is_setting, near_misses, read_as_systemd, read_env_file
 from filestore.inventory import notices
 from filestore.setup.doctor.verdicts import FAILED, NOTE, OK, Verdict
 from filestore.store import had_secret

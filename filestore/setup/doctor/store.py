@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 
-from filestore.config import Settings
+from filestore.inputs.config import Settings
 from filestore.setup.doctor.verdicts import FAILED, NOTE, OK, UNKNOWN, Verdict
 from filestore.setup.volumes import Mount, mount_of
 from filestore.store.root import MARKER, Root

@@ -4,7 +4,7 @@ import os
 import subprocess
 from collections.abc import Iterator
 
-from filestore.config import Settings
+from filestore.inputs.config import Settings
 from filestore.setup.doctor.verdicts import FAILED, NOTE, OK, UNKNOWN, Verdict
 from filestore.setup.next_steps import permission_commands, units_to_start
 

@@ -14,15 +14,15 @@ from filestore.errors import ConfigurationError, FilestoreError
 from filestore.setup.doctor import obstacles_to_relinking
 from filestore.setup.site_settings import load_site_settings
 from filestore.text import byte_size, quantity
-from migrate import preflight
 from migrate.cli.commands.run import run
 from migrate.cli.commands.verify import verify
 from migrate.cli.options import dry_run_option, timeout_option
 from migrate.cli.reporting import describe_freed, say_if_retired
 from migrate.cli.steps import Ended, Steps
 from migrate.job import Job
-from migrate.ledger import Ledger
-from migrate.second_copy import NOT_REPLICATED
+from migrate.results.ledger import Ledger
+from migrate.runner import preflight
+from migrate.steps.second_copy import NOT_REPLICATED
 
 # Roughly how the time is shared among the steps.
 _COPYING, _REPLICATING, _RELINKING, _VERIFYING, _AUDITING = 6, 2, 6, 2, 2

@@ -12,10 +12,10 @@ from filestore.cli.console import Console, command, options
 from filestore.parallel import Workers, cores
 from filestore.worktree.intake import refuse_overlap
 from migrate import procedures
-from migrate.attempts import attempt_offline
 from migrate.cli.options import dry_run_option, metadata_option, selected, selection
 from migrate.cli.reporting import leading, report_run
-from migrate.run import through_source
+from migrate.runner.attempts import attempt_offline
+from migrate.runner.run import through_source
 
 _COMMON = ("ids", "id_file", "workers", "scheduler")
 
@@ -45,7 +45,7 @@ def _source(name: str, summary: str, *own_options: Callable[..., Any]) -> click.
                 flag = f"--{key.replace('_', '-')}"
                 words += [flag] if value is True else [flag, os.path.abspath(value)]
         refuse_overlap(root, words[1])
-        if not root.is_awaited():
+        if not root.is_yet_to_be_created():
             root.identify()
         # The total is drawn now, so that the wrong kind of directory creates no store or log.
         total = next(items).objects

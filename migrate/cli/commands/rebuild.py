@@ -12,15 +12,15 @@ from filestore.errors import InputError
 from filestore.fedora.paths import FedoraPath
 from filestore.parallel import Workers
 from filestore.text import quantity
-from migrate import preflight
 from migrate.cli.options import timeout_option
 from migrate.cli.reporting import report_run
 from migrate.job import Job
 from migrate.rebuild.catalogue import Catalogue
 from migrate.rebuild.procedure import rebuild_all
 from migrate.rebuild.steps import refuse_anything_else
-from migrate.run import Run
-from migrate.watchdog import watching
+from migrate.runner import preflight
+from migrate.runner.run import Run
+from migrate.runner.watchdog import watching
 
 _NOT_SET = (
     "Fedora does not let these be set, so they are today's: when and by whom each resource was"

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 
 import click
 
-from filestore.address import address_of
 from filestore.cli.console import Console, command, current_user, parallelism
 from filestore.errors import ConfigurationError, InputError
 from filestore.inventory.retirement import is_fedora_retired
@@ -13,14 +12,15 @@ from filestore.parallel import Workers
 from filestore.reconcile.comparison import LOST_WRITE, STORE_BEHIND
 from filestore.reconcile.holding import REPLICA_AHEAD
 from filestore.store import witness
+from filestore.store.address import address_of
 from migrate.cli.options import timeout_option
 from migrate.cli.reporting import report_run
 from migrate.job import Job
-from migrate.outcomes import EMPTY, FAILED, PENDING, RECOVERED, Outcome
 from migrate.recover import procedure
 from migrate.recover.store_first import find_replicas
-from migrate.run import Run
-from migrate.tables import temporary_table
+from migrate.results.outcomes import EMPTY, FAILED, PENDING, RECOVERED, Outcome
+from migrate.results.tables import temporary_table
+from migrate.runner.run import Run
 
 
 @command("recover", notify=True)

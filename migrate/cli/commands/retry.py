@@ -10,7 +10,7 @@ import click
 from filestore.cli.console import Console, command, parallelism
 from filestore.errors import InputError
 from migrate.cli.options import dry_run_option, timeout_option
-from migrate.logs import EVERYTHING, to_retry, write_failures
+from migrate.results.logs import EVERYTHING, to_retry, write_failures
 
 
 @command("retry")

@@ -3,11 +3,12 @@
 from typing import Any
 
 from filestore.cli.console import Console, command
-from migrate import preflight, procedures
-from migrate.attempts import Procedure
+from migrate import procedures
 from migrate.cli.options import dry_run_option, selected, selection, timeout_option
 from migrate.cli.reporting import report_on_fedora
 from migrate.job import Job
+from migrate.runner import preflight
+from migrate.runner.attempts import Procedure
 
 
 @command("rollback", notify=True)

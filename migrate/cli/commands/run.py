@@ -10,21 +10,22 @@ import click
 from filestore.cli.console import Console, command
 from filestore.errors import InputError
 from filestore.reconcile import flags
-from migrate import preflight, procedures
-from migrate.attempts import Procedure, then
+from migrate import procedures
 from migrate.cli.options import dry_run_option, metadata_option, selected, selection, timeout_option
 from migrate.cli.reporting import report_on_fedora, say_if_retired
 from migrate.job import Job
-from migrate.second_copy import require_second_copy
+from migrate.runner import preflight
+from migrate.runner.attempts import Procedure, then
+from migrate.runner.walk import Target
 from migrate.steps.describe import count_unkept, describe
-from migrate.steps.reconcile import foresee_absent, reconcile_absent
-from migrate.walk import Target
+from migrate.steps.reconcile import estimate_absent, reconcile_absent
+from migrate.steps.second_copy import require_second_copy
 
 #: By --dry-run and --copy-only.
 _PROCEDURES = {
     (False, False): Procedure(procedures.migrate, reconcile_absent),
     (False, True): Procedure(procedures.copy_only),
-    (True, False): Procedure(procedures.dry_run, foresee_absent),
+    (True, False): Procedure(procedures.dry_run, estimate_absent),
     (True, True): Procedure(partial(procedures.dry_run, and_relink=False)),
 }
 

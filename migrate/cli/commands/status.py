@@ -9,17 +9,17 @@ import click
 
 from filestore.cli.console import Console, command
 from filestore.errors import InputError, StorageError
+from filestore.fs import disk
 from filestore.inventory.overview import MIGRATION_PROGRESS
 from filestore.reconcile.relinking.journal import unfinished
 from filestore.reconcile.tenants import tenancy_of
-from filestore.store import disk
 from filestore.store.root import Root
 from filestore.text import byte_size, quantity
 from migrate.cli.reporting import describe_freed
-from migrate.ledger import Ledger
-from migrate.logs import open_failures
-from migrate.outcomes import MIGRATED
-from migrate.run import RUNNING
+from migrate.results.ledger import Ledger
+from migrate.results.logs import open_failures
+from migrate.results.outcomes import MIGRATED
+from migrate.runner.run import RUNNING
 
 
 @command("status")

@@ -8,12 +8,13 @@ import click
 
 from filestore.cli.console import Console, command
 from filestore.text import cell
-from migrate import preflight, procedures
-from migrate.attempts import Procedure, then
+from migrate import procedures
 from migrate.cli.options import selected, selection, timeout_option
 from migrate.cli.reporting import report_on_fedora
 from migrate.job import Job
-from migrate.outcomes import Outcome
+from migrate.results.outcomes import Outcome
+from migrate.runner import preflight
+from migrate.runner.attempts import Procedure, then
 from migrate.steps.describe import verify_description
 from migrate.steps.reconcile import verify_absent
 from migrate.steps.verify import Row, verify_container

@@ -6,7 +6,7 @@ import pytest
 
 from devtools.old_stores import datastream, digest_of, foxml, located
 from filestore import GoneError
-from filestore.address import address_of
+from filestore.store.address import address_of
 from filestore.store.commit import commit
 from filestore.store.edits import Edit
 from filestore.store.lookup import locate

@@ -1,0 +1,1 @@
+"""The SQLite cache of what each copy holds, and the fixity history."""

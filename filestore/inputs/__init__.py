@@ -1,0 +1,1 @@
+"""What people type and save: settings, lists, spreadsheets and JSON."""

@@ -1,0 +1,1 @@
+"""The outcomes of a run, and the logs that keep them."""

@@ -1,0 +1,1 @@
+"""Takes objects through a procedure: finding them, retrying, and stopping."""
