@@ -6,6 +6,8 @@
 import ast
 import re
 
+import pytest
+
 from devtools.processes import PROJECT
 from filestore.codes import CODES, SECTIONS
 from filestore.index import findings
@@ -51,6 +53,7 @@ def codes_at(node, has_notes):
     return []
 
 
+@pytest.mark.integration
 def test_every_code_in_the_source_is_declared():
     used = {
         (code, path.name)

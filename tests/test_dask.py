@@ -47,6 +47,7 @@ def bytes_read(process):
         return int(counters.readline().split()[1])
 
 
+@pytest.mark.integration
 def test_rescue_replication_and_audit_give_the_result_of_one_machine(site, cluster):
     write_legacy_store(site.folder / "old", 300)
     replica = site.folder / "replica"

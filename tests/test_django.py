@@ -1,5 +1,6 @@
 import sys
 
+import pytest
 import requests
 
 from tests.disks import read
@@ -49,6 +50,7 @@ assert len(storage.listdir("papers/2026")[1]) == 1
 """
 
 
+@pytest.mark.integration
 def test_a_real_django_project_saves_lists_opens_and_deletes(site):
     site.settings["REPOSITORY_FILESTORE_SECRET"] = "a-key"
     manage = (sys.executable, "manage.py")

@@ -54,6 +54,7 @@ def test_what_was_stored_under_a_lifted_limit_still_opens_changes_and_reverts(st
 
 
 @pytest.mark.parametrize(("depth", "status"), [(979, 0), (200_000, 1)])
+@pytest.mark.integration
 def test_deep_metadata_that_is_already_stored_costs_only_its_own_object(
     filled, monkeypatch, depth, status
 ):

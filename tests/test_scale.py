@@ -34,6 +34,7 @@ def assert_below(limit, **peaks):
 
 
 @pytest.mark.parametrize("size", SIZES)
+@pytest.mark.integration
 def test_a_deposit_and_a_download_take_little_memory(site, size):
     path = large_file(site, size)
     site.settings["REPOSITORY_FILESTORE_WRITE_CREDENTIALS"] = "token"
@@ -65,6 +66,7 @@ def test_a_migration_takes_little_memory(linked, size):
 
 
 @pytest.mark.parametrize("blocks", [50, pytest.param(256, marks=pytest.mark.long)])
+@pytest.mark.integration
 def test_an_export_with_much_base64_takes_little_memory(site, blocks):
     block, digest = bytes(range(256)) * 3 * 4096, hashlib.sha256()
     managed = datastream("OBJ", "M", (0, 2009, "<foxml:binaryContent>|</foxml:binaryContent>"))

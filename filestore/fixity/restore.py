@@ -120,8 +120,11 @@ def _repair_from_replica(replica: Place, store: Place, known: Known) -> Report:
     """Check and repair the store's copy from the replica, and report if their histories differ.
 
     The check expects every version that the object's mark knows of, since it may clear that
-    mark.
+    mark. It expects the replica's newer versions too: an index that was restored with the store
+    knows nothing of them.
     """
+    if max(replica.copy(known.address).numbers(), default=0) > known.newest:
+        known = Known(known.address, known.newest)  # with no seal, the audit asks the replica
     marked = store.marked(known.address)
     if marked and marked.newest > known.newest:
         known = Known(known.address, marked.newest)

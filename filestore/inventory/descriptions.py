@@ -30,7 +30,10 @@ class Description:
 
 
 def describe(metadata: Mapping[str, object]) -> Description:
-    """Read an object's metadata. Any `access` but public or open is a restriction."""
+    """Read an object's metadata. Any `access` but public or open is a restriction.
+
+    So is an embargo or a lease whose date cannot be read, since it may be in force.
+    """
     embargo, lease = _moment(metadata.get("embargo_until")), _moment(metadata.get("lease_until"))
     stated = {text.strip().lower() for text in _strings_in(metadata.get("access"))} - {""}
     if not stated:
@@ -40,6 +43,8 @@ def describe(metadata: Mapping[str, object]) -> Description:
     else:
         access = RESTRICTED
     if (embargo and embargo > time.time()) or (lease and lease <= time.time()):
+        access = RESTRICTED
+    if any(_is_unreadable_date(metadata.get(name)) for name in ("embargo_until", "lease_until")):
         access = RESTRICTED
     searched = [value for name, value in metadata.items() if _SEARCHED.fullmatch(name.lower())]
     return Description(
@@ -77,6 +82,14 @@ def _strings_in(value: object) -> list[str]:
         elif isinstance(inner, list):
             waiting += reversed(inner)
     return strings
+
+
+def _is_unreadable_date(value: object) -> bool:
+    """Whether a value says something that is no ISO 8601 date, such as `15/01/2027`."""
+    is_blank = not value or (
+        isinstance(value, str | list) and not "".join(_strings_in(value)).strip()
+    )
+    return not is_blank and _moment(value) is None
 
 
 def _moment(value: object) -> float | None:

@@ -39,6 +39,16 @@ class Installation:
         return [self.root, *([os.path.dirname(self.index)] if self.index else [])]
 
     @property
+    def listen_port(self) -> int:
+        """The file server's port."""
+        return split_address(self.listen)[1]
+
+    @property
+    def gateway_port(self) -> int:
+        """The gateway's port."""
+        return split_address(self.gateway)[1]
+
+    @property
     def mount_unit(self) -> str:
         """The name that systemd gives to the mount of the store's volume."""
         name = re.sub(
@@ -56,7 +66,7 @@ class Installation:
     @property
     def needs_nginx(self) -> bool:
         """Whether the public name is another address than the file server's own."""
-        return self.uses_tls or port_of(self.host) != split_address(self.listen)[1]
+        return self.uses_tls or port_of(self.host) != self.listen_port
 
     @property
     def uses_tls(self) -> bool:

@@ -14,7 +14,7 @@ from filestore.parallel import Workers
 from filestore.reconcile.links import fedora_lock
 from filestore.replicas.contract import Place
 from filestore.replicas.directory import DirectoryPlace
-from filestore.replicas.leads import Kind, Lead, leads_of
+from filestore.replicas.leads import Kind, Lead, lead_in, leads_of
 from filestore.replicas.purge import tombstone_of
 from filestore.replicas.transfer import Transferred, copy_notes, copy_records
 from filestore.store import holds, witness
@@ -64,6 +64,7 @@ def catch_up(replica: Place, root: Root, index: Index, settings: Settings) -> It
                     _require_whole(result)
                     outcome.versions, outcome.size = result.versions, result.sent
                 copy_notes(replica.copy(lead.address), store.copy(lead.address))
+                _require_caught_up(replica, store, lead)
                 outcome.notes.append(("recovered", f"brought forward from {replica.name}"))
         yield outcome
     copy_records(replica, store)
@@ -75,6 +76,15 @@ def _require_whole(result: Transferred) -> None:
         raise DamageError(
             f"Not all of it could be restored: {result.report.findings[0].message}."
             " Run `filestore audit --repair`, which tries every replica, then recover again."
+        )
+
+
+def _require_caught_up(replica: Place, store: Place, lead: Lead) -> None:
+    """Raise DamageError if the replica is still ahead in an object that was just restored."""
+    if remaining := lead_in(replica.copy(lead.address), store.copy(lead.address)):
+        raise DamageError(
+            f"{remaining} Run `filestore audit --all-copies --repair`, then recover again.",
+            "replica-ahead",
         )
 
 

@@ -46,7 +46,8 @@ def recover_objects(run: Run, job: Job, circumstances: Circumstances) -> Iterato
             )
         circumstances = replace(circumstances, fedora_lost_since=since)
         if since is not None:
-            run.closing_lines.append("Fedora is older than the store.")
+            tense = "is" if job.is_dry_run else "was"
+            run.closing_lines.append(f"Fedora {tense} older than the store.")
         cases = (
             Case(FedoraPath.listed(owner), FedoraPath.listed(binary) if binary else None)
             for owner, binary in database.execute("SELECT * FROM cases ORDER BY owner")

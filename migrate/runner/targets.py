@@ -73,7 +73,9 @@ def _visit_all(
     fedora = job.fedora
     servers: set[str | None] = set()
     was_moved = False
-    dirty = (mark.owner for _, mark in marks.dirty(run.root)) if run.logs and is_whole else ()
+    # A withdrawal waits for the whole walk, which alone shows whether a tombstone is a move's.
+    takes_dirty_first = run.logs and is_whole and not job.withdraw_deleted
+    dirty = (mark.owner for _, mark in marks.dirty(run.root)) if takes_dirty_first else ()
     first = {path for path in dirty if path and path.is_inside(fedora.base)}
 
     def should_visit(target: Target | Outcome) -> bool:

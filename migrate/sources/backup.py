@@ -96,7 +96,7 @@ def read(
     return _objects(
         os.path.abspath(directory),
         urlsplit(settings.fedora_url or "/rest"),
-        settings.require_root(),
+        settings.root or "",
         with_metadata=with_metadata,
     )
 

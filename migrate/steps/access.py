@@ -3,6 +3,7 @@
 from filestore.fedora import rdf
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.server import Fedora
+from filestore.reconcile.relinking.survey import Ghost
 from migrate.job import LiveObject
 from migrate.results.outcomes import Note
 
@@ -14,6 +15,8 @@ def exposure(item: LiveObject) -> list[Note]:
     """Return a note if the object is restricted in Fedora, and our host is open to anyone."""
     if not item.job.is_host_open or item.owner.is_binary:
         return []
+    if isinstance(item.owner, Ghost):
+        return []  # it has no description, and so no restriction
     what = _restriction(item.job.fedora, item.owner.path)
     message = f"{item.owner.path} has {what}, but {item.job.settings.host} serves it to anyone"
     return [("exposed", message)] if what else []

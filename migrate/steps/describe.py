@@ -33,6 +33,8 @@ def describe(job: Job, path: FedoraPath, has_binaries: bool, *, dry_run: bool) -
     if not path.key:
         return Report()
     linked = job.linked(path, locate(job.root, job.id_of(path)))
+    if (head := linked.head()) and is_takedown(head):
+        return Report(UNCHANGED)  # any new version would undo the takedown
     if dry_run:
         with linked.lock(shared=True):
             observation = _observe(linked, has_binaries=has_binaries)

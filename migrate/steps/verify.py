@@ -186,5 +186,7 @@ def _history_problems(job: Job, stored: StoredObject, binary: Binary) -> Iterato
 
 
 def _container_snapshots(fedora: Fedora, container: FedoraPath) -> list[Note]:
+    if not container.key:
+        return []  # the root has no snapshots, and Fedora 4 answers 500 when it is asked for them
     what = "holds bytes in a container's snapshot; deleting the snapshot frees them"
     return [("container-snapshot", f"{path} {what}") for path in fedora.frozen_binaries(container)]

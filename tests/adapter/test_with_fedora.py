@@ -13,6 +13,10 @@ from tests.proxy import READS, behind_proxy
 from tests.witness import assert_external, labels_of, name_of
 
 
+def link_to(stored):
+    return f"{stored.url}?sha256={stored.sha256[:16]}"
+
+
 def binary_of(site, object_id=ID):
     return f"{site.filler.base}/{address_of(object_id)}/files/original"
 
@@ -29,7 +33,7 @@ def test_with_the_switch_on_fedora_redirects_and_holds_no_bytes(linked, fedora):
     for place, index in zip(places, (0, 1, 1), strict=True):
         reply = requests.get(place)
         assert [each.status_code for each in reply.history] == [307]
-        assert (reply.url, reply.content) == (stored[index].url, bodies[index])
+        assert (reply.url, reply.content) == (link_to(stored[index]), bodies[index])
         assert name_of(place) == "wörld.png"
     assert not any(file_in_fedora(fedora, body).exists() for body in bodies)
     validate_store(linked.root)
@@ -68,7 +72,7 @@ def test_when_any_write_to_fedora_fails_a_repeat_finishes_the_job(linked, fedora
             binary_of(linked, object_id),
         )
         assert (stored.version, len(linked.store.versions(object_id))) == (1, 1)
-        assert requests.get(binary, auth=fedora.auth).url == stored.url
+        assert requests.get(binary, auth=fedora.auth).url == link_to(stored)
         assert name_of(binary, fedora.auth) == "résumé.pdf"
         assert b"OriginalFile" in requests.get(f"{binary}/fcr:metadata", auth=fedora.auth).content
         assert fedora.auth or labels_of(binary) == ["version1"]
@@ -79,7 +83,7 @@ def test_deposits_side_by_side_never_give_fedora_4_two_writes_at_once(linked):
     proxy = behind_proxy(linked)
 
     def deposit(object_id):
-        return linked.adapter().deposit(object_id, b"bytes", "a.pdf").url
+        return link_to(linked.adapter().deposit(object_id, b"bytes", "a.pdf"))
 
     ids = [f"object{number}" for number in range(8)]
     with ThreadPoolExecutor(len(ids)) as depositors:

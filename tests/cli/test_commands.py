@@ -67,6 +67,7 @@ def test_users_text_cannot_forge_a_line_or_steer_a_terminal(site, store):
         ("ls --env-file missing.env", 2, "missing.env"),
     ],
 )
+@pytest.mark.integration
 def test_bad_input_gets_its_cause_and_changes_nothing(site, store, words, status, cause):
     store.deposit("abc", b"x", filename="a")
     assert cause in site.filestore(*words.split(), expect=status).errors

@@ -47,6 +47,7 @@ def test_each_bag_of_the_conformance_suite_gets_its_result(site, store, public_d
 
 
 @pytest.mark.parametrize("packing", [None, "zip", "tar", "gztar"])
+@pytest.mark.integration
 def test_a_bag_comes_in_with_its_bag_info_however_it_is_packed(site, store, bag, packing):
     source = (
         shutil.make_archive(str(site.folder / "sent"), packing, site.folder, "bag")

@@ -55,6 +55,7 @@ def test_each_public_fixture_imports_whole_or_is_refused(site, store, public_dat
     validate_store(site.root)
 
 
+@pytest.mark.integration
 def test_our_export_is_valid_ocfl_and_comes_back_unchanged(site, store):
     store.deposit("ark:/1/a", b"A", filename="50% a/b?.png", author="Ada", message="First")
     store.deposit("ark:/1/a", b"", filename="small.jpg", role="thumbnail")

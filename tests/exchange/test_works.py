@@ -40,6 +40,7 @@ def assert_round_trip(site, work):
 
 
 @pytest.mark.parametrize("pages", [100, pytest.param(2000, marks=pytest.mark.long)])
+@pytest.mark.integration
 def test_a_book_is_preserved_in_parallel_changed_and_deleted(site, store, pages):
     writers = [site.start((sys.executable, "-c", WRITER, first, pages)) for first in range(4)]
     wait_until(site.directory("page-1").exists)

@@ -9,6 +9,7 @@ from filestore.fedora.paths import FedoraPath
 
 
 @given(st.lists(st.text(min_size=1).filter(lambda name: "/" not in name), max_size=4))
+@pytest.mark.integration
 def test_any_names_are_encoded_exactly_once(names):
     path = FedoraPath(tuple(names))
     assert FedoraPath.requested(str(path)) == FedoraPath.listed(f"http://host{path}") == path

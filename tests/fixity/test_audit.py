@@ -78,6 +78,7 @@ def bags_in(root):
 
 
 @pytest.mark.parametrize("kind", DAMAGE)
+@pytest.mark.integration
 def test_each_kind_of_damage_has_its_code_and_is_repaired(replicated, kind):
     (code, harm), site = DAMAGE[kind], replicated
     before = bags_in(site.root)
@@ -160,6 +161,7 @@ def test_a_root_that_is_not_mounted_is_an_error(site, command):
 
 @pytest.mark.parametrize("witness", ["index", "replica"])
 @pytest.mark.parametrize("kind", ["missing object", "newest version lost without trace"])
+@pytest.mark.integration
 def test_a_loss_is_noticed_from_the_index_or_a_replica_alone(replicated, witness, kind):
     if witness == "index":
         del replicated.settings["REPOSITORY_FILESTORE_REPLICAS"]
@@ -171,6 +173,7 @@ def test_a_loss_is_noticed_from_the_index_or_a_replica_alone(replicated, witness
 
 
 @pytest.mark.parametrize("budget", [("--max-bytes", "1"), ("--max-time", "0")])
+@pytest.mark.integration
 def test_a_budget_covers_the_store_over_several_nights(site, budget):
     ids = ["one", "two", "three"]
     for object_id in ids:
@@ -227,6 +230,7 @@ def test_a_shared_file_is_read_once_and_from_the_disk(filled, monkeypatch):
     assert sorted(forgotten) == sorted({path.stat().st_ino for path in files})
 
 
+@pytest.mark.integration
 def test_an_audit_beside_eight_writers_reports_nothing_false(replicated):
     script = (
         "import os, sys, time, filestore\nstore = filestore.Store('store')\nfor n in range(500):\n"

@@ -30,6 +30,7 @@ def harm(path, dice):
 @pytest.mark.parametrize(
     "seed", [*range(30), *(pytest.param(each, marks=pytest.mark.long) for each in range(30, 400))]
 )
+@pytest.mark.integration
 def test_while_one_good_copy_remains_all_comes_back_and_no_good_copy_is_overwritten(tmp_path, seed):
     dice, roots = random.Random(seed), [tmp_path / name for name in ("store", "second", "third")]
     for _ in range(6):
@@ -68,6 +69,7 @@ def test_while_one_good_copy_remains_all_comes_back_and_no_good_copy_is_overwrit
             validate_store(root)
 
 
+@pytest.mark.integration
 def test_a_repair_that_is_killed_anywhere_is_finished_by_the_next(replicated):
     wanted, directory = bags_in(replicated.root), replicated.directory("abc")
     for step in count(1, 3):

@@ -111,6 +111,15 @@ def test_verify_names_a_description_that_is_stale_or_missing(front, site):
     site.migrate("verify")
 
 
+def test_a_takedown_does_not_fail_the_nightly_run_and_is_not_undone_by_it(front, site):
+    site.filler.single()
+    site.migrate("run", "--with-metadata")
+    (object_id,) = site.store.ids()
+    site.filestore("rm", object_id)
+    site.migrate("run", "--with-metadata")
+    assert list(site.store.ids()) == []
+
+
 @pytest.mark.parametrize("fedora", ["fedora6"], indirect=True)
 def test_a_binary_whose_parent_was_never_made_is_migrated_and_written(front, site):
     path = "/qq/11/qq/11/qq11qq11q/original"

@@ -65,6 +65,7 @@ def test_no_request_fails_over_20_reloads_and_5_restarts(idle_front):
     reload_and_restart(idle_front, 20, 5, Load(idle_front.url, 50_000_000, upload_seconds=16))
 
 
+@pytest.mark.integration
 def test_a_reload_takes_new_code_and_settings_and_waits_for_no_transfer(site):
     code, log = site.folder / "code", site.folder / "serve.log"
     shutil.copytree(PROJECT / "filestore", code / "filestore")

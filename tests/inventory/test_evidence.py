@@ -35,6 +35,7 @@ def lose_index(site):
 
 
 @pytest.mark.parametrize("rivals", [1, 2])
+@pytest.mark.integration
 def test_two_histories_are_named_and_both_can_be_kept(run, filled, rivals):
     shutil.rmtree(filled.directory("xyz"))
     for number in range(rivals):

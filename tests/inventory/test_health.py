@@ -28,6 +28,7 @@ def follow_the_advice(site, status=1):
     site.filestore("health")
 
 
+@pytest.mark.integration
 def test_whether_everything_has_three_copies(safe):
     ended = safe.filestore("health", "--copies", 3, "--json")
     assert [(each["id"], each["copies"]) for each in ended.records] == [("abc", 3), ("xyz", 3)]
@@ -50,6 +51,7 @@ def test_the_shipped_timer_brings_every_copy_to_health_and_keeps_it_there(replic
         replicated.filestore("health", "--copies", 2)
 
 
+@pytest.mark.integration
 def test_what_is_damaged_and_what_to_do(safe):
     flip_bit(safe.directory("xyz") / "data/x.txt")
     flip_bit(safe.folder / "third one/ab/c_/__/__/abc/versions/1/data/a.txt")
@@ -63,6 +65,7 @@ def test_what_is_damaged_and_what_to_do(safe):
     follow_the_advice(safe)
 
 
+@pytest.mark.integration
 def test_missing_evidence_is_never_health(safe):
     (safe.folder / "second").rename(safe.folder / "unmounted")
     assert states(safe, "--copies", 2)["abc"] == ["good", "unreachable", "good"]
@@ -75,11 +78,13 @@ def test_missing_evidence_is_never_health(safe):
     follow_the_advice(safe, status=2)
 
 
+@pytest.mark.integration
 def test_a_store_that_was_never_audited_is_not_known_to_be_well(filled):
     assert states(filled) == {"abc": ["not-checked"], "xyz": ["not-checked"]}
     follow_the_advice(filled)
 
 
+@pytest.mark.integration
 def test_a_replica_on_the_stores_own_volume_is_no_second_copy_except_in_a_trial(safe):
     del safe.settings["REPOSITORY_FILESTORE_TRIAL"]
     ended = safe.filestore("health", "--json", expect=1)

@@ -13,6 +13,7 @@ def checks(site, object_id, **settings):
     return [(each["replica"], each["outcome"]) for each in events if each["type"] == "fixity check"]
 
 
+@pytest.mark.integration
 def test_every_check_of_every_copy_outlives_the_index_and_the_store(replicated):
     site, replica = replicated, str(replicated.folder / "replica")
     site.filestore("audit")

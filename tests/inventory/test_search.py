@@ -118,6 +118,7 @@ def test_the_file_with_this_checksum_is_found_by_any_that_was_recorded(shelf):
     assert "not a checksum" in shelf.filestore("find", "--digest", "xyz", expect=2).errors
 
 
+@pytest.mark.integration
 def test_last_weeks_deposits_leave_out_what_is_older(shelf):
     old = [("photos", "trip/sea.jpg")]
     recent = [each for each in found(shelf) if each not in old]

@@ -87,6 +87,7 @@ CHANGES = st.tuples(
 
 @settings(max_examples=12)
 @given(st.lists(CHANGES, min_size=4, max_size=10))
+@pytest.mark.integration
 def test_an_index_that_followed_each_change_equals_a_new_one(tmp_path_factory, changes):
     def contents(site):
         with inventory_of(site).current() as (database, _):
@@ -144,6 +145,7 @@ def test_find_and_report_keep_to_one_container(book, filestore):
 
 
 @pytest.mark.parametrize("journal", ["delete", "wal"])
+@pytest.mark.integration
 def test_after_a_purge_no_index_holds_the_name_or_the_title(book, filestore, journal):
     replica = book.folder / "replica"
     book.settings["REPOSITORY_FILESTORE_REPLICAS"] = str(replica)

@@ -59,6 +59,7 @@ def contents_of_index(site):
 
 
 @pytest.mark.parametrize("kills", [2, pytest.param(60, marks=pytest.mark.long)])
+@pytest.mark.integration
 def test_after_eight_writers_are_killed_at_random_the_index_equals_a_rebuilt_one(site, kills):
     dice, replica = random.Random(kills), site.folder / "replica"
     site.store.deposit("first", b"1", filename="a")
@@ -140,6 +141,7 @@ def test_catching_up_goes_on_from_where_the_time_ran_out(library, monkeypatch):
 
 
 @pytest.mark.parametrize("has_index", [True, False])
+@pytest.mark.integration
 def test_one_who_may_not_write_the_index_gets_the_same_answers(site, has_index):
     site.store.deposit("abc", b"1", filename="a")
     if has_index:
@@ -167,6 +169,7 @@ def test_a_deposit_does_not_wait_for_a_locked_index(site):
     ("path", "data"),
     [("versions/1/version.json", b"{}"), ("events/2020-repair.json", b"[]")],
 )
+@pytest.mark.integration
 def test_one_object_that_cannot_be_read_costs_only_itself(filled, path, data):
     (filled.directory("abc") / path).unlink(missing_ok=True)
     filled.write(filled.directory("abc") / path, data)

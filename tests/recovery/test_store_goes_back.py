@@ -131,6 +131,7 @@ def assert_joined(site):
     assert (site.store.version(A).number, read(site.store, A, role="thumbnail")) == (4, b"small")
 
 
+@pytest.mark.integration
 def test_two_histories_are_joined_and_every_replica_takes_the_result(site):
     two_histories(site)
     site.filestore("replicate", site.folder / "late")
@@ -144,6 +145,7 @@ def test_two_histories_are_joined_and_every_replica_takes_the_result(site):
 
 
 @pytest.mark.parametrize("stride", [23, pytest.param(2, marks=pytest.mark.long)])
+@pytest.mark.integration
 def test_a_joining_that_is_killed_is_finished_by_the_next_recovery(site, stride):
     two_histories(site)
     step = 1

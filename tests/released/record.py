@@ -99,7 +99,7 @@ def record_installation(folder, checkout, release, fedora):
 
 
 def hide_temporary_folder(folder):
-    """Take the recording machine's path out of the history. Lengths stay, since offsets are kept."""
+    """Take the recording machine's path out of the history, keeping every length and offset."""
     start = tempfile.gettempdir().encode() + b"/"
     for path in [
         *folder.glob("*/.filestore-records/*/*"),

@@ -32,6 +32,7 @@ def assert_same(taken, released):
 
 
 @pytest.mark.parametrize("part", tour.WITHOUT_FEDORA)
+@pytest.mark.integration
 def test_every_status_and_field_of_the_release_is_still_given(site, part):
     assert_answers_as_released(part, site)
 

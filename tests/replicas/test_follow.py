@@ -75,6 +75,7 @@ def test_the_fixity_history_is_replicated_and_restored(filled, replica):
 
 
 @pytest.mark.parametrize("rounds", [1, pytest.param(10, marks=pytest.mark.long)])
+@pytest.mark.integration
 def test_after_eight_writers_are_killed_the_changes_make_the_replica_equal(replicated, rounds):
     site, dice = replicated, random.Random(rounds)
     for number in range(rounds):
@@ -97,6 +98,7 @@ def test_after_eight_writers_are_killed_the_changes_make_the_replica_equal(repli
     assert site.filestore("replicate", "--json").summary["versions"] == 0
 
 
+@pytest.mark.integration
 def test_a_follower_sends_each_deposit_and_outlasts_the_loss_of_its_replica(replicated):
     replica, away = replicated.folder / "replica", replicated.folder / "away"
     follower = replicated.start(FILESTORE, "replicate", "--follow")

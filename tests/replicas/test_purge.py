@@ -10,6 +10,7 @@ from tests.disks import read
 REMAINS = "*/ab/c_/__/__/abc/**/*.txt"
 
 
+@pytest.mark.integration
 def test_purge_asks_first_and_leaves_only_a_tombstone(filled):
     for answer in (b"n\n", b""):
         filled.filestore("purge", "abc", stdin=answer, expect=1)
@@ -22,6 +23,7 @@ def test_purge_asks_first_and_leaves_only_a_tombstone(filled):
         filled.store.deposit("abc", b"again")
 
 
+@pytest.mark.integration
 def test_a_purged_object_comes_back_only_when_asked(filled, replica):
     filled.settings["REPOSITORY_FILESTORE_REPLICAS"] = replica
     filled.filestore("replicate")
@@ -46,6 +48,7 @@ def test_a_purge_reaches_replicas_when_told_to(replicated):
     assert not list(replicated.folder.glob("replica/**/data"))
 
 
+@pytest.mark.integration
 def test_a_purge_that_is_killed_is_reported_until_it_is_finished(replicated):
     site, saved, reported = replicated, replicated.folder / "saved", 0
     site.filestore("audit")

@@ -90,6 +90,7 @@ def test_the_store_and_a_replica_repair_each_other(filled, replica):
     ]
 
 
+@pytest.mark.integration
 def test_a_replication_killed_anywhere_shows_only_whole_versions(replicated):
     replica, aside = replicated.folder / "replica", replicated.folder / "aside"
     replica.rename(aside)

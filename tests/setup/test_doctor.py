@@ -240,6 +240,7 @@ def test_fedora_6_must_allow_our_host_and_be_let_in(new_site, fedora6):
     assert "Check FEDORA_USER and FEDORA_PASSWORD" in site.doctor(expect=1)
 
 
+@pytest.mark.integration
 def test_notices_are_sent_on_request(new_site, site, webhook):  # noqa: F811
     new_site.settings[NOTIFY] = site.settings[NOTIFY]
     new_site.set_up()
@@ -261,7 +262,7 @@ def test_the_public_nginx_file_of_an_earlier_release_is_noticed(new_site, progra
     site.filestore("replicate")
     site.filestore("audit", "--all-copies")
     site.start_server("serve")
-    copied = PROJECT / "tests/released/config/nginx-public.conf"
+    copied = PROJECT / "tests/released/config-3aa80ca/nginx-public.conf"
     with run_nginx(shipped_site(copied, folder, site.root, port, site.port), folder, port):
         assert "ignores a link's checksum" in site.doctor(expect=1)
     today = shipped_site("nginx-public.conf", folder, site.root, port, site.port)

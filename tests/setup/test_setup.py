@@ -16,6 +16,7 @@ STORE, SECRET = "REPOSITORY_FILESTORE", "REPOSITORY_FILESTORE_SECRET"
 HOST, REPLICAS = "REPOSITORY_FILESTORE_HOST", "REPOSITORY_FILESTORE_REPLICAS"
 
 
+@pytest.mark.integration
 def test_staff_and_prometheus_get_in_and_a_stranger_does_not(new_site):
     site = new_site
     printed = site.set_up().text
@@ -33,6 +34,7 @@ def test_staff_and_prometheus_get_in_and_a_stranger_does_not(new_site):
     assert site.doctor() == ""
 
 
+@pytest.mark.integration
 def test_a_second_run_changes_nothing_and_keeps_edits(new_site):
     site = new_site
     site.set_up("--user", "archive")
@@ -90,6 +92,7 @@ def test_at_a_terminal_it_asks_again_after_an_answer_that_fails(new_site):
         (SECRET, "two\nlines", "holds a line break"),
     ],
 )
+@pytest.mark.integration
 def test_an_answer_that_cannot_work_is_refused_and_nothing_is_written(new_site, name, value, cause):
     new_site.settings[name] = value.format(new_site.folder, url=new_site.url)
     assert cause in new_site.set_up(expect=2).errors
@@ -128,6 +131,7 @@ def test_systemd_and_nginx_take_the_files_for_a_path_with_a_space(new_site, prog
             assert site.doctor() == ""
 
 
+@pytest.mark.integration
 def test_a_store_that_has_had_a_secret_is_not_served_without_one(new_site):
     site, lost = new_site, {SECRET: None, f"{STORE}_READ_CREDENTIALS": None}
     site.store.deposit("abc", b"embargoed", filename="a.txt")

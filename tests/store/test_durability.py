@@ -25,6 +25,7 @@ def contents(store, object_id):
 
 
 @pytest.mark.parametrize("before", [[], [b"old"]], ids=["new object", "new version"])
+@pytest.mark.integration
 def test_a_kill_at_any_step_leaves_the_old_version_or_the_new(site, before):
     source, seen = site.write("new.txt", b"new"), set()
     for step in count(1):
@@ -46,6 +47,7 @@ def test_a_kill_at_any_step_leaves_the_old_version_or_the_new(site, before):
     assert seen == {len(before), len(before) + 1}
 
 
+@pytest.mark.integration
 def test_after_any_kill_an_audit_finishes_the_top_level_bag(site):
     source, codes = site.write("new.txt", b"new"), set()
     for step in count(1):
@@ -115,6 +117,7 @@ class PowerCuts:
 
 @pytest.mark.parametrize("way", ["_syncs_whole", "_little_is_unwritten"])
 @pytest.mark.parametrize("is_so", [True, False])
+@pytest.mark.integration
 def test_all_is_synced_before_it_is_renamed_and_before_a_call_returns(
     site, monkeypatch, way, is_so
 ):
@@ -151,6 +154,7 @@ def test_all_is_synced_before_it_is_renamed_and_before_a_call_returns(
 
 
 @pytest.mark.parametrize("before", [[], [b"old"]], ids=["new object", "new version"])
+@pytest.mark.integration
 def test_a_disk_that_fills_at_any_step_gives_an_error_and_no_litter(site, monkeypatch, before):
     def fill():
         struck.append(True)

@@ -56,6 +56,7 @@ def test_any_name_gives_a_valid_bag_and_is_kept_in_the_record(site, store, name)
 
 
 @given(st.lists(st.text(max_size=6), min_size=1, max_size=4), st.text(max_size=8))
+@pytest.mark.integration
 def test_random_names_and_ids_give_valid_bags(tmp_path_factory, names, object_id):
     store = Store(root := tmp_path_factory.mktemp("store"))
     for number, name in enumerate(names):
@@ -235,6 +236,7 @@ def test_withdrawal_destroys_nothing_and_can_be_undone(site, store):
     validate_store(site.root)
 
 
+@pytest.mark.integration
 def test_a_batch_stores_new_repeated_and_contested_objects(site, store):
     store.deposit("old", b"0", filename="a")
     with store.batch() as batch:

@@ -80,6 +80,7 @@ def test_in_a_browser_a_work_is_found_opened_previewed_and_downloaded(site, page
     page.wait_for_function("() => document.querySelector('audio')?.duration == 2")
 
 
+@pytest.mark.integration
 def test_results_members_and_damage_are_paged_and_whole(site):
     ids = [f"page{number:03}" for number in range(130)]
     with site.store.batch() as batch:
@@ -140,6 +141,7 @@ def test_a_replica_is_shown_as_it_is(replicated):
 
 
 @pytest.mark.parametrize("harm", ["garbage", "a torn page", "locked"])
+@pytest.mark.integration
 def test_with_a_corrupt_or_locked_index_the_figures_are_unknown_and_never_zero(
     filled, harm, monkeypatch
 ):

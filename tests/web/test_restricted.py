@@ -132,6 +132,7 @@ def test_only_a_writers_own_form_starts_anything(mixed, has_secret):
     assert (task.agent, task.outcomes, task.went_well) == ("ada", {"ok": 2}, True)
 
 
+@pytest.mark.integration
 def test_a_task_shows_progress_is_not_started_twice_and_is_known_if_cut_off(mixed):
     root = Root(str(mixed.root))
     form = form_of(client_of(mixed), WRITER) | {"action": "check"}

@@ -123,4 +123,5 @@ def test_a_put_goes_through_the_adapter_to_fedora(site, fedora):
     site.settings["REPOSITORY_FILESTORE_WRITE_CREDENTIALS"] = "write-token"
     site.serve()
     url = put(site, "ht722h861h", b"x").json()["url"]
-    assert requests.get(f"{site.filler.base}/ht/72/2h/86/ht722h861h/files/original").url == url
+    link = requests.get(f"{site.filler.base}/ht/72/2h/86/ht722h861h/files/original").url
+    assert link.startswith(f"{url}?sha256=")

@@ -3,6 +3,7 @@ import time
 from contextlib import suppress
 from urllib.parse import urlsplit
 
+import pytest
 import requests
 
 from tests.sites import wait_until
@@ -19,6 +20,7 @@ def connect(site, sent):
     return client
 
 
+@pytest.mark.integration
 def test_stalled_clients_are_dropped_and_health_answers_meanwhile(site):
     site.settings["REPOSITORY_FILESTORE_WRITE_CREDENTIALS"] = "token"
     path = urlsplit(site.adapter().deposit("film", bytes(SIZE), "a").url).path

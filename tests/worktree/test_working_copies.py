@@ -88,6 +88,7 @@ def edit_at_random(work, dice):
 
 
 @pytest.mark.parametrize("seed", range(15))
+@pytest.mark.integration
 def test_random_edits_with_awkward_names_come_back_exactly(site, store, seed):
     dice, work, root = random.Random(seed), site.folder / "work", Root(str(site.root))
     with store.change("tree"):
@@ -233,6 +234,7 @@ def test_a_checkout_of_many_files_is_exact_and_unchanged(site, many):
 
 @pytest.mark.parametrize("damage", [flip_bit, os.unlink])
 @pytest.mark.parametrize("path", ["6/300.txt", "film"])
+@pytest.mark.integration
 def test_a_checkout_of_many_files_with_one_damaged_leaves_nothing(site, many, path, damage):
     damage(site.directory("many") / "versions/1/data" / path)
     errors = site.filestore("checkout", "many", "out", expect=1).errors

@@ -23,6 +23,7 @@ def test_each_snapshot_of_the_public_repositories_has_its_files(site, store, pub
         } == {line[34:]: line[:32] for line in lines}
 
 
+@pytest.mark.integration
 def test_gaps_settings_and_a_queued_snapshot_are_understood(site, store):
     write_snapshot(site.folder / "boar", 1, "photos", {})
     write_snapshot(site.folder / "boar", 2, "__meta_photos", {"ignore.json": b"[]"})
@@ -42,6 +43,7 @@ def test_gaps_settings_and_a_queued_snapshot_are_understood(site, store):
     assert store.version("photos").file("b").modified == "2001-09-09T01:46:40Z"
 
 
+@pytest.mark.integration
 def test_damage_costs_one_session(site, store):
     for number, name in enumerate(["rotten", "unparsable", "escaping", "healthy"], 1):
         write_snapshot(

@@ -55,6 +55,7 @@ def test_the_public_store_with_a_wrong_checksum_is_refused(site, public_data):
     assert not site.directory("example:1").exists()
 
 
+@pytest.mark.integration
 def test_a_foxml_1_0_object_is_ordered_by_date_and_fetches_nothing(site, store):
     streams = [
         datastream(
@@ -96,6 +97,7 @@ def test_a_foxml_1_0_object_is_ordered_by_date_and_fetches_nothing(site, store):
     }
 
 
+@pytest.mark.integration
 def test_a_damaged_record_costs_its_own_object_until_it_is_mended(site, store):
     write_legacy_store(site.folder / "old", 5)
     records = [site.folder / f"old/objects/2009/0/old_{number}" for number in range(3)]
@@ -125,6 +127,7 @@ def test_entities_are_not_expanded(site):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "iso-8859-1"])
+@pytest.mark.integration
 def test_an_export_works_in_the_encoding_that_it_declares(site, store, encoding):
     content = bytes(range(256))
     packed = (
@@ -146,6 +149,7 @@ def test_an_export_works_in_the_encoding_that_it_declares(site, store, encoding)
         ("from-boar", [], "not a directory"),
     ],
 )
+@pytest.mark.integration
 def test_the_wrong_kind_of_directory_is_told_its_command(site, command, files, advice):
     for name in files:
         site.write(f"old/{name}", foxml("old:1", "") if name.endswith(".xml") else b"")

@@ -54,6 +54,7 @@ def test_a_hidden_object_is_kept_withdrawn_and_named(site, store):
     assert read(store, "old:0", "OBJ") == b"bytes"
 
 
+@pytest.mark.integration
 def test_a_hidden_datastream_is_in_no_versions_payload_until_it_is_active(site, store):
     link = datastream("LINK", "R", (0, 2009, located("http://example.invalid/", "URL")))
     streams = [managed("OBJ", b"open"), link.replace("CONTROL", 'STATE="I" CONTROL')]
@@ -148,6 +149,7 @@ def relations(**values):
     )
 
 
+@pytest.mark.integration
 def test_a_book_gets_its_titles_and_its_pages_in_order(site, store):
     titles = "<title> Café\n &amp; co</title><title/><title>Second</title>"
     dublin_core = f'<dc xmlns="http://purl.org/dc/elements/1.1/">{titles}</dc>'.encode()
@@ -170,6 +172,7 @@ def test_a_book_gets_its_titles_and_its_pages_in_order(site, store):
     assert run(site, "--with-metadata").summary["versions"] == run(site).summary["versions"] == 0
 
 
+@pytest.mark.integration
 def test_an_archivists_edits_stay_until_the_source_changes_the_same_thing(site, store):
     title = inline("DC", '<title xmlns="http://purl.org/dc/elements/1.1/">Old</title>')
     write(site, "b:book", title)
