@@ -35,7 +35,7 @@ def _for_terminal(text: str) -> str:
 class Console:
     """A command's settings and its output."""
 
-    def __init__(self, env_file: str | None, as_json: bool) -> None:
+    def __init__(self, env_file: str | None, *, as_json: bool) -> None:
         self._env_file, self.as_json = env_file, as_json
         # The start and the end of what was said, for a notice.
         self._first: list[str] = []

@@ -55,6 +55,7 @@ def plan_bag(
     stored: StoredObject,
     version: Version,
     destination: str,
+    *,
     with_members: bool = False,
     profile: Profile | None = None,
     given_tags: Sequence[str] = (),

@@ -27,7 +27,7 @@ def refuse_if_invalid(validation: Validation) -> None:
 
 
 def import_bag(
-    root: Root, object_id: str, directory: str, prefix: str, edit: Edit, was_packed: bool = False
+    root: Root, object_id: str, directory: str, prefix: str, edit: Edit, *, was_packed: bool = False
 ) -> tuple[Version, list[str]]:
     """Make a valid bag's payload the object's files below `prefix`. Returns the warnings too.
 

@@ -46,6 +46,7 @@ def audit(
     index: Index,
     schedule: Schedule,
     workers: Workers,
+    *,
     repairing: bool = False,
     donors: Sequence[Place] = (),
 ) -> Iterator[Report]:
@@ -236,7 +237,7 @@ def _due(
     """Yield what is known of each object that is due, with its size, longest unchecked first."""
     if schedule.has_budget and not schedule.failed_only:
         _enter_new_objects(place, key, index, schedule.max_seconds, unreadable)
-    for row in index.oldest_first(key, before, schedule.failed_only):
+    for row in index.oldest_first(key, before, failed_only=schedule.failed_only):
         yield row.known, row.size
     # With no budget all get their turn, and by now the folders are in the cache.
     if not schedule.has_budget and not schedule.failed_only:

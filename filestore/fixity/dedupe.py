@@ -18,7 +18,7 @@ from filestore.store.root import Root
 from filestore.store.staging import Staging, staging_in
 
 
-def dedupe(root: Root, dry_run: bool = False) -> Iterator[Report]:
+def dedupe(root: Root, *, dry_run: bool = False) -> Iterator[Report]:
     """Link each content to its first copy, after reading both. Reports give the size freed."""
     root.identify()
     with closing(sqlite3.connect("")) as firsts:  # a temporary database, on disk

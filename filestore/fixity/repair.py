@@ -25,12 +25,12 @@ from filestore.store.objects import TOMBSTONE
 def repair(place: Place, others: Sequence[Place], known: Known, before: Report) -> Report:
     """Repair what `before` found, as far as good copies exist, and return a new check."""
     copy, donors = place.copy(known.address), [other.copy(known.address) for other in others]
-    supply = RepairSources([copy, *donors])
+    repair_sources = RepairSources([copy, *donors])
     actions: list[str] = []
     failures = []
     try:
         try:
-            _repair_object(copy, donors, supply, known, before, actions)
+            _repair_object(copy, donors, repair_sources, known, before, actions)
         finally:
             if actions:
                 codes = sorted({finding.code for finding in before.findings})
@@ -41,7 +41,7 @@ def repair(place: Place, others: Sequence[Place], known: Known, before: Report) 
         )
     after = check(place.copy(known.address), known)
     after.repaired = _no_longer_found(before, after) if actions or not after.findings else []
-    why = failures[0] if failures else f"it was left as it is: {supply.explain_failure()}"
+    why = failures[0] if failures else f"it was left as it is: {repair_sources.explain_failure()}"
     after.findings = [
         replace(reported, message=f"{reported.message}; {why}")
         if reported.code != findings.ARCHIVED
@@ -72,11 +72,11 @@ def _no_longer_found(before: Report, after: Report) -> list[Finding]:
     ]
 
 
-def _reachable(others: Sequence[Copy], supply: RepairSources) -> list[Copy]:
-    """Return the copies that can be listed. `supply` notes why the others cannot."""
+def _reachable(others: Sequence[Copy], repair_sources: RepairSources) -> list[Copy]:
+    """Return the copies that can be listed. `repair_sources` notes why the others cannot."""
     donors = []
     for donor in others:
-        with supply.trying(donor.place):
+        with repair_sources.trying(donor.place):
             donor.numbers()
             donors.append(donor)
     return donors
@@ -85,29 +85,29 @@ def _reachable(others: Sequence[Copy], supply: RepairSources) -> list[Copy]:
 def _repair_object(
     copy: Copy,
     others: Sequence[Copy],
-    supply: RepairSources,
+    repair_sources: RepairSources,
     known: Known,
     before: Report,
     actions: list[str],
 ) -> None:
     """Replace damaged files and bring back lost versions. Each step is added to `actions`."""
     present = copy.numbers()
-    donors = _reachable(others, supply)
-    supply.copies = [copy, *donors]
+    donors = _reachable(others, repair_sources)
+    repair_sources.copies = [copy, *donors]
     for purged in (donor for donor in donors if not present and donor.is_purged()):
         if not any(was_reinstated(donor, purged) for donor in donors):
             copy.write_note(TOMBSTONE, tombstone_of(purged))
             return
     newest = max([before.newest, *(number for donor in donors for number in donor.numbers())])
-    bags = _true_bags(copy, supply, known, max(present, default=0), newest)
+    bags = _true_bags(copy, repair_sources, known, max(present, default=0), newest)
     for number in sorted(bags.keys() & present):
         contents = bags[number].contents()
         damage = copy.inspect(number, contents)
         if damage.extra or damage.bad_paths(contents):
-            done = copy.mend(bags[number], damage, supply)
+            done = copy.replace_damaged(bags[number], damage, repair_sources)
             actions += [f"version {number}, {path}: {what}" for path, what in done.items()]
     if absent := sorted(bags.keys() - present):
-        refused = copy.install([bags[number] for number in absent], supply).refused
+        refused = copy.install([bags[number] for number in absent], repair_sources).refused
         actions += [f"version {number}: brought back" for number in absent if number not in refused]
     if not present and copy.numbers():
         for donor in donors:
@@ -137,7 +137,7 @@ def _repair_top_level(copy: Copy, before: Report, bags: dict[int, Bag], actions:
 
 
 def _true_bags(
-    copy: Copy, supply: RepairSources, known: Known, newest_present: int, newest: int
+    copy: Copy, repair_sources: RepairSources, known: Known, newest_present: int, newest: int
 ) -> dict[int, Bag]:
     """Return what each version should be, by number.
 
@@ -148,7 +148,7 @@ def _true_bags(
         *range(newest_present, 0, -1),
         *range(newest_present + 1, min(newest, newest_present + 100_000) + 1),
     ]:
-        candidates = _candidates(supply, copy.address, number)
+        candidates = _candidates(repair_sources, copy.address, number)
         local_bag = next((bag for bag in candidates if _has_bag(copy, bag)), None)
         if number + 1 in bags:
             candidates = [
@@ -172,7 +172,7 @@ def _true_bags(
                 candidates = []
         if candidates:
             bags[number] = candidates[0]
-            supply.learn(candidates[0])
+            repair_sources.learn(candidates[0])
     return bags
 
 
@@ -183,11 +183,11 @@ def _has_bag(copy: Copy, bag: Bag) -> bool:
     return False
 
 
-def _candidates(supply: RepairSources, address: str, number: int) -> list[Bag]:
+def _candidates(repair_sources: RepairSources, address: str, number: int) -> list[Bag]:
     """Return a bag for each distinct tag manifest of this version whose tag files are found."""
     tag_manifests = set()
-    for copy in supply.copies:
-        with supply.trying(copy.place):
+    for copy in repair_sources.copies:
+        with repair_sources.trying(copy.place):
             tag_manifests.add(copy.read(number, tags.TAG_MANIFEST))
         for spare in copy.spares(tags.TAG_MANIFEST):
             with spare, suppress(OSError):
@@ -197,12 +197,12 @@ def _candidates(supply: RepairSources, address: str, number: int) -> list[Bag]:
         with suppress(KeyError, *READ_FAILURES):
             listed = tags.parse_manifest(tag_manifest)
             bag = tags.unseal(
-                tag_manifest, supply.small_file(number, tags.RECORD, listed[tags.RECORD])
+                tag_manifest, repair_sources.small_file(number, tags.RECORD, listed[tags.RECORD])
             )
             agrees = listed[tags.MANIFEST] == sha256_of(tags.payload_manifest(bag.version))
             if belongs(bag, address, number) and agrees:
                 for path, digest in listed.items():
                     if path in (tags.DECLARATION, tags.INFO, tags.WITHDRAWN):
-                        supply.small_file(number, path, digest)
+                        repair_sources.small_file(number, path, digest)
                 bags.append(bag)
     return bags

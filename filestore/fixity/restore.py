@@ -24,7 +24,7 @@ from filestore.store.address import address_of
 from filestore.store.objects import TOMBSTONE
 
 
-def prepare(replica: Place, store: DirectoryPlace, ids: Sequence[str], afresh: bool) -> bool:
+def prepare(replica: Place, store: DirectoryPlace, ids: Sequence[str], *, afresh: bool) -> bool:
     """Check that a restore is possible, and create the store if need be.
 
     Returns whether the store is new.
@@ -51,6 +51,7 @@ def restore(
     index: Index,
     ids: Sequence[str],
     workers: Workers,
+    *,
     purged: bool = False,
     afresh: bool = False,
 ) -> Iterator[Transferred]:

@@ -277,7 +277,9 @@ class Index:
         if self.query("PRAGMA quick_check") != [("ok",)]:
             raise sqlite3.DatabaseError("its pages disagree")
 
-    def oldest_first(self, place: str, before: float, failed_only: bool = False) -> Iterator[Row]:
+    def oldest_first(
+        self, place: str, before: float, *, failed_only: bool = False
+    ) -> Iterator[Row]:
         """Yield the objects last checked before that time, or changed since, a page at a time."""
         failed = f"AND outcome IN ('{DAMAGED}', '{UNCHECKED}')" if failed_only else ""
         sql = (

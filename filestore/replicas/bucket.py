@@ -211,11 +211,11 @@ class BucketCopy(Copy):
             "versions-remain",
         )
 
-    def install(self, bags: Sequence[Bag], supply: RepairSources) -> Delivery:
+    def install(self, bags: Sequence[Bag], repair_sources: RepairSources) -> Delivery:
         """Upload these versions and read them back. Each is visible only once it is whole."""
         delivery, finished = Delivery(), set(self.numbers())
         # Content that a finished version names was read back then, and is not fetched again.
-        named = supply.digests_in(max(finished)) if finished else set()
+        named = repair_sources.digests_in(max(finished)) if finished else set()
         for bag in bags:
             number = bag.version.number
             # The tag manifest is last, and its arrival makes the version visible.
@@ -225,8 +225,8 @@ class BucketCopy(Copy):
                     key = self._key(number, path, digest)
                     if digest in named and key.startswith("content/") and key in self._keys:
                         continue
-                    if self._needs_sending(key, digest, finished, supply):
-                        size, _ = self._send(number, path, digest, supply)
+                    if self._needs_sending(key, digest, finished, repair_sources):
+                        size, _ = self._send(number, path, digest, repair_sources)
                         delivery.sent += size if path.startswith("data/") else 0
                 named |= {file.sha256 for file in bag.version.files}
             except DamageError as error:
@@ -234,19 +234,21 @@ class BucketCopy(Copy):
         return delivery
 
     def _needs_sending(
-        self, key: str, sha256: str, finished: set[int], supply: RepairSources
+        self, key: str, sha256: str, finished: set[int], repair_sources: RepairSources
     ) -> bool:
         """Whether a key is absent, wrong, or archived before it was ever read back."""
         measured = self._measured(key)
         if isinstance(measured, ArchivedError):
             # Unless a finished version names it, it was never read back.
             is_shared = key.startswith("content/")
-            return not is_shared or finished.isdisjoint(supply.versions_holding(sha256))
+            return not is_shared or finished.isdisjoint(repair_sources.versions_holding(sha256))
         if isinstance(measured, Exception) and not isinstance(measured, FileNotFoundError):
             raise measured
         return _is_proved_wrong(measured, sha256)
 
-    def _send(self, number: int, path: str, sha256: str, supply: RepairSources) -> tuple[int, str]:
+    def _send(
+        self, number: int, path: str, sha256: str, repair_sources: RepairSources
+    ) -> tuple[int, str]:
         """Upload a good copy of a file and read it back. Return its size and its source."""
         key = self._key(number, path, sha256)
         is_new = key not in self._keys
@@ -260,7 +262,7 @@ class BucketCopy(Copy):
             self._client.write(f"{self.address}/{key}", checked, content.size)
             return content
 
-        uploaded, place = supply.take(number, path, sha256, send)
+        uploaded, place = repair_sources.take(number, path, sha256, send)
         self._keys.add(key)
         self._by_key.pop(key, None)
         read_back = self._measured(key)
@@ -275,7 +277,9 @@ class BucketCopy(Copy):
             raise read_back
         return uploaded.size, place
 
-    def mend(self, bag: Bag, damage: Inspection, supply: RepairSources) -> dict[str, str]:
+    def replace_damaged(
+        self, bag: Bag, damage: Inspection, repair_sources: RepairSources
+    ) -> dict[str, str]:
         """Upload again the files that are proved wrong. Return what was done, by path.
 
         A bucket has no quarantine, so what could not be read is left as it is.
@@ -288,6 +292,6 @@ class BucketCopy(Copy):
         for path, measured in damage.measured.items():
             if _is_proved_wrong(measured, contents[path]):
                 with suppress(DamageError):
-                    _, place = self._send(bag.version.number, path, contents[path], supply)
+                    _, place = self._send(bag.version.number, path, contents[path], repair_sources)
                     done[path] = f"replaced from {place}"
         return done

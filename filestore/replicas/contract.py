@@ -78,11 +78,13 @@ class Copy(ABC):
         """Write the tombstone or an event. If `data` is None, remove it."""
 
     @abstractmethod
-    def install(self, bags: Sequence[Bag], supply: RepairSources) -> Delivery:
+    def install(self, bags: Sequence[Bag], repair_sources: RepairSources) -> Delivery:
         """Add these versions, each whole and read back, or not at all."""
 
     @abstractmethod
-    def mend(self, bag: Bag, damage: Inspection, supply: RepairSources) -> dict[str, str]:
+    def replace_damaged(
+        self, bag: Bag, damage: Inspection, repair_sources: RepairSources
+    ) -> dict[str, str]:
         """Replace damaged files by proved copies. Returns what was done, by path."""
 
     @abstractmethod

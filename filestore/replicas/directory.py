@@ -220,10 +220,10 @@ class DirectoryCopy(Copy):
             sidecars.destroy(staging, self.stored, tombstone)
             disk.remove(sharing.cache_path(self.root, self.stored))
 
-    def install(self, bags: Sequence[Bag], supply: RepairSources) -> Delivery:
+    def install(self, bags: Sequence[Bag], repair_sources: RepairSources) -> Delivery:
         """Stage these versions, read them back from the disk, and publish the whole ones."""
         with staging_in(self.root) as staging:
-            fetcher = Fetcher(staging, supply, self._intact(bags))
+            fetcher = Fetcher(staging, repair_sources, self._intact(bags))
             staged, refused = fetcher.lay_out(
                 bags, with_top=not os.path.isdir(self.stored.directory)
             )
@@ -253,7 +253,9 @@ class DirectoryCopy(Copy):
         digests = {file.sha256 for bag in bags for file in bag.version.files}
         return sharing.find_intact(self.root, self.stored, max(self.numbers(), default=0), digests)
 
-    def mend(self, bag: Bag, damage: Inspection, supply: RepairSources) -> dict[str, str]:
+    def replace_damaged(
+        self, bag: Bag, damage: Inspection, repair_sources: RepairSources
+    ) -> dict[str, str]:
         """Replace a version's damaged files, and return what was done, by path.
 
         What is replaced, and any extra file, goes to quarantine.
@@ -264,7 +266,7 @@ class DirectoryCopy(Copy):
             bad = [path for path in damage.bad_paths(contents) if path in contents]
             newest, digests = max(self.numbers()), {contents[path] for path in bad}
             fetcher = Fetcher(
-                staging, supply, sharing.find_intact(self.root, stored, newest, digests)
+                staging, repair_sources, sharing.find_intact(self.root, stored, newest, digests)
             )
             for path in bad:
                 with suppress(DamageError):

@@ -13,8 +13,10 @@ from filestore.store.staging import Staging
 class Fetcher:
     """Brings files into staging: as links to content that is here already, or from a supply."""
 
-    def __init__(self, staging: Staging, supply: RepairSources, here: dict[str, str]) -> None:
-        self._staging, self._supply, self._here = staging, supply, here
+    def __init__(
+        self, staging: Staging, repair_sources: RepairSources, here: dict[str, str]
+    ) -> None:
+        self._staging, self._supply, self._here = staging, repair_sources, here
         self._arrived: dict[str, str] = {}
         self._payload_bytes = 0
 

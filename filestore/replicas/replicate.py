@@ -56,11 +56,12 @@ def replicate(
     replica: Place,
     index: Index,
     workers: Workers,
+    *,
     purge: bool = False,
     only_changed: bool = False,
 ) -> Iterator[Transferred]:
     """Bring a replica up to date. It loses nothing, unless `purge` passes purges on."""
-    replication = Replication(store, replica, index, workers, purge)
+    replication = Replication(store, replica, index, workers, purge=purge)
     replication.begin()
     yield from replication.changes() if only_changed else replication.everything()
     replication.finish()
@@ -70,7 +71,7 @@ class Replication:
     """The steps of `replicate` for one replica, which `replicate --follow` repeats."""
 
     def __init__(
-        self, store: DirectoryPlace, replica: Place, index: Index, workers: Workers, purge: bool
+        self, store: DirectoryPlace, replica: Place, index: Index, workers: Workers, *, purge: bool
     ) -> None:
         self._store, self.replica, self._index = store, replica, index
         self._workers, self._purge = workers, purge

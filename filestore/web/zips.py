@@ -74,6 +74,8 @@ def _plan(service: Service, work: StoredObject, top: Version) -> tuple[list[_Par
             stored.refuse_if_deleted(version, file)
             stored.refuse_if_known_damaged(version, file)
         parts.append((folder, stored.address, version.number))
+        if _has_lost_its_files(stored, version):
+            left_out.append(f"{folder}: {object_id} had files, and has none in this version.")
         members = _visible_among(service, version.members)
         omits_restricted |= len(members) < len(version.members)
         width = max(3, len(str(len(members))))
@@ -84,6 +86,13 @@ def _plan(service: Service, work: StoredObject, top: Version) -> tuple[list[_Par
     if omits_restricted:
         left_out.append("What is restricted needs a credential, and is not here.")
     return parts, left_out
+
+
+def _has_lost_its_files(stored: StoredObject, version: Version) -> bool:
+    """Whether the version's folder will be empty, though an earlier version had files."""
+    if version.files or version.members:
+        return False
+    return any(stored.bag(number).version.files for number in range(version.number - 1, 0, -1))
 
 
 class _Outbox(io.RawIOBase):

@@ -20,7 +20,7 @@ class Steps(Console):
     """The console of each step. It keeps their summaries, and turns their progress into one."""
 
     def __init__(self, console: Console) -> None:
-        super().__init__(None, console.as_json)
+        super().__init__(None, as_json=console.as_json)
         self.settings, self._console = console.settings, console
         self._summaries: list[dict[str, Any]] = []
         self._name, self._objects, self._count = "", 0, ""

@@ -83,7 +83,7 @@ class BackedUpObject:
 
 
 def read(
-    directory: str, settings: Settings, with_metadata: bool = False
+    directory: str, settings: Settings, *, with_metadata: bool = False
 ) -> Iterator[BackedUpObject | Outcome | Total]:
     """Return an iterator over the backup's objects, preceded by their `Total`.
 

@@ -59,6 +59,7 @@ def read(
     directory: str,
     settings: Settings,
     datastreams: str | None,
+    *,
     with_metadata: bool = False,
     accept_unproved: bool = False,
 ) -> Iterator[FoxmlObject | Outcome | Total]:

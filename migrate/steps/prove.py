@@ -145,7 +145,7 @@ def _repair_from_fedora(
         bag = stored.bag(number)
         damage = store_copy.inspect(number, bag.contents())
         if damage.bad_paths(bag.contents()):
-            done = store_copy.mend(bag, damage, _Source(openers))
+            done = store_copy.replace_damaged(bag, damage, _Source(openers))
             actions += [f"version {number}, {path}: {what}" for path, what in done.items()]
     if actions:
         store_copy.finish_top()

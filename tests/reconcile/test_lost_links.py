@@ -70,7 +70,7 @@ def copy_as_release_1_0(linked):
         "import filestore.reconcile.relinking.matching as m\n"
         "piece = s._piece\n"
         "s._piece = lambda *given: (each := piece(*given), each.origin.pop('checksums'))[0]\n"
-        "m._match_lost_links = lambda stored, binary, mend: binary\n"
+        "m._match_lost_links = lambda stored, binary, relink_suspects: binary\n"
         "migrate.cli.main()"
     )
     return lambda: linked.run((sys.executable, "-c", script), "run", "--copy-only")

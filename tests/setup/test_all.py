@@ -33,7 +33,7 @@ def test_it_goes_from_the_count_to_the_audit_and_says_what_fedora_can_free(new_s
     assert not list(site.root.glob("??"))
     printed = site.migrate("all", "--csv", "proof.csv").output
     assert "The migration is complete.\nMoved:  3 of 3 objects" in printed
-    assert "Proved: 3 of 3 agree" in printed
+    assert "Proved: 3 of 3 objects with files agree" in printed
     payloads = {
         path.read_bytes()
         for path in site.root.glob("??/*/*/*/*/versions/*/data/**/*")

@@ -4,6 +4,7 @@ import io
 import shutil
 import struct
 import sys
+import zipfile
 import zlib
 
 import pytest
@@ -148,6 +149,18 @@ def test_a_deleted_file_is_in_no_preview_zip_or_bag(site):
     assert cached(site) == []
     for kind in ("zip", "bag"):
         assert client.get(f"/objects/abc?version=1&download={kind}").status_code == 410
+
+
+def test_a_works_zip_names_a_page_whose_file_was_deleted(site):
+    site.store.deposit("page", b"a scan", filename="1.tif")
+    with site.store.change("book") as change:
+        change.set_members(["page"])
+    root = Root(str(site.root))
+    with staging_in(root) as staging:
+        commit(staging, locate(root, "page"), "page", [Edit(delete=lambda file: True)])
+    reply = create_app(site.settings).test_client().get("/objects/book?download=zip")
+    with zipfile.ZipFile(io.BytesIO(reply.data)) as archive:
+        assert b"page had files, and has none" in archive.read("LEFT-OUT.txt")
 
 
 def test_the_cache_stays_within_its_limit(tmp_path, monkeypatch):

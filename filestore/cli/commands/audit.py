@@ -149,8 +149,10 @@ class _Run:
             console.progress("Auditing", len(schedule.ids) or total or None) as advance,
             registry.writing_to(console.root, place.name),
         ):
-            arguments = place, key, others, self.index, schedule, pool, self.repair, spares
-            for report in auditing.audit(*arguments):
+            reports = auditing.audit(
+                place, key, others, self.index, schedule, pool, repairing=self.repair, donors=spares
+            )
+            for report in reports:
                 say_findings(console, report, as_csv=self.as_csv)
                 tally["mishaps"] += len(report.mishaps)
                 tally["bytes-remain"] += report.bytes_remain

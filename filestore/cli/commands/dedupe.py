@@ -15,7 +15,7 @@ def dedupe(console: Console, *, dry_run: bool) -> bool:
     freed = 0
     succeeded = True
     with console.progress("Comparing") as advance:
-        for report in share(console.root, dry_run):
+        for report in share(console.root, dry_run=dry_run):
             say_findings(console, report)
             freed += report.size
             succeeded &= not report.findings

@@ -68,7 +68,15 @@ def export(
     else:
         profile = profiles.read_profile(profile_path) if profile_path else None
         stored, version = find_version(root, object_id, number)
-        plan = bag_export.plan_bag(root, stored, version, destination, with_members, profile, tags)
+        plan = bag_export.plan_bag(
+            root,
+            stored,
+            version,
+            destination,
+            with_members=with_members,
+            profile=profile,
+            given_tags=tags,
+        )
         bag_export.write_bag(root, plan, destination)
         for warning in plan.warnings:
             console.warn(f"Warning: {warning}.")

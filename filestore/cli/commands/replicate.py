@@ -68,12 +68,15 @@ def replicate(
         pools = [(place, workers_for(workers, scheduler, [place])) for place in replicas]
         if follow:
             runs = (
-                replication.Replication(store, target, index, pool, purge) for target, pool in pools
+                replication.Replication(store, target, index, pool, purge=purge)
+                for target, pool in pools
             )
             return _follow(console, [*map(Follower, runs)])
         total = 0 if changed else index.count_before(STORE, math.inf)
         for replica, pool in pools:
-            results = replication.replicate(store, replica, index, pool, purge, changed and not new)
+            results = replication.replicate(
+                store, replica, index, pool, purge=purge, only_changed=changed and not new
+            )
             try:
                 send = partial(say_transfers, console, "sent", replica.name, results, total)
                 succeeded &= last_runs.recorded(index, last_runs.REPLICATION, replica.name, send)

@@ -39,11 +39,11 @@ def restore(
     replica = replica_at(source, console.root)
     pool = workers_for(workers, scheduler, [replica])
     store = DirectoryPlace(console.root)
-    is_new = restoring.prepare(replica, store, ids, afresh)
+    is_new = restoring.prepare(replica, store, ids, afresh=afresh)
     with index_or_stand_in(index_path(console.settings, store.root), store.root) as index:
         if is_new:
             index.void(RESTORED, STORE)
-        results = restoring.restore(replica, store, index, ids, pool, purged, afresh)
+        results = restoring.restore(replica, store, index, ids, pool, purged=purged, afresh=afresh)
         succeeded = say_transfers(console, "restored", replica.name, results, len(ids))
     for object_id in ids:
         if locate(console.root, object_id).is_purged():

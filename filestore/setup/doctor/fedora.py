@@ -159,10 +159,13 @@ def _check_each_container(settings: Settings, root: Root, running: list[Registra
 
 def check_which_is_older(settings: Settings, root: Root) -> Iterator[Verdict]:
     """Check that neither the store nor Fedora has gone back in time."""
-    problems = list(islice(check_halves(settings, root), _MOST_NAMED))
-    for problem in problems:
+    problems = list(islice(check_halves(settings, root), _MOST_NAMED + 1))
+    for problem in problems[:_MOST_NAMED]:
         status = UNKNOWN if " is unknown." in problem.message else FAILED
         about = f"{problem.id}: " if problem.id else ""
         yield Verdict("halves", status, f"{about}{problem.message}")
+    if len(problems) > _MOST_NAMED:
+        more = "There are more. `filestore-migrate recover --dry-run` names them all."
+        yield Verdict("halves", FAILED, more)
     if not problems:
         yield Verdict("halves", OK, "Nothing shows that the store or Fedora has gone back in time.")

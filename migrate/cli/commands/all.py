@@ -144,9 +144,9 @@ def _sum_up(console: Console, results: _Results) -> bool:
         "The migration is complete." if is_done else "The migration is NOT complete.",
         f"Moved:  {objects - failed:,} of {quantity(objects, 'object')}, with their metadata. This"
         f" run copied {quantity(versions, 'version')} ({byte_size(size)}).",
-        f"Proved: {verified.total('verified'):,} of {verified.total('objects'):,} agree in Fedora,"
-        f" on the disk and at their URLs. Of {in_store:,} in the store, {safe:,} have {copies}"
-        " copies that were read back and found good.",
+        f"Proved: {verified.total('verified'):,} of {verified.total('objects'):,} objects with"
+        f" files agree in Fedora, on the disk and at their URLs. Of {in_store:,} in the store,"
+        f" {safe:,} have {copies} copies that were read back and found good.",
         f"Space:  {describe_freed(freed)}",
     ]
     if not is_done:
