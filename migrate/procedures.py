@@ -15,7 +15,7 @@ from migrate.results.outcomes import EMPTY, MIGRATED, ROLLED_BACK, Report
 from migrate.sources.contract import SourceObject
 from migrate.steps.copy import copy_from_fedora, inbox_for
 from migrate.steps.describe import prove_description
-from migrate.steps.estimate import estimate_copy, estimate_downloads, estimate_relink
+from migrate.steps.estimate import estimate_copy, estimate_relink, require_downloadable
 from migrate.steps.prove import Proof, files_added_since, prove
 from migrate.steps.reconcile import reconcile_files, wait_until_clean
 from migrate.steps.relink import plan, refuse_if_unsafe, relink
@@ -108,7 +108,7 @@ def dry_run(item: LiveObject, *, and_relink: bool = True) -> Iterator[Report]:
         surveyed = survey(item)
         to_reconcile = reconcile_files(item, surveyed, dry_run=True) if and_relink else Report()
     yield from (surveyed.report, surveyed.oddities, to_reconcile)
-    estimate_downloads(surveyed)
+    require_downloadable(surveyed)
     yield estimate_copy(item.stored, surveyed.versions)
     if and_relink:
         yield estimate_relink(surveyed, item.job.settings.host)

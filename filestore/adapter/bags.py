@@ -6,7 +6,7 @@ from typing import BinaryIO
 from filestore.adapter import files
 from filestore.adapter.interface import Adapter, Stored, Upload, check_expected, no_such_version
 from filestore.bag.names import ORIGINAL, check_role
-from filestore.bag.record import File, Version, same_state, with_role
+from filestore.bag.record import File, Version, adds_nothing_to, file_by_role
 from filestore.errors import NotFoundError
 from filestore.inputs.config import Settings
 from filestore.store.address import url_of
@@ -29,10 +29,10 @@ def changes(stored: StoredObject, newest: Version, role: str) -> Iterator[Entry]
     version: Version | None = newest
     while version:
         before = stored.bag(version.number - 1).version if version.number > 1 else None
-        file, old = with_role(version, role), with_role(before, role)
+        file, old = file_by_role(version, role), file_by_role(before, role)
         if before and old and stored.is_deleted(before, old):
             old = None
-        is_new = file and not (old and same_state(file, old) and file.modified == old.modified)
+        is_new = file and not (old and adds_nothing_to(file, old) and file.modified == old.modified)
         if file and is_new and not stored.is_deleted(version, file):
             yield version, file
         version = before
@@ -111,7 +111,7 @@ class BagAdapter(Adapter):
 
     def _current_url(self, object_id: str, role: str) -> str:
         stored, head = find_version(self._root, object_id, None)
-        if not with_role(head, role):
+        if not file_by_role(head, role):
             stored.refuse_if_last_deleted(head, lambda file: file.role == role)
             raise no_such_version(object_id, None, role)
         return self._stored(*next(changes(stored, head, role))).url

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 from filestore.bag.names import ORIGINAL
-from filestore.bag.record import File, Version, with_role
+from filestore.bag.record import File, Version, file_by_role
 from filestore.errors import ConflictError, NotFoundError
 from filestore.fedora.layout import variants
 from filestore.reconcile.links import origin_key, was_migrated
@@ -42,7 +42,7 @@ def lineage(stored: StoredObject, head: Version, role: str) -> Iterator[tuple[Ve
         file = next(
             (candidate for candidate in version.files if key and origin_key(candidate) == key), None
         )
-        if not file and (file := with_role(version, role)):
+        if not file and (file := file_by_role(version, role)):
             file_key = origin_key(file)
             if file_key and (key or file_key in other_keys):
                 file = None

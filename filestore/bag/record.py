@@ -13,7 +13,7 @@ Given = TypeVar("Given")
 Made = TypeVar("Made")
 
 
-def _with_room(convert: Callable[[Given], Made]) -> Callable[[Given], Made]:
+def _on_a_fresh_stack(convert: Callable[[Given], Made]) -> Callable[[Given], Made]:
     """Wrap `convert` so that it is retried on a new thread if it runs out of stack.
 
     The first release took metadata as deep as its stack allowed, and a new thread's stack is
@@ -32,8 +32,8 @@ def _with_room(convert: Callable[[Given], Made]) -> Callable[[Given], Made]:
     return converted
 
 
-_encode = _with_room(json.JSONEncoder(ensure_ascii=False, allow_nan=False).encode)
-_decode: Callable[[bytes], Any] = _with_room(json.loads)
+_encode = _on_a_fresh_stack(json.JSONEncoder(ensure_ascii=False, allow_nan=False).encode)
+_decode: Callable[[bytes], Any] = _on_a_fresh_stack(json.loads)
 
 
 @dataclass(frozen=True)
@@ -55,14 +55,14 @@ class File:
     origin: Mapping[str, Any] | None = None
 
 
-def given_parts(file: File) -> list[str]:
+def deposited_path_parts(file: File) -> list[str]:
     """Return the folders and the name under which a file was deposited."""
     if file.role is None:
         return file.name.split("/")
     return [file.name] if file.role == ORIGINAL else [file.role, file.name]
 
 
-def same_state(new: File, old: File) -> bool:
+def adds_nothing_to(new: File, old: File) -> bool:
     """Whether storing `new` would add nothing to `old`. A modification time alone does not."""
     return (
         (new.sha256, new.name, new.role, new.mime_type)
@@ -101,7 +101,7 @@ class Version:
             file.name.partition("/")[0] for file in self.files if not file.role and "/" in file.name
         }
         for file in sorted(self.files, key=lambda file: file.role is not None):
-            parts = given_parts(file)
+            parts = deposited_path_parts(file)
             location = "/".join(parts)
             hides_folder = file.role == ORIGINAL and file.name != ORIGINAL and location in folders
             if hides_folder or not all(map(can_be_created, parts)):
@@ -118,7 +118,7 @@ class Version:
                 (f for f in self.files if path == f.name or f.path in (path, f"data/{path}")), None
             )
         else:
-            match = with_role(self, role or ORIGINAL)
+            match = file_by_role(self, role or ORIGINAL)
             if not match and not role and len(self.files) == 1 and not self.files[0].role:
                 match = self.files[0]
         if not match:
@@ -130,12 +130,12 @@ class Version:
         return match
 
 
-def with_role(version: Version | None, role: str) -> File | None:
+def file_by_role(version: Version | None, role: str) -> File | None:
     """Return the version's file that has this role, or None."""
     return next((file for file in version.files if file.role == role), None) if version else None
 
 
-def with_path(version: Version, path: str | None) -> File | None:
+def file_by_path(version: Version, path: str | None) -> File | None:
     """Return the file at this path in the bag, or None. Unlike `Version.file`, it takes no name."""
     return next((file for file in version.files if file.path == path), None)
 

@@ -6,7 +6,7 @@ from itertools import chain
 
 from pyoxigraph import Literal, NamedNode, RdfFormat, Triple
 
-from filestore.bag.record import with_path
+from filestore.bag.record import file_by_path
 from filestore.errors import FedoraError
 from filestore.fedora.four import external_url_in
 from filestore.fedora.paths import FedoraPath
@@ -186,7 +186,7 @@ def recorded_digest(context: RequestContext, link: FileRef, algorithm: str) -> s
 def _computed(directory: str, address: str, number: int, path: str, algorithm: str) -> str:
     stored = StoredObject(directory, address)
     version = stored.bag(number).version
-    file = with_path(version, path)
+    file = file_by_path(version, path)
     assert file, "a link's file is in its version"
     with stored.open(version, file) as stream:
         return measure(stream, [algorithm]).digests[algorithm]

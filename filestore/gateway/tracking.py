@@ -16,7 +16,7 @@ def begin(
 
     `at` is the snapshot or access list that is written, if it is not the target itself.
     """
-    _ = context.stored  # raises if the container may only be read
+    _ = context.stored  # looking the object up raises if its container is read-only
     path = context.target.path
     write = Write(kind, (at or path).key, author=context.author, transaction=context.transaction)
     tracked = TrackedWrite(context.halves, path, write)
@@ -28,18 +28,21 @@ def note_reply(context: RequestContext, tracked: TrackedWrite, reply: Reply) -> 
     """Add Fedora's acceptance of a write to its marks. Returns whether it was accepted."""
     if reply.status >= 300:
         return False
-    made = None
+    created = None
     if reply.status == 201 and context.request.method == "POST" and "Location" in reply.headers:
         target = target_of(FedoraPath.listed(reply.headers["Location"]))
-        made = target.path / "fcr:versions" / target.label if target.label else target.path
-    tracked.accepted(reply.headers, made, is_binary=bool(described_binary(reply)))
+        created = target.path / "fcr:versions" / target.label if target.label else target.path
+    tracked.accepted(reply.headers, created, is_binary=bool(described_binary(reply)))
     for linked in tracked.objects:
-        context.gateway.reconciler.lend(linked)
+        context.gateway.reconciler.borrow_credentials(linked)
     return True
 
 
 def pass_on(context: RequestContext) -> Response:
-    """Pass a request on unchanged, and mark whatever it writes."""
+    """Pass a request on unchanged, and mark whatever it writes.
+
+    Snapshots are not marked here: `snapshots.py` handles those that the store must record.
+    """
     request, target = context.request, context.target
     if request.is_read:
         with context.lock_object(shared=True):
@@ -63,7 +66,8 @@ def _begin_plain_write(context: RequestContext) -> TrackedWrite | None:
         kind = DELETE if is_delete else CHANGE
         return begin(context, kind, concerns_files=False, at=path / "fcr:acl")
     if service == ("fcr:tombstone",):
-        # It may be all that proves a deletion that went past the gateway.
+        # The tombstone may be the only evidence of a deletion that bypassed the gateway, so the
+        # deletion is applied to the store before the tombstone goes.
         if linked := context.linked:
             follow_tombstone(linked)
         return None

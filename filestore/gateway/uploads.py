@@ -226,7 +226,7 @@ def _store_and_link(context: RequestContext, upload: _Upload) -> Reply:
     url = file_ref.url(linked.halves.host, linked.stored)
     reply = context.send(_link_headers(context, url, file_ref.file.mime_type), b"", "PUT")
     finish_upload(linked, path, is_accepted=reply.status < 300)
-    context.gateway.reconciler.lend(linked)
+    context.gateway.reconciler.borrow_credentials(linked)
     if reply.status < 300:
         context.gateway.metrics.count_stored(upload.content.size)
     context.fedora.check_link_was_taken(url, reply)

@@ -15,7 +15,7 @@ from urllib.parse import urlsplit
 
 from filestore.errors import FedoraError
 from filestore.fedora.http import Body, Http, WriteLock
-from filestore.http.channel import Channel, IncomingBody, MalformedError, chunked, head_of
+from filestore.http.channel import Channel, IncomingBody, MalformedError, chunked, encode_head
 from filestore.http.messages import READ_METHODS, Changes, Headers, Response
 
 _CONNECT_SECONDS, _ANSWER_SECONDS = 10, 600
@@ -134,7 +134,7 @@ class Upstream:
             headers = [*headers, ("Content-Length", str(len(body)))]
         elif body is not None and all(name.lower() != "content-length" for name, _ in headers):
             headers, body = [*headers, ("Transfer-Encoding", "chunked")], chunked(body)
-        head = head_of(f"{method} {target} HTTP/1.1", headers)
+        head = encode_head(f"{method} {target} HTTP/1.1", headers)
         # Only a read may be sent twice: a write whose reply was lost may have happened.
         can_retry = method in READ_METHODS and body is None
         while True:
@@ -211,7 +211,7 @@ class Upstream:
                 channel, since = self._kept.pop()
             except IndexError:
                 return None
-            if time.monotonic() - since < _KEPT_SECONDS and not (check and channel.has_spoken()):
+            if time.monotonic() - since < _KEPT_SECONDS and not (check and channel.is_readable()):
                 return channel
             channel.close()
 

@@ -47,12 +47,12 @@ class Channel:
         """Wait for one tick. True if there is something to read; raises if the peer has closed."""
         if not self._buffer:
             try:
-                self._buffer = self._receive(_READ_SIZE, deadline=0)
+                self._buffer = self._receive(_READ_SIZE, deadline=0)  # one try
             except TimeoutError:
                 return False
         return True
 
-    def has_spoken(self) -> bool:
+    def is_readable(self) -> bool:
         """Whether the peer has sent something that is unread, or has closed."""
         waiting = select.poll()
         waiting.register(self.socket, select.POLLIN)
@@ -70,7 +70,7 @@ class Channel:
         return self.read_some(position + len(end))
 
     def read_some(self, count: int) -> bytes:
-        """Between one and `count` bytes. Raises EOFError if the peer has closed."""
+        """Read between one and `count` bytes. Raises EOFError if the peer has closed."""
         if not self._buffer:
             self._buffer = self._receive(max(count, _READ_SIZE), time.monotonic() + self.patience)
         piece, self._buffer = self._buffer[:count], self._buffer[count:]
@@ -89,7 +89,7 @@ class Channel:
             return piece
 
     def write(self, data: bytes) -> None:
-        """Send all of `data`. The patience is for each step, so a slow peer may take long."""
+        """Send all of `data`. The timeout starts again whenever bytes are sent."""
         rest, deadline = memoryview(data), time.monotonic() + self.patience
         while rest:
             try:
@@ -102,7 +102,10 @@ class Channel:
 
 
 class IncomingBody:
-    """A body on a channel: of `size` bytes, in chunks, or else until the peer closes."""
+    """A body on a channel: of `size` bytes, in chunks, or else until the peer closes.
+
+    `before_reading` is called once, before the first read, as for sending `100 Continue`.
+    """
 
     def __init__(
         self,
@@ -168,7 +171,7 @@ class IncomingBody:
         raise MalformedError("the body has too many trailers")
 
 
-def head_of(first_line: str, headers: Iterable[tuple[str, str]]) -> bytes:
+def encode_head(first_line: str, headers: Iterable[tuple[str, str]]) -> bytes:
     """Return a message's first line and headers, as they are sent."""
     lines = [first_line, *[f"{name}: {value}" for name, value in headers], "", ""]
     head = "\r\n".join(lines)

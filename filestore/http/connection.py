@@ -14,7 +14,7 @@ from http.client import responses
 import httptools
 
 from filestore.errors import FilestoreError
-from filestore.http.channel import Channel, IncomingBody, TooLongError, chunked, head_of
+from filestore.http.channel import Channel, IncomingBody, TooLongError, chunked, encode_head
 from filestore.http.messages import Headers, Request, Response, plain_text
 from filestore.text import printable
 
@@ -159,7 +159,7 @@ class Connection:
             headers.append(("Date", formatdate(usegmt=True)))
         if not keep_alive or version != "1.1":
             headers.append(("Connection", "keep-alive" if keep_alive else "close"))
-        head = head_of(f"HTTP/1.1 {status} {responses.get(status, '')}", headers)
+        head = encode_head(f"HTTP/1.1 {status} {responses.get(status, '')}", headers)
         if isinstance(body, bytes):
             self._channel.write(head + body)
             return len(body), keep_alive

@@ -58,8 +58,8 @@ class BackgroundReconciler:
         self._stopping.set()
         self._thread.join(_DRAIN_SECONDS)
 
-    def lend(self, linked: LinkedObject) -> None:
-        """Let this object be read as its writer, if we have no credentials of our own."""
+    def borrow_credentials(self, linked: LinkedObject) -> None:
+        """Keep the writer's credentials for reconciling this object, if we have none of our own."""
         if linked.halves.is_borrowed:
             if len(self._lent) > _MOST_LENT:
                 self._lent.clear()

@@ -10,7 +10,7 @@ from typing import Any
 
 from filestore import times
 from filestore.bag.names import ORIGINAL, is_mime_type
-from filestore.bag.record import File, Version, with_role
+from filestore.bag.record import File, Version, file_by_role
 from filestore.errors import NotFoundError
 from filestore.fedora import layout, rdf
 from filestore.fedora.names import true_name
@@ -86,7 +86,7 @@ class FilePlan:
             origin = self.origin(path, described.digests, (described.origin or {}).get("checksums"))
             origin["seen"] = times.from_nanoseconds(binary.latest_date)
             moved = [replace(described, path="", origin=origin), *displaced]
-            self._replace([current, *(with_role(self._next, role) for _ in displaced)], moved)
+            self._replace([current, *(file_by_role(self._next, role) for _ in displaced)], moved)
             self._messages[_what_changed(current, described)] = None
             self.changed.append(path)
             self.is_urgent |= not current or _visible_facts(
@@ -155,7 +155,7 @@ class FilePlan:
             return self._free_role(path, types), []
         if current and current.role and natural in (None, current.role):
             return current.role, []
-        holder = with_role(self._next, natural) if natural else None
+        holder = file_by_role(self._next, natural) if natural else None
         if natural and holder and (holders_role := self._other_role(holder)):
             return natural, [replace(holder, role=holders_role, path="")]
         if holder and current and current.role and current.role.startswith(f"{natural}-"):
@@ -241,7 +241,7 @@ def file_of(version: Version, path: FedoraPath, file_ref: FileRef | None) -> Fil
     for file in version.files:
         if origin_key(file) == path.key:
             return file
-    deposit = with_role(version, file_ref.file.role) if file_ref and file_ref.file.role else None
+    deposit = file_by_role(version, file_ref.file.role) if file_ref and file_ref.file.role else None
     return None if not deposit or origin_key(deposit) else deposit
 
 

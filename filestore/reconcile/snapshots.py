@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from filestore import times
-from filestore.bag.record import with_path
+from filestore.bag.record import file_by_path
 from filestore.errors import DamageError
 from filestore.fedora.paths import FedoraPath
 from filestore.fedora.states import State
@@ -90,7 +90,7 @@ def _apply(event: dict[str, Any], stored: StoredObject, by_label: dict[str, Reco
     if event["type"] == _DELETED:
         by_label.pop(label, None)
         return
-    file = with_path(stored.bag(event["version"]).version, event["file"])
+    file = file_by_path(stored.bag(event["version"]).version, event["file"])
     if not file:
         raise DamageError(
             f"The event of the snapshot {label} of {stored.id} names a file that it lacks."

@@ -7,7 +7,7 @@ from typing import Any
 from filestore import limits, times
 from filestore.bag.deletions import DELETED, FileTest
 from filestore.bag.names import DiskPaths, guess_mime_type
-from filestore.bag.record import File, Version, given_parts, json_bytes, same_state
+from filestore.bag.record import File, Version, adds_nothing_to, deposited_path_parts, json_bytes
 from filestore.bag.tags import Bag
 from filestore.errors import ConflictError, NotFoundError
 from filestore.fs.digests import sha256_of
@@ -129,7 +129,7 @@ def adds_nothing(version: Version, before: Version) -> bool:
     return (
         len(version.files) == len(before.files)
         and all(
-            new is old or same_state(new, old)
+            new is old or adds_nothing_to(new, old)
             for new, old in zip(version.files, before.files, strict=True)
         )
         and described(version) == described(before)
@@ -156,7 +156,7 @@ def _files_after(edit: Edit, before: Version) -> tuple[File, ...]:
     roles = {file.role: location for location, file in tree.items() if file.role}
     arriving: dict[tuple[str | None, str], File] = {}
     for file in edit.put:
-        location = "/".join(given_parts(file))
+        location = "/".join(deposited_path_parts(file))
         old = tree.get(roles.get(file.role, location) if file.role else location)
         if file.role:
             kept.pop(roles.get(file.role, ""), None)
@@ -186,7 +186,7 @@ def _inheriting(file: File, old: File | None) -> File:
 
 def _refuse_file_as_folder(files: list[File]) -> None:
     names = {file.name for file in files if not file.role}
-    folders = {"/".join(given_parts(file)[:-1]) for file in files}
+    folders = {"/".join(deposited_path_parts(file)[:-1]) for file in files}
     for folder in folders:
         while folder:
             if folder in names:
@@ -201,7 +201,7 @@ def _linkable_parts(file: File) -> list[str]:
 
     Fedora 6 refuses most links in which a name begins with a dot.
     """
-    *folders, name = given_parts(file)
+    *folders, name = deposited_path_parts(file)
     is_hidden = file.role and file.origin and name.startswith(".") and name.strip(".")
     return [*folders, f"_{name[1:]}" if is_hidden else name]
 
@@ -213,9 +213,11 @@ def _with_paths(files: list[File]) -> list[File]:
     paths = DiskPaths("data")
     for file in files:
         if file.path:
-            paths.keep(given_parts(file), file.path)
+            paths.keep(deposited_path_parts(file), file.path)
     # Folders choose first, so that a role's folder always bears the role's name.
-    new = sorted((file for file in files if not file.path), key=lambda f: len(given_parts(f)) == 1)
+    new = sorted(
+        (file for file in files if not file.path), key=lambda f: len(deposited_path_parts(f)) == 1
+    )
     return [file for file in files if file.path] + [
         File(
             file.name,

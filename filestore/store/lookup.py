@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 
-from filestore.bag.record import File, Version, with_path
+from filestore.bag.record import File, Version, file_by_path
 from filestore.errors import NotFoundError
 from filestore.inputs.config import Settings
 from filestore.store.address import address_of
@@ -59,12 +59,12 @@ def find_linked(
     """
     with suppress(NotFoundError):
         version = stored.bag(number).version
-        file = with_path(version, path)
+        file = file_by_path(version, path)
         if file and file.sha256.startswith(checksum):
             return version, file
     if len(checksum) >= LINK_CHECKSUM_LENGTH and not stored.is_purged():
         for version in stored.history():
-            file = with_path(version, path)
+            file = file_by_path(version, path)
             if file and file.sha256.startswith(checksum):
                 return version, file
     return None

@@ -7,7 +7,7 @@ from math import ceil
 from flask import request
 from werkzeug.exceptions import NotFound
 
-from filestore.bag.record import File, Version, with_role
+from filestore.bag.record import File, Version, file_by_role
 from filestore.errors import FilestoreError, GoneError, NotFoundError
 from filestore.inventory import safety, structure
 from filestore.inventory.descriptions import RESTRICTED, describe, titles_in
@@ -118,7 +118,7 @@ class MemberTiles:
         main = previews.main_file(version)
         members = self._visible(version.members)
         thumbnail = None
-        for file in (with_role(version, "thumbnail"), main):
+        for file in (file_by_role(version, "thumbnail"), main):
             thumbnail = thumbnail or previews.thumbnail_url(self._service, stored, version, file)
         if not thumbnail and members and depth and (first := self._tile(members[0], depth - 1)):
             thumbnail = first.thumbnail

@@ -15,7 +15,7 @@ from werkzeug.wsgi import ClosingIterator, wrap_file
 
 from filestore import times
 from filestore.bag.names import UNKNOWN_TYPE, is_mime_type
-from filestore.bag.record import File, given_parts
+from filestore.bag.record import File, deposited_path_parts
 from filestore.errors import DamageError
 from filestore.fs.digests import CHUNK, CheckedReader, sha256_of
 from filestore.http.streaming import broken_off_on_error, pieces_of
@@ -47,7 +47,7 @@ def download(service: Service, location: str) -> Response:
     stored.refuse_if_known_damaged(version, file)
     environ = request.environ
     modified, described = _described(
-        file.sha256, given_parts(file)[-1], file.mime_type, version.created
+        file.sha256, deposited_path_parts(file)[-1], file.mime_type, version.created
     )
     audience = "private" if service.settings.secrets else "public"
     lifetime = "max-age=31536000, immutable" if number else "no-cache"

@@ -9,7 +9,7 @@ from flask import Response, jsonify, request
 from werkzeug.exceptions import BadRequest
 
 from filestore.bag.names import ORIGINAL
-from filestore.bag.record import File, Version, plain, with_role
+from filestore.bag.record import File, Version, file_by_role, plain
 from filestore.errors import DamageError, GoneError, NotFoundError
 from filestore.index.records import Record
 from filestore.inventory import catalogue, formats, health, history, safety, search, structure
@@ -260,6 +260,6 @@ def _as_json(service: Service, stored: StoredObject, version: Version) -> Respon
     record["events"] = list(map(asdict, events_of(stored, checks or [])))
     record["events_complete"] = checks is not None
     response = jsonify(record)
-    if original := with_role(version, ORIGINAL):
+    if original := file_by_role(version, ORIGINAL):
         response.set_etag(original.sha256)
     return response

@@ -7,7 +7,7 @@ from markupsafe import escape
 from werkzeug.exceptions import BadRequest, UnprocessableEntity
 
 from filestore.bag.names import ORIGINAL
-from filestore.bag.record import File, Version, with_role
+from filestore.bag.record import File, Version, file_by_role
 from filestore.index.database import index_path
 from filestore.inventory.catalogue import bare_type
 from filestore.previews import making
@@ -25,7 +25,9 @@ _SMALL_IMAGE, _LARGE_IMAGE = 2 * 2**20, 50 * 2**20
 
 def main_file(version: Version) -> File | None:
     """Return the original, or the only file, or else None."""
-    return with_role(version, ORIGINAL) or (version.files[0] if len(version.files) == 1 else None)
+    return file_by_role(version, ORIGINAL) or (
+        version.files[0] if len(version.files) == 1 else None
+    )
 
 
 def is_for_browsers(file: File) -> bool:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from flask import Response, request
 from werkzeug.exceptions import BadRequest, NotFound
 
-from filestore.bag.record import File, Version, with_role
+from filestore.bag.record import File, Version, file_by_role
 from filestore.errors import GoneError, NotFoundError
 from filestore.fedora import layout
 from filestore.fedora.paths import FedoraPath
@@ -84,7 +84,7 @@ def _old_link(service: Service, path: FedoraPath) -> OldLink:
     for earlier in stored.history():
         role = known_roles(earlier).get(binary.key, role)
     version = service.version(stored, _deposited_as(stored, rest[1]))[0] if rest else head
-    file = with_role(version, role) if role else None
+    file = file_by_role(version, role) if role else None
     if not file or origin_key(file) not in (None, binary.key):
         stored.refuse_if_last_deleted(
             version,

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from filestore.bag.record import File, Version, with_role
+from filestore.bag.record import File, Version, file_by_role
 from filestore.errors import FilestoreError
 from filestore.fedora.names import name_for_fedora, true_name
 from filestore.reconcile import snapshots
@@ -82,7 +82,7 @@ def _came_with_labels(changes: list[FileRef], recorded: list[snapshots.Recorded]
 def _file_in(version: Version, entry: Entry) -> File | None:
     """Return an entry's file in one version: by its origin, or for a deposit by its role."""
     from_binary = (file for file in version.files if origin_key(file) == entry.old_path.key)
-    deposit = with_role(version, entry.role) if entry.role else None
+    deposit = file_by_role(version, entry.role) if entry.role else None
     return next(from_binary, deposit if deposit and not origin_key(deposit) else None)
 
 

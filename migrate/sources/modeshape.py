@@ -25,17 +25,17 @@ _TOKEN = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"|[{}\[\],]|[^"{}\[\],]+', re.DOTAL
 class Documents:
     """The JSON documents of a backup, each of which is one node.
 
-    Documents come in no useful order, so they are put in a table, and parsed when needed.
+    Documents come in no useful order, so they are put in a database, and parsed when needed.
     """
 
-    def __init__(self, directory: str, table: sqlite3.Connection) -> None:
-        self._table = table
+    def __init__(self, directory: str, database: sqlite3.Connection) -> None:
+        self._database = database
         #: Files that could not be read to their end, and why.
         self.broken: dict[str, str] = {}
-        table.execute("CREATE TABLE documents (key TEXT, body BLOB)")
+        database.execute("CREATE TABLE documents (key TEXT, body BLOB)")
         for path in sorted(glob.glob(f"{glob.escape(directory)}/documents_*.bin*")):
-            table.executemany("INSERT INTO documents VALUES (?, ?)", self._read(path))
-        table.execute("CREATE INDEX by_key ON documents (key)")
+            database.executemany("INSERT INTO documents VALUES (?, ?)", self._read(path))
+        database.execute("CREATE INDEX by_key ON documents (key)")
 
     def _read(self, path: str) -> Iterator[tuple[str, bytes]]:
         """Yield the key and body of each document in a file, and note if the file is broken."""
@@ -53,7 +53,7 @@ class Documents:
     def node(self, key: str) -> Node:
         """Return the node with this key. Raise if it is missing or damaged."""
         # A document that changed while the backup ran is written again, later.
-        row = self._table.execute(
+        row = self._database.execute(
             "SELECT body FROM documents WHERE key = ? ORDER BY rowid DESC LIMIT 1", (_as_key(key),)
         ).fetchone()
         try:
@@ -64,10 +64,13 @@ class Documents:
         return content
 
     def roots(self) -> list[str]:
-        """Return the key of each workspace's root. The system's holds nothing but jcr:system."""
+        """Return the key of each workspace's root, the system workspace's too.
+
+        A key is 7 characters for the source, 7 for the workspace, and an id, `/` for a root.
+        """
         return [
             key
-            for (key,) in self._table.execute(
+            for (key,) in self._database.execute(
                 "SELECT DISTINCT key FROM documents WHERE key GLOB '??????????????/'"
             )
         ]
@@ -109,13 +112,14 @@ class Documents:
 
 
 def _as_key(value: object) -> str:
+    """Return a key that SQLite takes, though a damaged document put a lone surrogate in it."""
     return str(value).encode(errors="backslashreplace").decode()
 
 
 def _check(node: Node) -> None:
     """Raise unless the parts that lead to other nodes, and to bytes, have their usual shapes."""
     for child in node.get("children", ()):
-        (child["name"] + child["key"]).encode()
+        (child["name"] + child["key"]).encode()  # raises unless both are valid text
     if (data := jcr(node, "data")) is not None:
         if "$base64" in data:
             base64.b64decode(data["$base64"])
@@ -124,7 +128,7 @@ def _check(node: Node) -> None:
 
 
 def _as_json(text: str) -> str:
-    """Turn ModeShape's dialect into valid JSON.
+    r"""Turn ModeShape's dialect into valid JSON.
 
     ModeShape writes `\'` in a value, and escapes nothing in a field's name, such as a label.
     """

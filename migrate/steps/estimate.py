@@ -37,10 +37,10 @@ def estimate_copy(stored: StoredObject, versions: Sequence[PlannedVersion]) -> R
 
 
 @step("copy")
-def estimate_downloads(found: Found) -> None:
+def require_downloadable(found: Found) -> None:
     """Raise if Fedora cannot send one of the states that are to be copied.
 
-    Fedora may be unable to send a state whose type is not valid.
+    Fedora may be unable to send a state whose MIME type is not valid.
     """
     for state in (lacking for binary in found.binaries for lacking in binary.lacking):
         if not is_mime_type(state.mime_type):
@@ -68,22 +68,34 @@ def _sample(piece: Piece) -> Effort:
 
 @step("relink")
 def estimate_relink(found: Found, host: str | None) -> Report:
-    """Report how many writes relinking would take, and raise where it would refuse."""
+    """Report how many writes relinking would take, and raise where it would refuse.
+
+    With no `host` the estimate is for a rollback, which puts bytes back in place of links.
+    """
     tasks = plan(found, host)
     # A binary with states that are still to be copied has no complete plan yet.
     uncopied = [
         binary for binary in found.binaries if host and binary.lacking and not binary.foreign
     ]
     refuse_if_unsafe(found.item.job, [task for task in tasks if task.binary not in uncopied])
-    remade = [len(task.outstanding()) for task in tasks if task.binary not in uncopied]
+    snapshot_counts = [len(task.outstanding()) for task in tasks if task.binary not in uncopied]
     for binary in uncopied:
         labels = [state.label for state in binary.states if state.label and not state.is_permanent]
         for label in labels:
             require_usable_label(label)
         for state in binary.states:
             require_consent(found.item.job, state)
-        remade.append(len(labels))
-    # A PUT, a DELETE and a POST for each snapshot; a lone one needs a placeholder too.
-    writes = sum({0: 1, 1: 5}.get(snapshots, 3 * snapshots) for snapshots in remade)
+        snapshot_counts.append(len(labels))
+    writes = sum(map(_writes_to_relink, snapshot_counts))
     notes = what_remains(found) if host else ()
-    return Report(PENDING if remade else None, notes=notes, effort=Effort(writes))
+    return Report(PENDING if snapshot_counts else None, notes=notes, effort=Effort(writes))
+
+
+def _writes_to_relink(snapshots: int) -> int:
+    """Return how many writes Fedora needs for a binary with this many snapshots to remake."""
+    if not snapshots:
+        return 1  # the PUT of the link
+    # Each snapshot takes a PUT, a DELETE and a POST. Fedora will not delete a binary's only
+    # snapshot, so a placeholder is made before it and deleted afterwards.
+    placeholder_writes = 2 if snapshots == 1 else 0
+    return 3 * snapshots + placeholder_writes

@@ -24,8 +24,8 @@ def events(console: Console, *, object_id: str, premis: bool) -> bool:
     problems: list[str] = []
     files: tuple[File, ...] = ()
     checks, identified = [], {}
-    console.root.identify()
-    with suppress(DamageError):  # `events_of` names the record
+    console.root.identify()  # raises if there is no store
+    with suppress(DamageError):  # `events_of` reports a damaged version.json
         if not stored.is_purged() and (head := stored.head()):
             files = head.version.files
     try:
@@ -38,7 +38,7 @@ def events(console: Console, *, object_id: str, premis: bool) -> bool:
         problems.append(f"Its fixity checks are unknown. {error}")
     happened = events_of(stored, checks, problems)
     if not happened:
-        find(console.root, object_id)
+        find(console.root, object_id)  # raises for an id that the store does not have
     if premis:
         from filestore.inventory.premis import premis_xml
 
@@ -47,5 +47,5 @@ def events(console: Console, *, object_id: str, premis: bool) -> bool:
         for event in happened:
             console.say(asdict(event), event.time, event.type, event.outcome, event.detail)
     for problem in problems:
-        console.warn(f"The list is not whole. {problem}")
+        console.warn(f"The list is incomplete. {problem}")
     return not problems

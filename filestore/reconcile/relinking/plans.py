@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from filestore.bag.names import is_mime_type
-from filestore.bag.record import with_path
+from filestore.bag.record import file_by_path
 from filestore.fedora.states import State
 from filestore.reconcile.links import FileRef, plain_url, type_in, with_type
 from filestore.reconcile.relinking.matching import is_same_type, stored_type
@@ -73,7 +73,7 @@ class Task:
         """Return the stored file that a goal names."""
         assert goal.version
         version = self.stored.bag(goal.version).version
-        named = with_path(version, goal.path)
+        named = file_by_path(version, goal.path)
         return FileRef(goal.version, named or version.file(role=self.plan.role))
 
     def url(self, goal: Goal) -> str | None:

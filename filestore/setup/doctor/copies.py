@@ -49,22 +49,23 @@ def check_replicas(
     for name, problem in watch.problems(names).items():
         replicate = shlex.join(["filestore", "replicate", name])
         replica = replica_at(name, root)
-        if problem and name not in known and _is_to_be_made(replica):
-            yield _judge_unmade(settings, root, replica, is_due=must_be_current)
+        if problem and name not in known and _can_be_initialised(replica):
+            yield _check_new_replica(settings, root, replica, is_due=must_be_current)
         elif problem:
             step = health.next_step(name, problem.state)
             message = f"The replica {name} {problem.summary}: {problem}"
             yield Verdict("replica", FAILED, message, f"{step[0].upper()}{step[1:]}.")
-        elif must_be_current and (lost := _lost(settings, root, replica)):
+        elif must_be_current and (lost := _count_lost(settings, root, replica)):
             message = f"The replica {name} has lost objects: {lost} of those that were looked for."
             yield Verdict("replica", FAILED, message, f"Find out why, and run `{replicate}`.")
-        elif must_be_current and (lacking := _lacking(root, replica)):
+        elif must_be_current and (lacking := _describe_lag(root, replica)):
             message = f"{name} is behind: it lacks the newest version of {lacking}."
             fix = f"Run `{replicate}`, and start filestore-follow.service."
             yield Verdict("replica", FAILED, message, fix)
         else:
             volume = "" if settings.is_trial else ", on a volume of its own"
-            yield Verdict("replica", OK, f"{name} is reachable and has the latest changes{volume}.")
+            current = " and has the latest changes" if must_be_current else ""
+            yield Verdict("replica", OK, f"{name} is reachable{current}{volume}.")
             if must_be_current and replica.is_local and not shares_volume(name, root.path):
                 yield from check_room(name)
 
@@ -73,7 +74,7 @@ def _configured(settings: Settings, root: Root) -> list[str]:
     return [replica_at(name, root).name for name in settings.replicas]
 
 
-def _is_to_be_made(replica: Place) -> bool:
+def _can_be_initialised(replica: Place) -> bool:
     """Whether the place can be reached, and the first replication would make a replica of it."""
     if replica.is_local:
         return os.path.isdir(os.path.dirname(replica.name)) and Root(replica.name).is_blank()
@@ -84,7 +85,7 @@ def _is_to_be_made(replica: Place) -> bool:
     return False
 
 
-def _judge_unmade(settings: Settings, root: Root, replica: Place, *, is_due: bool) -> Verdict:
+def _check_new_replica(settings: Settings, root: Root, replica: Place, *, is_due: bool) -> Verdict:
     name = replica.name
     if replica.is_local and not settings.is_trial and shares_volume(name, root.path):
         message = f"The replica {name} is on the same volume as the store."
@@ -99,14 +100,14 @@ def _is_empty(root: Root) -> bool:
     return next(root.addresses(), None) is None
 
 
-def _lost(settings: Settings, root: Root, replica: Place) -> int:
+def _count_lost(settings: Settings, root: Root, replica: Place) -> int:
     with read_index(index_path(settings, root)) as index:
         sample = index.sample(replica.name)
     return len(lost_among(replica, sample))
 
 
-def _lacking(root: Root, replica: Place) -> str | None:
-    """Name what the replica lacks of the latest changes. The nightly run vouches for the rest."""
+def _describe_lag(root: Root, replica: Place) -> str | None:
+    """Name what the replica lacks of the latest changes. Older ones are not looked at."""
     objects = (at(root, address) for address in change_log.latest(root, _RECENT_OBJECTS))
     behind = {each: each.newest_number() for each in objects if not each.is_purged()}
     deadline = time.monotonic() + _FOLLOWER_SECONDS
