@@ -49,3 +49,10 @@ def test_a_boar_recipe_cannot_repeat_without_end(tmp_path):
     endless = TARGETS["boar"].seeds[0].replace(b'"repeat": 2', b'"repeat": 1000000000000')
     with pytest.raises(FilestoreError, match="its pieces make"):
         TARGETS["boar"].parse(endless, tmp_path)
+
+
+def test_a_negative_count_cannot_hide_an_endless_boar_recipe(tmp_path):
+    pieces = b'"repeat": 1000002}, {"source": "x", "offset": 0, "size": 2, "repeat": -1000000'
+    hidden = TARGETS["boar"].seeds[0].replace(b'"repeat": 2', pieces)
+    with pytest.raises(FilestoreError, match="negative"):
+        TARGETS["boar"].parse(hidden, tmp_path)

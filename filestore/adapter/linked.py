@@ -301,13 +301,14 @@ class LinkedAdapter(BagAdapter):
         # The store also has what Fedora never snapshotted, and what it has yet to be told.
         head = stored.head()
         for age, (version, file) in enumerate(changes(stored, head.version, role) if head else ()):
+            is_newest = age == 0
             if file.origin and not was_migrated(file):
                 # Of the gateway's versions, most only describe the same bytes anew.
-                is_unlisted = not age and file.sha256 not in [
+                is_unlisted = is_newest and file.sha256 not in [
                     labelled_file.sha256 for labelled_file in labelled[-1:]
                 ]
             else:
-                is_unlisted = file not in labelled and not (age and label_of(file))
+                is_unlisted = file not in labelled and (is_newest or not label_of(file))
             if is_unlisted:
                 by_number.setdefault(version.number, self._stored(version, file))
         return by_number

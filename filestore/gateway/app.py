@@ -150,7 +150,7 @@ class GatewayApp:
     def _route(self, context: RequestContext) -> Response:
         if error := self.gateway.store_error():
             return without_store.answer(context, error)
-        if name := transactions.ended_transaction(context):
+        if name := transactions.transaction_to_end(context):
             return transactions.end(context, name)
         request, target = context.request, context.target
         key, is_snapshot = (target.part, request.method), bool(target.label)

@@ -19,8 +19,8 @@ def is_fedora_retired(root: Root) -> bool:
 
 
 def set_fedora_retired(root: Root, *, retired: bool, author: str | None = None) -> bool:
-    """Record, durably, that Fedora is retired or is in use again. Returns whether that is news."""
-    root.identify()
+    """Record, durably, that Fedora is retired or is in use again. Returns whether it changed."""
+    root.identify()  # raises if there is no store
     newest = _newest_record(root)
     if newest.get("retired", False) == retired:
         return False

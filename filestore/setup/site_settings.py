@@ -19,7 +19,8 @@ def find_settings_file(environ: Mapping[str, str]) -> str | None:
         return usual_settings_file(environ)
     root = Root(os.path.expanduser(store))
     path = noted_settings_file(root)
-    # A copy of a store has its note too. An unreadable file is for the caller to report.
+    # A copied store still names the original's settings file, so a file that is for another store
+    # is ignored. An unreadable file is for the caller to report.
     with suppress(FilestoreError):
         if path and os.path.realpath(read_env_file(path).get(_STORE, "")) != os.path.realpath(
             root.path
@@ -29,7 +30,7 @@ def find_settings_file(environ: Mapping[str, str]) -> str | None:
 
 
 def load_site_settings(environ: Mapping[str, str], env_file: str | None) -> Settings:
-    """Load the settings. A named file wins over the environment; one that is found does not."""
-    if not env_file and (usual_file := find_settings_file(environ)):
-        return load_settings(read_env_file(usual_file) | dict(environ))
+    """Load the settings. In order of precedence: `env_file`, the environment, a found file."""
+    if not env_file and (found_file := find_settings_file(environ)):
+        return load_settings(read_env_file(found_file) | dict(environ))
     return load_settings(environ, env_file)

@@ -97,7 +97,9 @@ class Repository:
             pieces = json.loads(disk.read_file(recipe))["pieces"]
             # Before any is read: a wrong count of repeats could fill the store's disk.
             total = sum(int(part["size"]) * int(part.get("repeat", 1)) for part in pieces)
-            if size not in (None, total) or any(part["size"] < 0 for part in pieces):
+            if any(min(part["size"], part.get("repeat", 1)) < 0 for part in pieces):
+                raise ValueError("a piece has a negative size or count")
+            if size not in (None, total):
                 raise ValueError(f"its pieces make {total} bytes, and not {size}")
             for piece in pieces:
                 source = self._find("blobs", piece["source"])

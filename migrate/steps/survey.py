@@ -1,4 +1,7 @@
-"""Survey: what Fedora holds of one object, and what of that the store lacks. It only reads."""
+"""Survey: what Fedora holds of one object, and what of that the store lacks.
+
+It changes no file, but puts a hold on an object that shows a setback.
+"""
 
 import os
 from collections.abc import Sequence
@@ -131,7 +134,7 @@ def survey(item: LiveObject, earlier: Found | None = None, *, is_strict: bool = 
     known = earlier.binaries if earlier else ()
     binaries, nested = in_fedora.survey(item.job.fedora, item.owner, known)
     if is_strict:
-        refuse_setbacks(item, binaries, holds_object=not item.job.is_dry_run)
+        refuse_setbacks(item, binaries, places_hold=not item.job.is_dry_run)
     exposed: Sequence[Note] = ()
     if earlier:
         exposed = earlier.exposure
@@ -147,13 +150,13 @@ def survey(item: LiveObject, earlier: Found | None = None, *, is_strict: bool = 
     return surveyed
 
 
-def refuse_setbacks(item: LiveObject, binaries: Sequence[Binary], *, holds_object: bool) -> None:
+def refuse_setbacks(item: LiveObject, binaries: Sequence[Binary], *, places_hold: bool) -> None:
     """Raise if either half has gone back in time, before old bytes are copied over newer ones."""
     linked = item.linked
     if not linked.halves.owns(linked.owner, item.stored):
         return  # matching says so
     comparison = compare(linked, Observation.surveyed(linked, binaries))
-    if holds_object:
+    if places_hold:
         hold_if_behind(linked, comparison)
     elif comparison.blocking:
         raise hold_for(linked, comparison.blocking).error
@@ -175,6 +178,10 @@ def survey_for_rollback(item: LiveObject, earlier: Found | None = None) -> Found
 
 
 def _would_be_overwritten(binary: Binary, journal: Journal | None) -> bool:
+    """Whether a rollback would remake a state whose bytes only Fedora has.
+
+    A rollback remakes every state from the first linked one on, to keep them in order.
+    """
     is_rewriting = bool(journal and binary.path.key in journal.plans)
     for state in binary.states:
         is_linked = bool(state.external_url) or state.label in binary.lost

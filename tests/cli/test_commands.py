@@ -141,3 +141,11 @@ def test_a_new_replica_on_the_stores_own_volume_gets_one_warning(site, store):
     assert not site.filestore("replicate", replica).errors
     with tempfile.TemporaryDirectory(dir="/dev/shm") as elsewhere:
         assert not site.filestore("replicate", elsewhere).errors
+
+
+def test_get_keeps_the_mode_of_a_file_that_it_replaces(site):
+    site.store.deposit("abc", b"confidential", filename="a.txt")
+    out = site.write("out", b"older")
+    out.chmod(0o600)
+    site.filestore("get", "abc", "-o", out)
+    assert (out.read_bytes(), out.stat().st_mode & 0o777) == (b"confidential", 0o600)

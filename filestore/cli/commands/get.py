@@ -1,7 +1,9 @@
 """`filestore get`: copy one file out of the store."""
 
 import os
+import shutil
 import sys
+from contextlib import suppress
 
 import click
 
@@ -36,16 +38,21 @@ def get(
         if target.startswith(os.path.realpath(console.root.path) + "/"):
             raise click.UsageError(f"{output} is inside the store. Write it somewhere else.")
         # A device or a pipe is written as it is. A file appears only when it is whole and checked.
-        in_place = os.path.exists(output) and not os.path.isfile(output)
-        partial = (
-            output if in_place else f"{os.path.dirname(target)}/.partial-{os.urandom(6).hex()}"
+        is_special_file = os.path.exists(output) and not os.path.isfile(output)
+        write_path = (
+            output
+            if is_special_file
+            else f"{os.path.dirname(target)}/.partial-{os.urandom(6).hex()}"
         )
         with storage_errors(f"write {output}"):
             try:
-                with open(partial, "wb") as file:
+                with open(write_path, "wb") as file:
+                    if os.path.isfile(target):
+                        with suppress(PermissionError):  # some filesystems have no modes
+                            shutil.copymode(target, write_path)
                     file.writelines(chunks_of(stream))
-                if not in_place:
-                    disk.publish(partial, target)
+                if not is_special_file:
+                    disk.publish(write_path, target)
             finally:
-                if not in_place:
-                    disk.remove(partial)
+                if not is_special_file:
+                    disk.remove(write_path)
