@@ -1,6 +1,7 @@
 """Starting servers on loopback, and ending them."""
 
 import os
+import random
 import signal
 import socket
 import subprocess
@@ -8,6 +9,7 @@ import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
+from itertools import chain, count
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -18,14 +20,19 @@ FILESTORE = (sys.executable, "-m", "filestore")
 MIGRATE = (sys.executable, "-m", "migrate")
 
 
+# Below the range from which the kernel picks, so no client's connection takes one of them between
+# its choice and its use. Each process starts somewhere else, and goes through them in turn.
+_PORTS = range(10000, 32000)
+_next_port = count(random.SystemRandom().randrange(len(_PORTS)))
+
+
 def free_port(preferred: int = 0) -> int:
-    try:
-        with socket.create_server(("127.0.0.1", preferred)) as probe:
-            return int(probe.getsockname()[1])
-    except OSError:
-        if not preferred:
-            raise
-    return free_port()
+    """Return `preferred` if it is free, or else a free port that this process has not just had."""
+    others = (_PORTS[next(_next_port) % len(_PORTS)] for _ in _PORTS)
+    for port in chain([preferred] if preferred else [], others):
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise RuntimeError("No port is free.")
 
 
 def local_settings(store: Path, port: int) -> dict[str, str]:
