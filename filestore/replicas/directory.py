@@ -198,7 +198,8 @@ class DirectoryCopy(Copy):
 
     def has_remains_after_purge(self) -> bool:
         """Whether the object has a tombstone and anything else."""
-        return self.stored.purge_is_unfinished()
+        replaced = sidecars.replaced_histories(self.root, self.address)
+        return self.stored.purge_is_unfinished() or (self.is_purged() and disk.exists(replaced))
 
     def read_note(self, name: str) -> bytes:
         """Return the contents of the tombstone or of an event."""
@@ -219,6 +220,9 @@ class DirectoryCopy(Copy):
         with staging_in(self.root) as staging, staging.changing(self.stored):
             sidecars.destroy(staging, self.stored, tombstone)
             disk.remove(sharing.cache_path(self.root, self.stored))
+            if disk.exists(replaced := sidecars.replaced_histories(self.root, self.address)):
+                disk.remove(replaced)
+                disk.sync([os.path.dirname(replaced)])
 
     def install(self, bags: Sequence[Bag], repair_sources: RepairSources) -> Delivery:
         """Stage these versions, read them back from the disk, and publish the whole ones."""

@@ -43,6 +43,11 @@ def event(kind: str, **details: object) -> tuple[str, bytes]:
     return f"{EVENTS}/{stamp()}-{kind}.json", json_bytes(record) + b"\n"
 
 
+def replaced_histories(root: Root, address: str) -> str:
+    """Return the folder in a replica that keeps an object's histories that a recovery replaced."""
+    return f"{root.private}/set-aside/{address.rpartition('/')[2]}"
+
+
 def set_aside(root: Root, stored: StoredObject, path: str, shelf: str) -> None:
     """Keep what lies at `path` in the object's quarantine, before it is replaced or removed.
 

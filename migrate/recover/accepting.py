@@ -85,7 +85,11 @@ def accept_lost_versions(
         with staging_in(root) as staging:
             commit(staging, stored, object_id, edits, newest)
     what = [f"version {link.version}, {link.path}" for link in sorted(set(links))]
-    detail = "; ".join(what) or f"versions {first} to {highest}"
+    if not what:
+        what = [f"versions {first} to {highest}"]
+    elif {*range(first, highest + 1)} - {link.version for link in links}:
+        what.append(f"and whatever else versions {first} to {highest} held")
+    detail = "; ".join(what)
     record_loss(root, stored, links, detail, author)
     return detail
 

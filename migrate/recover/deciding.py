@@ -81,7 +81,7 @@ def _deciding(job: Job, circumstances: Circumstances, case: Case) -> Iterator[Re
         lost = diagnosis.with_code(STORE_BEHIND)
         if lost or lost_version:
             if not is_accepted:
-                _refuse_loss(job, linked, hold if lost_version else hold_for(linked, lost))
+                _refuse_loss(job, linked, _hold_for_losses(linked, lost, lost_version) or hold)
             if job.is_dry_run:
                 yield Report(PENDING, notes=[("lost", "its loss would be recorded")])
                 return
@@ -91,6 +91,20 @@ def _deciding(job: Job, circumstances: Circumstances, case: Case) -> Iterator[Re
             hold = None
             diagnosis = diagnose(linked, also)
         yield from _bring_forward(job, circumstances, diagnosis, hold)
+
+
+def _hold_for_losses(linked: LinkedObject, lost: list[Setback], lost_version: int) -> Hold | None:
+    """Return a hold that names each file that is missing now, or None if no link shows one.
+
+    An earlier hold may name a file that a replica has since given back.
+    """
+    if not lost:
+        return None
+    hold = hold_for(linked, lost)
+    others = "".join(f" Also: {setback}" for setback in lost[1:])
+    return replace(
+        hold, reason=hold.reason + others, lost_version=max(hold.lost_version, lost_version)
+    )
 
 
 def _refuse_loss(job: Job, linked: LinkedObject, hold: Hold | None) -> None:

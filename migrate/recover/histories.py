@@ -120,7 +120,7 @@ def _replace_in_replica(replica: Place, index: Index, address: str) -> Note:
             f" cannot set it aside. Delete the keys below {address}/ there, and replicate.",
             "diverged",
         )
-    aside = f"{replica.root.private}/set-aside/{sidecars.stamp()}"
+    aside = f"{sidecars.replaced_histories(replica.root, address)}/{sidecars.stamp()}"
     _move_out(replica.root, at(replica.root, address), aside)
     index.void(FORGOTTEN, replica.name, address)
     return "changed-in-both", f"its other history in {replica.name} was moved to {aside}; replicate"

@@ -144,6 +144,34 @@ def test_two_histories_are_joined_and_every_replica_takes_the_result(site):
     site.filestore("health")
 
 
+@pytest.mark.integration
+def test_a_purge_reaches_a_history_that_a_replica_has_set_aside(site):
+    two_histories(site)
+    site.filestore("replicate", site.folder / "late")
+    site.migrate("recover")
+    site.filestore("replicate", site.folder / "late", expect=None)
+    aside = site.folder / "late/.filestore/set-aside"
+    assert list(aside.iterdir())
+    site.filestore("purge", A, "--yes", "--replicas")
+    assert list(aside.iterdir()) == []
+
+
+def test_a_loss_names_what_is_still_missing_after_the_replica_gave_what_it_had(rig):
+    rig.app.create(A, b"first")
+    copy = rig.back_up_store()
+    rig.app.upload(A, b"replicated")
+    rig.app.snapshot(A, "version1")
+    replicated = rig.app.link(A)
+    rig.replicate()
+    rig.app.upload(A, b"lost")
+    lost = rig.app.link(A)
+    rig.restore_store(copy)
+    with pytest.raises(RefusedError):
+        rig.app.upload(A, b"held")
+    said = rig.site.migrate("recover", expect=1).output
+    assert (lost in said, replicated in said) == (True, False)
+
+
 @pytest.mark.parametrize("stride", [23, pytest.param(2, marks=pytest.mark.long)])
 @pytest.mark.integration
 def test_a_joining_that_is_killed_is_finished_by_the_next_recovery(site, stride):

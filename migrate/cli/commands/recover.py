@@ -112,6 +112,10 @@ def _counted_once(
         report.closing_lines.append("Have the application index the objects above again.")
     elif not report.counts.total() and not work.stopped:
         report.closing_lines.append("Nothing to recover: no half was found to be behind.")
+    if dry_run and report.notes[REPLICA_AHEAD]:
+        report.closing_lines.append(
+            "Whether the replicas have all that Fedora links to shows only in a real run."
+        )
     if not dry_run and witness.may_have_gone_back(report.root):
         report.closing_lines.append(
             "The store was restored. Repeat any `rm`, `purge` or deposit that reached neither"
