@@ -152,7 +152,8 @@ def test_a_purge_reaches_a_history_that_a_replica_has_set_aside(site):
     site.filestore("replicate", site.folder / "late", expect=None)
     aside = site.folder / "late/.filestore/set-aside"
     assert list(aside.iterdir())
-    site.filestore("purge", A, "--yes", "--replicas")
+    site.filestore("purge", A, "--yes")
+    site.filestore("replicate", site.folder / "late", "--purge")
     assert list(aside.iterdir()) == []
 
 
