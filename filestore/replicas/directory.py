@@ -198,8 +198,12 @@ class DirectoryCopy(Copy):
 
     def has_remains_after_purge(self) -> bool:
         """Whether the object has a tombstone and anything else."""
-        replaced = sidecars.replaced_histories(self.root, self.address)
-        return self.stored.purge_is_unfinished() or (self.is_purged() and disk.exists(replaced))
+        return self.stored.purge_is_unfinished() or bool(self.is_purged() and self._kept_apart())
+
+    def _kept_apart(self) -> list[str]:
+        """Return the folders outside the object in which a recovery has left histories of it."""
+        places = sidecars.replaced_histories, sidecars.waiting_room
+        return [path for place in places if disk.exists(path := place(self.root, self.address))]
 
     def read_note(self, name: str) -> bytes:
         """Return the contents of the tombstone or of an event."""
@@ -220,9 +224,9 @@ class DirectoryCopy(Copy):
         with staging_in(self.root) as staging, staging.changing(self.stored):
             sidecars.destroy(staging, self.stored, tombstone)
             disk.remove(sharing.cache_path(self.root, self.stored))
-            if disk.exists(replaced := sidecars.replaced_histories(self.root, self.address)):
-                disk.remove(replaced)
-                disk.sync([os.path.dirname(replaced)])
+            for folder in self._kept_apart():
+                disk.remove(folder)
+                disk.sync([os.path.dirname(folder)])
 
     def install(self, bags: Sequence[Bag], repair_sources: RepairSources) -> Delivery:
         """Stage these versions, read them back from the disk, and publish the whole ones."""

@@ -48,6 +48,11 @@ def replaced_histories(root: Root, address: str) -> str:
     return f"{root.private}/set-aside/{address.rpartition('/')[2]}"
 
 
+def waiting_room(root: Root, address: str = "") -> str:
+    """Return where an object's directory lies while a recovery joins its two histories."""
+    return f"{root.private}/joining/{address.rpartition('/')[2]}".rstrip("/")
+
+
 def set_aside(root: Root, stored: StoredObject, path: str, shelf: str) -> None:
     """Keep what lies at `path` in the object's quarantine, before it is replaced or removed.
 

@@ -37,20 +37,15 @@ _JOINED = "joining-of-histories"
 EVERY_NUMBER = 10**12
 
 
-def _waiting_room(root: Root, address: str = "") -> str:
-    """Return where an object's directory lies while its histories are joined."""
-    return f"{root.private}/joining/{address.rpartition('/')[2]}".rstrip("/")
-
-
 def unfinished(root: Root) -> Iterator[str]:
     """Yield the address of each object whose joining was cut off."""
-    if disk.exists(_waiting_room(root)):
-        yield from map(address_of_name, os.listdir(_waiting_room(root)))
+    if disk.exists(sidecars.waiting_room(root)):
+        yield from map(address_of_name, os.listdir(sidecars.waiting_room(root)))
 
 
 def replica_with_the_other(replicas: Sequence[Place], root: Root, address: str) -> Place:
     """Return the replica whose history an unfinished joining was taking."""
-    rival = StoredObject(_waiting_room(root, address), address)
+    rival = StoredObject(sidecars.waiting_room(root, address), address)
     seals = {rival.bag(number).seal for number in rival.numbers()}
     for replica in replicas:
         replica_copy = replica.copy(address)
@@ -69,7 +64,7 @@ def replica_with_the_other(replicas: Sequence[Place], root: Root, address: str) 
 def join(replica: Place, root: Root, index: Index, address: str) -> Note:
     """Make one history of the store's and a replica's. The caller holds the object's lock."""
     stored, replica_copy = at(root, address), replica.copy(address)
-    rival = StoredObject(_waiting_room(root, address), address)
+    rival = StoredObject(sidecars.waiting_room(root, address), address)
     newest = replica_copy.bag(replica_copy.numbers()[-1])
     object_id = newest.version.id
     with storage_errors(f"join the histories of {object_id}"):

@@ -40,6 +40,13 @@ def test_a_purged_object_comes_back_only_when_asked(filled, replica):
     filled.filestore("audit")
 
 
+def test_a_purge_takes_the_history_that_a_killed_recovery_left_waiting(filled):
+    waiting = filled.root / ".filestore/joining/abc"
+    shutil.copytree(filled.directory("abc"), waiting)
+    filled.filestore("purge", "abc", "--yes")
+    assert not waiting.exists()
+
+
 def test_a_purge_reaches_replicas_when_told_to(replicated):
     replicated.filestore("purge", "abc", "--yes", "--replicas")
     replicated.filestore("purge", "xyz", "--yes")
