@@ -40,8 +40,8 @@ RESTORED = "restored"
 MOST_FINDINGS = 100
 _PAGE = 500
 _SAMPLE = 8
-# Sorts after any address.
-_LAST = "\U0010ffff"
+#: Sorts after any address.
+LAST_ADDRESS = "\U0010ffff"
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS facts (name TEXT PRIMARY KEY, value TEXT) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS objects (
@@ -75,7 +75,7 @@ VOIDING = {
 
 def span_of(address: str | None) -> tuple[str, str]:
     """Return the bounds for SQL's BETWEEN that match one address, or all if it is None."""
-    return address or "", address or _LAST
+    return address or "", address or LAST_ADDRESS
 
 
 def voiding_fact(outcome: str, place: str, address: str | None = None) -> str:
@@ -251,7 +251,7 @@ class Index:
         firsts, after = [], ""
         while rows := self.query(next_after, place, after):
             firsts += rows
-            after = rows[0][0][:2] + _LAST  # past this top-level folder
+            after = rows[0][0][:2] + LAST_ADDRESS  # past this top-level folder
         spread = [*firsts[:: len(firsts) // _SAMPLE + 1], *firsts[-1:]]
         return [Known(*row) for row in dict.fromkeys([*self.query(oldest, place), *spread])]
 

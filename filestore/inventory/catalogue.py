@@ -19,6 +19,7 @@ from filestore.inventory import structure
 from filestore.inventory.descriptions import describe, titles_in
 from filestore.inventory.scope import origin_key
 from filestore.inventory.tables import Database
+from filestore.inventory.text_index import TextChanges, changing_text
 from filestore.inventory.words import fold_name, storable, words_in
 from filestore.store import damage_marks
 from filestore.store.objects import StoredObject
@@ -62,7 +63,9 @@ def holding_at(database: Database, address: str) -> Holding | None:
     return next((Holding(*row) for row in database.execute(sql, (address,)).fetchall()), None)
 
 
-def enter(database: Database, stored: StoredObject, *, afresh: bool = False) -> None:
+def enter(
+    database: Database, texts: TextChanges, stored: StoredObject, *, afresh: bool = False
+) -> None:
     """Bring an object's entries up to date. With `afresh`, read every version again.
 
     The entries of what can no longer be read are kept, so that its loss is noticed.
@@ -71,10 +74,11 @@ def enter(database: Database, stored: StoredObject, *, afresh: bool = False) -> 
     try:
         stored.refresh()
         if stored.is_purged():
-            _enter_purge(database, stored)
+            _enter_purge(database, texts, stored)
             return
-        if indexed or stored.numbers():
-            _enter_versions(database, stored, indexed, afresh=afresh)
+        newest = max(stored.numbers(), default=0)
+        if indexed or newest:
+            _enter_versions(database, texts, stored, newest, indexed, afresh=afresh)
             _enter_repairs(database, stored)
     except (OSError, FilestoreError, *MALFORMED):
         indexed = indexed or Holding(storable(stored.id), 0, None, UNREADABLE, "")
@@ -84,7 +88,8 @@ def enter(database: Database, stored: StoredObject, *, afresh: bool = False) -> 
 
 def drop(database: Database, address: str) -> None:
     """Remove an object's entries, so that it is next entered as it then is."""
-    _remove_files(database, address)
+    with changing_text(database) as texts:
+        _remove_files(database, texts, address)
     structure.enter(database, address, None, ())
     database.execute("DELETE FROM holdings WHERE address = ?", (address,))
 
@@ -94,11 +99,11 @@ def _write_holding(database: Database, stored: StoredObject, holding: Holding) -
     database.execute(sql, (stored.address, *holding))
 
 
-def _enter_purge(database: Database, stored: StoredObject) -> None:
+def _enter_purge(database: Database, texts: TextChanges, stored: StoredObject) -> None:
     """Replace an object's entries by the record that it is purged, or half purged."""
     name = storable(stored.id)
     row_key = (STORE, stored.address)
-    _remove_files(database, stored.address)
+    _remove_files(database, texts, stored.address)
     structure.enter(database, stored.address, None, ())
     _forget_damaged_paths(database, stored.address)
     mark = damage_marks.read(stored.root_path, stored.address)
@@ -137,13 +142,19 @@ def _drop_purged_row(database: Database, address: str) -> None:
 
 
 def _enter_versions(
-    database: Database, stored: StoredObject, indexed: Holding | None, *, afresh: bool
+    database: Database,
+    texts: TextChanges,
+    stored: StoredObject,
+    newest: int,
+    indexed: Holding | None,
+    *,
+    afresh: bool,
 ) -> None:
     """Enter the versions that the index lacks, or all of them if the history has changed."""
-    address, numbers = stored.address, stored.numbers()
-    if not numbers or (indexed and numbers[-1] < indexed.newest):
+    address = stored.address
+    if not newest or (indexed and newest < indexed.newest):
         raise DamageError("Versions are missing.")
-    head = stored.bag(numbers[-1])
+    head = stored.bag(newest)
     # The entries can be added to only if the version that they end with is unchanged.
     kept = None
     if indexed and not afresh and stored.bag(indexed.newest or 1).seal == indexed.seal:
@@ -155,7 +166,7 @@ def _enter_versions(
     if indexed and not kept:
         if not is_whole and indexed.newest == head.version.number:
             raise DamageError("The index knows more than can now be read.")
-        _remove_files(database, address)
+        _remove_files(database, texts, address)
     version = head.version
     # A withdrawal empties the metadata, but people will still look for the object by its title.
     described = version
@@ -172,15 +183,15 @@ def _enter_versions(
     holding = Holding(version.id, version.number, head.seal if is_whole else None, state, title)
     _write_holding(database, stored, holding)
     description = describe(described.metadata)
-    keys = _write_spans(database, address, spans)
+    keys = _write_spans(database, texts, address, spans)
     if kept and (kept.title, _text_of(database, address)) != (title, storable(description.text)):
         sql = "SELECT key, name FROM files WHERE address = ? ORDER BY last NOT NULL, key"
         keys = [(key, name_from(name)) for key, name in database.execute(sql, (address,))]
-    _write_words(database, holding, description.text, keys)
+    _write_words(texts, holding, description.text, keys)
     structure.enter(database, address, description, described.members)
     _enter_origins(database, address, uris)
-    sizes = "SELECT total(size) FROM (SELECT DISTINCT sha256, size FROM files WHERE address = ?)"
-    size = int(database.execute(sizes, (address,)).fetchall()[0][0])
+    sql = "SELECT sha256, size FROM files WHERE address = ? AND size NOT NULL"
+    size = sum(dict(database.execute(sql, (address,)).fetchall()).values())
     # An object that is back from a purge starts with a clean slate.
     _drop_purged_row(database, address)
     database.execute(SEEN, (STORE, address, version.id, version.number, head.seal, size))
@@ -243,18 +254,17 @@ def _text_of(database: Database, address: str) -> str:
 
 
 def _write_words(
-    database: Database, holding: Holding, description: str, keys: list[tuple[int, str | None]]
+    texts: TextChanges, holding: Holding, description: str, keys: list[tuple[int, str | None]]
 ) -> None:
     """Enter the words by which each of these files is found."""
     heading, described = words_in(f"{holding.id} {holding.title}"), words_in(description)
     for number, (key, name) in enumerate(keys):
         has_room = number * len(described) <= _DESCRIBED_CHARACTERS
-        text = f"{heading} {words_in(name or '')} {described if has_room else ''}"
-        database.execute("INSERT OR REPLACE INTO words (rowid, text) VALUES (?, ?)", (key, text))
+        texts.words[key] = f"{heading} {words_in(name or '')} {described if has_room else ''}"
 
 
 def _write_spans(
-    database: Database, address: str, spans: Iterable[_Span]
+    database: Database, texts: TextChanges, address: str, spans: Iterable[_Span]
 ) -> list[tuple[int, str | None]]:
     """Write the spans, and return the key and the file's name of each that is new."""
     keys = []
@@ -271,8 +281,7 @@ def _write_spans(
         )
         keys.append((key, file.name if file else None))
         if file:
-            sql = "INSERT INTO names (rowid, folded) VALUES (?, ?)"
-            database.execute(sql, (key, fold_name(file.name)))
+            texts.names[key] = fold_name(file.name)
             rows = [(digest, key) for digest in _digests_of(file)]
             database.executemany("INSERT INTO digests VALUES (?, ?)", rows)
     return keys
@@ -313,11 +322,12 @@ def _new_key(database: Database, created: str) -> int:
     return int(after[0][0]) if after else first
 
 
-def _remove_files(database: Database, address: str) -> None:
+def _remove_files(database: Database, texts: TextChanges, address: str) -> None:
     keys = database.execute("SELECT key FROM files WHERE address = ?", (address,)).fetchall()
-    for table in ("words", "names", "digests", "files"):
-        column = "key" if table == "digests" else "rowid"
-        database.executemany(f"DELETE FROM {table} WHERE {column} = ?", keys)
+    for (key,) in keys:
+        texts.remove(key)
+    for table in ("digests", "files"):
+        database.executemany(f"DELETE FROM {table} WHERE key = ?", keys)
     database.execute("DELETE FROM origins WHERE address = ?", (address,))
 
 

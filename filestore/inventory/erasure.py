@@ -11,6 +11,7 @@ from dataclasses import replace
 from filestore.index.database import index_path
 from filestore.inputs.config import Settings
 from filestore.inventory import catalogue, tables, totals
+from filestore.inventory.text_index import changing_text
 from filestore.inventory.updating import Inventory
 from filestore.previews.cache import PreviewCache
 from filestore.store.lookup import at
@@ -37,8 +38,9 @@ def _erase(settings: Settings, root: Root, addresses: Sequence[str]) -> None:
         return
     with Inventory(settings, root).for_writing() as database:
         with tables.writing(database):
-            for address in addresses:
-                catalogue.enter(database, at(root, address))
+            with changing_text(database) as texts:
+                for address in addresses:
+                    catalogue.enter(database, texts, at(root, address))
             totals.update(database, addresses)
             for table in ("words", "names"):
                 database.execute(f"INSERT INTO {table} ({table}) VALUES ('optimize')")

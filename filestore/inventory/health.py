@@ -10,7 +10,7 @@ from filestore.index.database import STORE
 from filestore.index.findings import ARCHIVED, DAMAGED, UNCHECKED, UNFINISHED_PURGE, Finding
 from filestore.inputs.config import Settings
 from filestore.inventory import catalogue
-from filestore.inventory.copies import BEHIND, GOOD, NOT_CHECKED, Copy, Standing, standing_of
+from filestore.inventory.copies import BEHIND, GOOD, NOT_CHECKED, Copy, Standing, standings_of
 from filestore.inventory.reachability import (
     DUPLICATE,
     IN_DOUBT,
@@ -112,7 +112,7 @@ def standings(database: Database, scope: Scope = EVERYTHING) -> Iterator[Standin
     )
     address = ""
     while rows := database.execute(sql, (address, *values)).fetchall():
-        yield from filter(None, (standing_of(database, page_address) for (page_address,) in rows))
+        yield from standings_of(database, [page_address for (page_address,) in rows])
         (address,) = rows[-1]
 
 

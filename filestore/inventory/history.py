@@ -1,7 +1,7 @@
 """The fixity history: every check of every copy, and the incidents that they add up to."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import groupby
@@ -102,8 +102,9 @@ def take_in(database: Database, root: Root, record: Record) -> None:
 
 def _voided_at(database: Database, outcome: str, place: str, address: str | None) -> float:
     """Return when a copy, or its whole place, was last forgotten or restored; 0 if never."""
-    names = {voiding_fact(outcome, place), voiding_fact(outcome, place, address)}
-    return max(float(tables.fact(database, name) or 0) for name in names)
+    names = voiding_fact(outcome, place), voiding_fact(outcome, place, address)
+    rows = database.execute("SELECT value FROM facts WHERE name IN (?, ?)", names)
+    return max((float(when or 0) for (when,) in rows), default=0)
 
 
 def _void(database: Database, outcome: str, place: str, address: str | None, when: float) -> None:
@@ -139,16 +140,16 @@ def take_in_marks(database: Database, root: Root) -> None:
         database.execute(f"{CHECKED} AND checked = 0", (0, DAMAGED, findings, 0, *row_key))
 
 
-def keep_last_checks(database: Database, address: str) -> None:
-    """Copy the last check of each of an object's copies into the table of all checks.
+def keep_last_checks(database: Database, addresses: Sequence[str]) -> None:
+    """Copy the last check of each copy of these objects into the table of all checks.
 
     An earlier release, or an auditor who may not write to the store, tells only the index.
     """
     database.execute(
         "INSERT OR IGNORE INTO checks SELECT address, checked, place, outcome, verified, findings"
-        " FROM objects WHERE place IN (SELECT place FROM places) AND address = ? AND checked > 0"
-        " AND outcome != ?",
-        (address, PURGED),
+        " FROM objects WHERE place IN (SELECT place FROM places)"
+        " AND address IN (SELECT value FROM json_each(?)) AND checked > 0 AND outcome != ?",
+        (json.dumps(addresses), PURGED),
     )
 
 

@@ -112,7 +112,7 @@ def _condition_by(states: str, replicas: Replicas) -> Condition:
     ]
     if not copies:
         return Condition.ABSENT
-    return condition_of(health.judge(Standing("", 0, 0, "", copies), replicas, health.MAX_AGE))
+    return condition_of(health.judge(Standing("", "", 0, 0, "", copies), replicas, health.MAX_AGE))
 
 
 def concerns_in(

@@ -44,18 +44,20 @@ def enter(
     """Record what one object says of itself and its members. None takes all of that back."""
     sql = "SELECT access, is_collection FROM descriptions WHERE address = ?"
     before = [*database.execute(sql, (address,)), (None, False)][0]
-    database.execute("DELETE FROM descriptions WHERE address = ?", (address,))
     after: tuple[str | None, bool] = (None, False)
     member_of: Sequence[str] = ()
     if description:
         after, member_of = (description.access, description.is_collection), description.member_of
         lease = None if description.access == RESTRICTED else description.lease_until
         row = (address, *after, description.embargo_until, lease, storable(description.text))
-        database.execute("INSERT INTO descriptions VALUES (?, ?, ?, ?, ?, ?)", row)
+        database.execute("INSERT OR REPLACE INTO descriptions VALUES (?, ?, ?, ?, ?, ?)", row)
+    else:
+        database.execute("DELETE FROM descriptions WHERE address = ?", (address,))
     links = {(address, member, number) for number, member in _addresses_of(members)}
     links |= {(whole, address, UNORDERED) for _, whole in _addresses_of(member_of)}
     moved = _replace_memberships(database, address, links)
-    make_due(database, [whole for whole, _ in moved], TOTALS)
+    if moved:
+        make_due(database, [whole for whole, _ in moved], TOTALS)
     affected = [member for _, member in moved] + ([address] if before != after else [])
     _make_due_with_contents(database, affected)
 
@@ -78,6 +80,8 @@ def _replace_memberships(
         )
     )
     links = {link for link in links if link[0] != link[1]}
+    if links == old_links:
+        return set()
     sql = "DELETE FROM memberships WHERE whole = ? AND member = ? AND position = ?"
     database.executemany(sql, old_links - links)
     database.executemany("INSERT INTO memberships VALUES (?, ?, ?)", sorted(links - old_links))

@@ -5,12 +5,12 @@ Each object's share is kept, and is taken out again when the object changes.
 
 import json
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from filestore.index.findings import PURGED
 from filestore.inventory import catalogue, structure
-from filestore.inventory.copies import GOOD, Standing, standing_of
+from filestore.inventory.copies import GOOD, Standing, standings_of
 from filestore.inventory.scope import EVERYTHING, Scope
 from filestore.inventory.tables import Database
 
@@ -64,13 +64,14 @@ def add_up(database: Database, scope: Scope) -> None:
     )
 
 
-def update(database: Database, addresses: Iterable[str]) -> None:
+def update(database: Database, addresses: Sequence[str]) -> None:
     """Bring these objects' placements, and their shares of the totals, up to date."""
     changes: _Sums = defaultdict(lambda: [0, 0])
+    standings = {standing.address: standing for standing in standings_of(database, addresses)}
     for address in addresses:
         before = database.execute("SELECT share FROM shares WHERE address = ?", (address,))
         old = [part for (share,) in before for part in json.loads(share)]
-        placement, standing = structure.place(database, address), standing_of(database, address)
+        placement, standing = structure.place(database, address), standings.get(address)
         parts = _share_of(database, address, standing)
         parts.update(_enter_in_wholes(database, address, standing, placement))
         prefix = _RESTRICTED if placement.is_restricted else ""

@@ -3,6 +3,7 @@
 So no daemon is needed, and no writer of the store ever waits for SQLite.
 """
 
+import json
 import math
 import os
 import sqlite3
@@ -17,18 +18,19 @@ from urllib.parse import quote
 
 from filestore.errors import ConfigurationError, FilestoreError
 from filestore.index import records
-from filestore.index.database import create_file, index_errors, index_path, prepare
+from filestore.index.database import LAST_ADDRESS, create_file, index_errors, index_path, prepare
 from filestore.index.findings import PURGED
 from filestore.inputs.config import Settings
 from filestore.inventory import catalogue, formats, history, structure, tables, totals
 from filestore.inventory.tables import ALL_VERSIONS, NEW_VERSIONS, Database
+from filestore.inventory.text_index import changing_text
 from filestore.previews.cache import PreviewCache
 from filestore.store import change_log, damage_marks
 from filestore.store.lookup import at
 from filestore.store.root import Root
 
-# How many objects, or ten times as many records, go into one transaction.
-_BATCH = 500
+# One transaction takes in so many objects or records, or as many as fit in so many seconds.
+_BATCH, _BATCH_SECONDS = 2000, 1
 # SQLite has no queue. Those who wait try ten times a second, so this pause lets them in.
 _WORK_SECONDS, _PAUSE_SECONDS = 1.5, 0.11
 _CURSOR, _WALK, _UNLISTED = "log read up to", "walked up to", "not listed"
@@ -207,7 +209,7 @@ class _Update:
             position, torn = [*database.execute(sql, (kind, name)), (0, 0)][0]
             if position > size:  # it was put back from a backup
                 position, torn = 0, 0
-            for record, end in islice(records.read(self._root, kind, name, position), 10 * _BATCH):
+            for record, end in islice(records.read(self._root, kind, name, position), _BATCH):
                 position, count = end, count + 1
                 try:
                     if kind == records.FIXITY:
@@ -216,7 +218,7 @@ class _Update:
                         formats.take_in(database, record or {})
                 except records.MALFORMED:
                     torn += 1
-            has_more = count == 10 * _BATCH
+            has_more = count == _BATCH
             row = (kind, name, position, position if has_more else max(size, position), torn)
             database.execute("INSERT OR REPLACE INTO records_read VALUES (?, ?, ?, ?, ?)", row)
         return has_more
@@ -255,35 +257,62 @@ class _Update:
         return changes.has_more
 
     def _start_walk(self, depth: int) -> None:
-        """Look at every object that the index knows, and then for those that it does not."""
+        """Begin to compare the index with the disk. ALL_VERSIONS has every object read again."""
         database = self._database
         tables.set_fact(database, _CURSOR, change_log.now(self._root))
         tables.set_fact(database, _WALK, "")
         tables.set_fact(database, _UNLISTED, None)
         history.take_in_marks(database, self._root)
-        database.execute(
-            "INSERT INTO due SELECT address, ? FROM objects WHERE place = ''"
-            " ON CONFLICT (address) DO UPDATE SET depth = max(depth, excluded.depth)",
-            (depth,),
-        )
+        if depth == ALL_VERSIONS:
+            database.execute(
+                "INSERT OR REPLACE INTO due SELECT address, ? FROM objects WHERE place = ''",
+                (depth,),
+            )
 
     def _is_walking(self) -> bool:
         return tables.fact(self._database, _WALK) is not None
 
     def _walk(self) -> bool:
-        """Queue one batch of the objects on disk, and return whether more remain."""
+        """Compare one stretch of the disk with the index, and return whether more remains.
+
+        Each object that is new, changed or missing there is queued.
+        """
         database, unlisted = self._database, list[str]()
         with tables.writing(database):
             since = tables.fact(database, _WALK)
             if since is None:
                 return False
-            addresses = list(islice(self._root.addresses(unlisted, since=since), 4 * _BATCH))
-            has_more = len(addresses) == 4 * _BATCH
-            tables.make_due(database, addresses, NEW_VERSIONS)
-            tables.set_fact(database, _WALK, addresses[-1] if has_more else None)
+            seals = self._seals_from(since)
+            unchanged, others, reached = list[str](), list[str](), None
+            deadline = time.monotonic() + _BATCH_SECONDS
+            for count, address in enumerate(self._root.addresses(unlisted, since=since), 1):
+                sealed = seals.get(address)
+                is_unchanged = sealed and at(self._root, address).is_still(*sealed)
+                (unchanged if is_unchanged else others).append(address)
+                if address > since and (count >= _BATCH or time.monotonic() > deadline):
+                    reached = address
+                    break
+            tables.make_due(database, others, NEW_VERSIONS)
+            database.execute(
+                "INSERT INTO due SELECT address, ? FROM objects WHERE place = ''"
+                " AND address BETWEEN ? AND ? AND address NOT IN (SELECT value FROM json_each(?))"
+                " ON CONFLICT (address) DO UPDATE SET depth = max(depth, excluded.depth)",
+                (NEW_VERSIONS, since, reached or LAST_ADDRESS, json.dumps(unchanged)),
+            )
+            tables.set_fact(database, _WALK, reached)
             if unlisted:
                 tables.set_fact(database, _UNLISTED, unlisted[0] or "at the root")
-        return has_more
+        return reached is not None
+
+    def _seals_from(self, since: str) -> dict[str, tuple[int, str]]:
+        """Return the newest version and seal of the next live objects that are not queued."""
+        rows = self._database.execute(
+            "SELECT address, newest, seal FROM (SELECT * FROM holdings WHERE address >= ?"
+            " ORDER BY address LIMIT ?) LEFT JOIN due USING (address)"
+            " WHERE state = ? AND coalesce(depth, 0) = 0",
+            (since, _BATCH, catalogue.LIVE),
+        )
+        return {address: (newest, seal) for address, newest, seal in rows}
 
     def _due(self, most: int = 1) -> list[tuple[str, int]]:
         return self._database.execute("SELECT address, depth FROM due LIMIT ?", (most,)).fetchall()
@@ -294,17 +323,18 @@ class _Update:
         started = time.monotonic()
         done = []
         with tables.writing(database):
-            due = self._due(_BATCH)
-            for address, depth in due:
-                if depth or self._was_seen_otherwise(address):
-                    catalogue.enter(database, at(self._root, address), afresh=depth == ALL_VERSIONS)
-                    self._drop_previews_if_gone(address)
-                history.keep_last_checks(database, address)
-                done.append(address)
-                self._advance()
-                if time.monotonic() - started > 1:
-                    break
+            with changing_text(database) as texts:
+                for address, depth in self._due(_BATCH):
+                    if depth or self._was_seen_otherwise(address):
+                        stored = at(self._root, address)
+                        catalogue.enter(database, texts, stored, afresh=depth == ALL_VERSIONS)
+                        self._drop_previews_if_gone(address)
+                    done.append(address)
+                    self._advance()
+                    if time.monotonic() - started > _BATCH_SECONDS:
+                        break
             self._root.identify()  # a volume that goes away is an error, not many lost objects
+            history.keep_last_checks(database, done)
             totals.update(database, done)
             database.executemany(
                 "DELETE FROM due WHERE address = ?", [(updated,) for updated in done]

@@ -76,6 +76,8 @@ def _spellings(text: str) -> list[str]:
 
 def words_in(text: str) -> str:
     """Return the words to index: runs of letters, and of digits, so `0012` finds `scan0012`."""
+    if text.isascii() and "'" not in text and "`" not in text:
+        return " ".join(_ASCII_WORD.findall(text.lower()))  # the usual case, with nothing to fold
     return " ".join(_spellings(text))
 
 

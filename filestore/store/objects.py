@@ -205,6 +205,25 @@ class StoredObject:
         self._parsed = ((data, bag), *others)
         return bag
 
+    def is_still(self, newest: int, seal: str) -> bool:
+        """Whether the newest version is still that one, with its record intact.
+
+        It reads what `bag` reads, and parses nothing. False only means that the caller must look
+        closer: an object with events or a tombstone gives it too, as does any failure to read.
+        """
+        bag = self.bag_directory(newest)
+        try:
+            # Listing the two folders does what `refresh` does.
+            if not {TOMBSTONE, EVENTS}.isdisjoint(os.listdir(self.directory)):
+                return False
+            if self.numbers()[-1:] != [newest]:
+                return False
+            tag_manifest = disk.read_file(f"{bag}/{tags.TAG_MANIFEST}")
+            record_line = f"{sha256_of(disk.read_file(f'{bag}/{tags.RECORD}'))}  {tags.RECORD}\n"
+        except OSError:
+            return False
+        return sha256_of(tag_manifest) == seal and record_line.encode() in tag_manifest
+
     def head(self) -> Bag | None:
         """Return the newest version, withdrawn or not, or None. Raise GoneError if purged."""
         number = self.newest_number()

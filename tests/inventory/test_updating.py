@@ -1,5 +1,6 @@
 import os
 import random
+import shutil
 import sqlite3
 import sys
 import time
@@ -7,8 +8,9 @@ from contextlib import closing
 
 import pytest
 
-from filestore.inventory import search, updating
-from tests.disks import digests_in
+from filestore.inventory import search, tables, updating
+from filestore.store.address import address_of
+from tests.disks import digests_in, flip_bit
 from tests.inventory.test_search import found, inventory_of
 from tests.released import installation
 
@@ -138,6 +140,40 @@ def test_catching_up_goes_on_from_where_the_time_ran_out(library, monkeypatch):
             gaps.append(gap)
             count = len(list(search.find(database, search.Query())))
     assert ("catching up" in gaps[0], len(gaps) > 5, count) == (True, True, 22)
+
+
+@pytest.mark.parametrize("batch", [1, 3, 2000])
+def test_a_walk_reads_again_just_what_differs_from_the_disk(site, monkeypatch, batch):
+    monkeypatch.setattr(updating, "_BATCH", batch)
+    lost = ["a", "f", "g", "z"]
+    changed = ["record", "seal", "shorter", "longer", "tombstone"]
+    for name in [*lost, *changed, "b", "h", "y"]:
+        for body in (b"1", b"2"):
+            site.store.deposit(name, body, filename="x")
+    found(site)
+    log = site.root / ".filestore/changes.log"
+    logged = log.read_bytes()
+    for name in ("longer", "new"):
+        site.store.deposit(name, b"3", filename="x")
+    log.write_bytes(logged)
+    for name in lost:
+        shutil.rmtree(site.directory(name))
+    flip_bit(site.directory("record") / "versions/2/version.json")
+    with (seal := site.directory("seal") / "versions/2/tagmanifest-sha256.txt").open() as file:
+        seal.unlink()
+        seal.write_text(file.read() + "more\n")
+    shutil.rmtree(site.directory("shorter") / "versions/2")
+    site.write(site.directory("tombstone") / "tombstone.json", b"{}")
+    updated = []
+    inventory = inventory_of(site)
+    with inventory.current(lambda: updated.append(1), reading=tables.NEW_VERSIONS) as view:
+        rows = view.database.execute("SELECT address, state, newest FROM holdings").fetchall()
+    expected = dict.fromkeys([*lost, "record", "seal", "shorter"], ("unreadable", 2))
+    expected |= {"longer": ("live", 3), "new": ("live", 1), "tombstone": ("half-purged", 0)}
+    # In a small batch, a lost object can take the place of one that is then read in full.
+    assert len(updated) <= len(expected) + (batch < 10)
+    expected |= dict.fromkeys("bhy", ("live", 2))
+    assert rows == sorted((address_of(name), *state) for name, state in expected.items())
 
 
 @pytest.mark.parametrize("has_index", [True, False])

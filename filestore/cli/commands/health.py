@@ -98,6 +98,8 @@ def _say(console: Console, standing: Standing, copies: list[Copy], required: int
     """
     good = sum(copy.state == GOOD for copy in copies)
     is_well = good >= required and not any(copy.state in judging.FAILED for copy in copies)
+    if is_well and not console.as_json:
+        return True
     places, columns = [], []
     for copy in copies:
         checked = times.from_nanoseconds(int(copy.checked) * 10**9) if copy.checked else None
@@ -115,6 +117,5 @@ def _say(console: Console, standing: Standing, copies: list[Copy], required: int
             f"{copy.place or 'store'}: {copy.state}{what} {(checked or '')[:10]}".strip()
         )
     record = {"id": standing.id, "version": standing.version, "copies": good, "well": is_well}
-    if console.as_json or not is_well:
-        console.say(record | {"places": places}, standing.id, f"{good} of {required}", *columns)
+    console.say(record | {"places": places}, standing.id, f"{good} of {required}", *columns)
     return is_well
