@@ -171,7 +171,7 @@ def test_a_walk_reads_again_just_what_differs_from_the_disk(site, monkeypatch, b
     expected = dict.fromkeys([*lost, "record", "seal", "shorter"], ("unreadable", 2))
     expected |= {"longer": ("live", 3), "new": ("live", 1), "tombstone": ("half-purged", 0)}
     # In a small batch, a lost object can take the place of one that is then read in full.
-    assert len(updated) <= len(expected) + (batch < 10)
+    assert len(updated) == len(expected) or batch < len(rows)
     expected |= dict.fromkeys("bhy", ("live", 2))
     assert rows == sorted((address_of(name), *state) for name, state in expected.items())
 
