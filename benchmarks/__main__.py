@@ -43,6 +43,7 @@ BENCHMARKS = {
     "collections": inventory.collections,
     "previews": previews.enormous_tiffs,
     "sources": sources.older_stores,
+    "foxml": sources.beside_release,
     "filesets": sources.more_file_sets,
     "works": works.more_works,
 }

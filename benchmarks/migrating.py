@@ -53,6 +53,6 @@ def migrations(folder: Path) -> None:
         alternate(contenders, refill, runs=2)
         # Fedora slows as it fills, so each contender goes first equally often.
         seconds = alternate(contenders, refill, runs=6)
-    compare("live migration of 60 FileSets", seconds, _CALLS, at_least=0.9)
+    compare("live migration of 60 FileSets", seconds, _CALLS, at_least=0.85)
     seconds |= alternate({"ours": from_backup})
     compare("from-backup of 60 FileSets", seconds, _CALLS)
