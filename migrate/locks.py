@@ -12,10 +12,15 @@ from migrate.job import LiveObject
 _SMALL = 8 * 2**20
 
 
+def run_lock(stored: StoredObject) -> str:
+    """Return the name of the lock that keeps other runs away from an object."""
+    return f"migration/{stored.address}"
+
+
 @contextmanager
 def one_run_at_a_time(root: Root, stored: StoredObject) -> Iterator[None]:
     """Lock an object against other runs, and read it afresh."""
-    with root.lock(f"migration/{stored.address}"):
+    with root.lock(run_lock(stored)):
         stored.refresh()
         yield
 

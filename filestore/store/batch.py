@@ -9,7 +9,7 @@ from filestore.bag.names import ORIGINAL
 from filestore.errors import storage_errors
 from filestore.store.blocks import Block
 from filestore.store.change import Source, receive_file
-from filestore.store.commit import Draft, commit, publish_objects
+from filestore.store.commit import commit, publish_objects, stage_new_object
 from filestore.store.edits import Edit
 from filestore.store.lookup import locate
 from filestore.store.objects import StoredObject
@@ -115,16 +115,9 @@ class _Group:
         if os.access(stored.directory, os.F_OK):
             commit(self.staging, stored, object_id, [edit])
             return
-        draft = Draft(self.staging, stored, None)
-        with storage_errors(f"write {object_id}"):
-            try:
-                version = draft.build(object_id, [edit])
-                draft.finish_new_object()
-            except BaseException:
-                self.staging.abandon(draft.directory)
-                raise
+        directory, version = stage_new_object(self.staging, stored, object_id, [edit])
         edit.put = list(version.files)
-        self.waiting[object_id] = stored, draft.directory, edit
+        self.waiting[object_id] = stored, directory, edit
 
     def publish(self) -> None:
         staged = {directory: stored for stored, directory, _ in self.waiting.values()}

@@ -80,6 +80,21 @@ def publish_object(staging: Staging, staged: str, stored: StoredObject) -> None:
         disk.sync(disk.rename_sync_paths(staged, stored.directory))
 
 
+def stage_new_object(
+    staging: Staging, stored: StoredObject, object_id: str, edits: Sequence[Edit]
+) -> tuple[str, Version]:
+    """Build a whole object for `publish_objects`. Return its directory and its newest version."""
+    draft = Draft(staging, stored, None)
+    with storage_errors(f"write {object_id}"):
+        try:
+            version = draft.build(object_id, edits)
+            draft.finish_new_object()
+        except BaseException:
+            staging.abandon(draft.directory)
+            raise
+    return draft.directory, version
+
+
 def publish_objects(staging: Staging, staged: Mapping[str, StoredObject]) -> list[str]:
     """Make many new objects appear, with two syncs for all. It takes each one's lock.
 

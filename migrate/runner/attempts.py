@@ -1,7 +1,7 @@
 """Taking one object through a procedure, at the cost of that object alone if it fails."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -19,7 +19,6 @@ from migrate.results.outcomes import COPIED, EMPTY, UNCHANGED, Outcome, Report, 
 from migrate.runner.walk import Kind, Target, resolve
 from migrate.sources.contract import SourceObject
 
-SourceProcedure = Callable[[Root, SourceObject], Iterator[Report]]
 #: Takes a resource, and whether it has binaries.
 MetadataStep = Callable[[Job, FedoraPath, bool], Report]
 _PAUSES = (0.3, 1.5)
@@ -31,6 +30,14 @@ class Procedure(NamedTuple):
     in_fedora: Callable[[LiveObject], Iterator[Report]]
     only_in_store: Callable[[Job, str], Iterator[Report]] | None = None
     plain_container: Callable[[Job, Target], Iterator[Report]] | None = None
+
+
+class SourceProcedure(NamedTuple):
+    """What a command does with the objects of an offline source."""
+
+    alone: Callable[[Root, SourceObject], Iterator[Report]]
+    #: Is offered a group first, and returns the outcomes of those that it took, by position.
+    together: Callable[[Root, Sequence[SourceObject]], dict[int, Outcome]] | None = None
 
 
 def then(procedure: Procedure, step: MetadataStep) -> Procedure:
@@ -167,10 +174,21 @@ def _is_down(job: Job) -> bool:
     return False
 
 
-def attempt_offline(procedure: SourceProcedure, settings: Settings, item: SourceObject) -> Outcome:
-    """Take one object of an offline source through a procedure, and return what came of it."""
-    outcome = Outcome(item.id)
-    with recording_failure(outcome):
-        for report in procedure(shared_root(settings), item):
-            outcome.add(report)
-    return outcome
+def attempt_offline(
+    procedure: SourceProcedure, settings: Settings, items: Sequence[SourceObject]
+) -> list[Outcome]:
+    """Take a group of an offline source's objects through a procedure, and return the outcomes.
+
+    After a failure that ends the run, no further object is begun.
+    """
+    outcomes = {}
+    if procedure.together and len(items) > 1:
+        outcomes = procedure.together(shared_root(settings), items)
+    for position, item in enumerate(items):
+        if position in outcomes or any(outcome.is_fatal for outcome in outcomes.values()):
+            continue
+        outcome = outcomes[position] = Outcome(item.id)
+        with recording_failure(outcome):
+            for report in procedure.alone(shared_root(settings), item):
+                outcome.add(report)
+    return [outcomes[position] for position in sorted(outcomes)]

@@ -7,6 +7,8 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain
 from typing import TypeVar
 
 from filestore import codes, times
@@ -25,6 +27,9 @@ from migrate.sources.contract import SourceObject
 Item = TypeVar("Item")
 #: Held, shared, by every run, so that `status` can tell a run from a dead one's traces.
 RUNNING = "migration"
+# A group of small objects shares its syncs. It is kept short, since an interrupt waits for it, and
+# each of its objects holds two locks open.
+_GROUP_OBJECTS, _GROUP_BYTES = 48, 4 * 2**20
 
 
 @dataclass
@@ -65,6 +70,14 @@ class Run:
 
         An Outcome among the items is the failure of something that could not even be listed.
         """
+        return self.outcomes_of(partial(self.workers.map, work), items)
+
+    def outcomes_of(
+        self,
+        process: Callable[[Iterator[Item]], Iterable[Outcome]],
+        items: Iterable[Item | Outcome],
+    ) -> Iterator[Outcome]:
+        """Feed items to `process` until the run stops, and yield the counted outcomes."""
         ready: list[Outcome] = []
 
         def feed() -> Iterator[Item]:
@@ -80,7 +93,7 @@ class Run:
                     raise
                 self.stopped = str(error)
 
-        for outcome in self.workers.map(work, feed()):
+        for outcome in process(feed()):
             yield self.count(outcome)
             while ready:
                 yield ready.pop(0)
@@ -172,7 +185,7 @@ class Run:
 
 def through_source(
     run: Run,
-    work: Callable[[SourceObject], Outcome],
+    work: Callable[[list[SourceObject]], list[Outcome]],
     items: Iterable[SourceObject | Outcome],
     ids: Iterable[str] | None,
 ) -> Iterator[Outcome]:
@@ -198,6 +211,30 @@ def through_source(
                     NotFoundError("The source has no such object. Check the id.")
                 )
 
-        yield from run.each(work, chosen())
+        def in_groups(objects: Iterator[SourceObject]) -> Iterator[Outcome]:
+            return chain.from_iterable(run.workers.map(work, _grouped(objects)))
+
+        yield from run.outcomes_of(in_groups, chosen())
     if run.stopped and not run.is_interrupted:
         run.leave_for_retry([EVERYTHING])
+
+
+def _grouped(items: Iterable[SourceObject]) -> Iterator[list[SourceObject]]:
+    """Yield small objects in groups, and each large one, or one of unknown size, by itself.
+
+    The first groups are short, so that a small source is still shared among the workers.
+    """
+    group: list[SourceObject] = []
+    group_bytes, most = 0, 1
+    for item in items:
+        size = item.source_size()
+        if size is None or size > _GROUP_BYTES:
+            yield [item]
+            continue
+        group.append(item)
+        group_bytes += size
+        if len(group) >= most or group_bytes >= _GROUP_BYTES:
+            yield group
+            group, group_bytes, most = [], 0, min(2 * most, _GROUP_OBJECTS)
+    if group:
+        yield group

@@ -53,6 +53,9 @@ class BackedUpObject:
         """The id that the object gets in the store."""
         return tenancy_of(self.root_path).id_of(self.owner)
 
+    def source_size(self) -> None:
+        """Return None, since the RDF that comes with it has no size until it is planned."""
+
     def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], Report]:
         """Return the versions that `stored` still lacks, and a report of any oddities."""
         edit, notes = self.gathered.plan(stored) if self.gathered else (None, [])

@@ -142,6 +142,9 @@ class Session:
     repository: Repository
     snapshots: list[int]
 
+    def source_size(self) -> None:
+        """Return None, since only reading every snapshot would tell."""
+
     def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], Report]:
         """Return the versions that `stored` still lacks. Raise if it holds another history."""
         stored_fingerprints = {

@@ -57,6 +57,9 @@ class SourceObject(Protocol):
     def id(self) -> str:
         """The id that the object gets in the store."""
 
+    def source_size(self) -> int | None:
+        """Return the bytes that it takes up in the source, or None if that is not known yet."""
+
     def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], Report]:
         """Return the versions that `stored` still lacks, and any oddities."""
 

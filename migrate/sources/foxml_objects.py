@@ -68,6 +68,13 @@ class FoxmlObject:
         """The state by which Fedora hid the object, Deleted or Inactive, or else None."""
         return _hiding(self.record.properties.get(f"{_MODEL}state"))
 
+    def source_size(self) -> int | None:
+        """Return the size of the FOXML and its managed files, or None if one cannot be seen."""
+        try:
+            return sum(map(os.path.getsize, (self.path, *self.files.values())))
+        except OSError:
+            return None
+
     def survey(self, stored: StoredObject) -> tuple[list[PlannedVersion], Report]:
         """Return the versions that `stored` still lacks, and a report of any oddities."""
         earlier = _earlier_runs_in(stored)

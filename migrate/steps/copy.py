@@ -1,6 +1,6 @@
 """Copy: stream each state into staging, and then commit them all as versions."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -10,7 +10,7 @@ from filestore.bag.record import File
 from filestore.errors import DamageError, GoneError
 from filestore.fs.digests import Content
 from filestore.reconcile.links import is_takedown
-from filestore.store.commit import commit
+from filestore.store.commit import commit, stage_new_object
 from filestore.store.edits import Edit
 from filestore.store.objects import StoredObject
 from filestore.store.root import Root
@@ -27,13 +27,15 @@ class Inbox:
     No content is fetched twice.
     """
 
-    def __init__(self, root: Root, stored: StoredObject, name: str, claims: ExitStack) -> None:
-        self._root, self._stored, self._name, self._claims = root, stored, name, claims
+    def __init__(
+        self, stored: StoredObject, name: str, claim_staging: Callable[[], Staging]
+    ) -> None:
+        self._stored, self._name, self._claim_staging = stored, name, claim_staging
         self._received: dict[object, Content] = {}
 
     @cached_property
     def _staging(self) -> Staging:
-        return self._claims.enter_context(staging_in(self._root))
+        return self._claim_staging()
 
     def awaited(self, versions: Sequence[PlannedVersion]) -> list[Piece]:
         """Return the pieces whose content has yet to be received."""
@@ -63,6 +65,15 @@ class Inbox:
         # The id is used again, and what it stood for before must stay deleted.
         edits[0].delete_earlier |= bool(head and head.version.withdrawn)
         commit(self._staging, self._stored, self._name, edits, expected)
+        return self._report(versions)
+
+    def stage_new_object(self, versions: Sequence[PlannedVersion]) -> tuple[str, Report]:
+        """Build a new object from what was received. Return its staged directory and a report."""
+        edits = list(map(self._edit, versions))
+        directory, _ = stage_new_object(self._staging, self._stored, self._name, edits)
+        return directory, self._report(versions)
+
+    def _report(self, versions: Sequence[PlannedVersion]) -> Report:
         contents = (self._received[piece.content_key] for piece in distinct(versions))
         size = sum({content.sha256: content.size for content in contents}.values())
         return Report(COPIED, len(versions), size, unproved(versions))
@@ -83,7 +94,7 @@ class Inbox:
 def inbox_for(root: Root, stored: StoredObject, name: str) -> Iterator[Inbox]:
     """Open an Inbox, whose staging is released when the block ends."""
     with ExitStack() as claims:
-        yield Inbox(root, stored, name, claims)
+        yield Inbox(stored, name, lambda: claims.enter_context(staging_in(root)))
 
 
 def copy_from_fedora(found: Found, inbox: Inbox, lock: FedoraLock) -> Report | None:

@@ -14,10 +14,13 @@ from filestore.worktree.intake import refuse_overlap
 from migrate import procedures
 from migrate.cli.options import dry_run_option, metadata_option, selected, selection
 from migrate.cli.reporting import leading, report_run
-from migrate.runner.attempts import attempt_offline
+from migrate.runner.attempts import SourceProcedure, attempt_offline
 from migrate.runner.run import through_source
+from migrate.steps.copy_together import copy_together
 
 _COMMON = ("ids", "id_file", "workers", "scheduler")
+_COPY = SourceProcedure(procedures.copy_offline, copy_together)
+_DRY_RUN = SourceProcedure(procedures.dry_run_offline)
 
 
 def _source(name: str, summary: str, *own_options: Callable[..., Any]) -> click.Command:
@@ -49,8 +52,7 @@ def _source(name: str, summary: str, *own_options: Callable[..., Any]) -> click.
             root.identify()
         # The total is drawn now, so that the wrong kind of directory creates no store or log.
         total = next(items).objects
-        procedure = procedures.dry_run_offline if dry_run else procedures.copy_offline
-        work = partial(attempt_offline, procedure, console.settings)
+        work = partial(attempt_offline, _DRY_RUN if dry_run else _COPY, console.settings)
         workers = Workers(
             chosen.workers or 2 * cores(), processes=True, scheduler=chosen.scheduler, groups=True
         )
