@@ -14,9 +14,9 @@ CONTENT = random.Random(1).randbytes(9 * CHUNK + 5)
 @pytest.fixture(params=[0, 1], ids=["in turn", "read ahead"], autouse=True)
 def spare_cores(request, monkeypatch):
     monkeypatch.setattr(streaming, "_spare_cores", threading.Semaphore(request.param))
-    threads = threading.active_count()
+    threads = set(threading.enumerate())
     yield
-    assert threading.active_count() == threads
+    assert set(threading.enumerate()) <= threads
     assert streaming._spare_cores.acquire(blocking=False) == bool(request.param)
 
 
