@@ -1,24 +1,42 @@
 """The `filestore-migrate` command. It parses and prints; the work is done elsewhere."""
 
+from collections import UserDict
+from importlib import import_module
+from typing import Any
+
 import click
 
 from filestore.cli.console import group_options, run_program
-from migrate.cli.commands import from_source, rebuild, recover, retry, rollback, run, status, verify
-from migrate.cli.commands.all import all_steps
 
-_COMMANDS = [
-    all_steps,
-    run.run,
-    rollback.rollback,
-    verify.verify,
-    retry.retry,
-    status.status,
-    rebuild.rebuild,
-    recover.recover,
-]
+#: The file in commands/ that defines each command.
+_FILES = {
+    "all": "all",
+    "run": "run",
+    "rollback": "rollback",
+    "verify": "verify",
+    "retry": "retry",
+    "status": "status",
+    "rebuild": "rebuild",
+    "recover": "recover",
+    "from-backup": "from_source",
+    "from-foxml": "from_source",
+    "from-boar": "from_source",
+}
 
 
-@click.group("filestore-migrate", commands=[*_COMMANDS, *from_source.COMMANDS])
+class _Commands(UserDict[str, Any]):
+    """The commands by name. Only the one in hand is loaded, which keeps start-up short."""
+
+    def __getitem__(self, name: str) -> click.Command:
+        members = vars(import_module(f"migrate.cli.commands.{self.data[name]}")).values()
+        return next(
+            member
+            for member in members
+            if isinstance(member, click.Command) and member.name == name
+        )
+
+
+@click.group("filestore-migrate", commands=_Commands(_FILES))
 @group_options
 def cli() -> None:
     """Move every version of every binary into the store, and prove it.

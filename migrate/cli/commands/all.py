@@ -11,6 +11,7 @@ from filestore.cli.commands.health import health
 from filestore.cli.commands.replicate import replicate
 from filestore.cli.console import Console, command
 from filestore.errors import ConfigurationError, FilestoreError
+from filestore.setup.doctor import obstacles_to_relinking
 from filestore.setup.site_settings import load_site_settings
 from filestore.text import byte_size, quantity
 from migrate.cli.commands.run import run
@@ -105,9 +106,6 @@ def all_steps(
 
 
 def _require_safe_site(console: Console) -> None:
-    # Imported late: it loads the whole web application, which no other command here needs.
-    from filestore.setup.doctor import obstacles_to_relinking
-
     if obstacles := list(obstacles_to_relinking(console.settings)):
         for verdict in obstacles:
             console.warn(f"{verdict.check}: {verdict}")

@@ -72,18 +72,16 @@ _DATASTREAMS = click.option(
 _ACCEPT_UNPROVED = click.option(
     "--accept-unproved", is_flag=True, help="Take a file that has no digest and not its SIZE."
 )
-COMMANDS = [
-    _source(
-        "backup",
-        "Read a Fedora 4 fcr:backup directory; with FEDORA_URL set, only that container.",
-        metadata_option,
-    ),
-    _source(
-        "foxml",
-        "Read a Fedora 2 or 3 store (legacy or Akubra), or archive exports.",
-        _DATASTREAMS,
-        _ACCEPT_UNPROVED,
-        metadata_option,
-    ),
-    _source("boar", "Read a Boar repository. Each session becomes an object."),
-]
+from_backup = _source(
+    "backup",
+    "Read a Fedora 4 fcr:backup directory; with FEDORA_URL set, only that container.",
+    metadata_option,
+)
+from_foxml = _source(
+    "foxml",
+    "Read a Fedora 2 or 3 store (legacy or Akubra), or archive exports.",
+    _DATASTREAMS,
+    _ACCEPT_UNPROVED,
+    metadata_option,
+)
+from_boar = _source("boar", "Read a Boar repository. Each session becomes an object.")
