@@ -31,13 +31,20 @@ def held_unless_stuck(lock: WriteLock, ping: Callable[[], object]) -> Iterator[N
     acquired = ExitStack()
     is_over = threading.Event()
     releasing = threading.Lock()
+    held_since: float | None = None
 
     def release() -> None:
         with releasing:
             acquired.close()
 
+    def seconds_left() -> float:
+        return _SILENCE_SECONDS - (0 if held_since is None else time.monotonic() - held_since)
+
     def watch() -> None:
-        if not is_over.wait(_SILENCE_SECONDS):
+        while (seconds := seconds_left()) > 0:
+            if is_over.wait(seconds):
+                return
+        if not is_over.is_set():
             with suppress(FilestoreError):
                 started = time.monotonic()
                 ping()
@@ -48,9 +55,11 @@ def held_unless_stuck(lock: WriteLock, ping: Callable[[], object]) -> Iterator[N
                     )
                     release()
 
-    acquired.enter_context(lock())
     try:
+        # Before the lock is taken, since every other writer would wait for the thread to start.
         threading.Thread(target=watch, name="write lock", daemon=True).start()
+        acquired.enter_context(lock())
+        held_since = time.monotonic()
         yield
     finally:
         release()

@@ -93,6 +93,19 @@ def test_a_write_that_is_stuck_frees_the_write_lock_unless_fedora_is_slow_too(mo
         wait_until(lambda: not lock.locked(), 20)
 
 
+def test_the_wait_for_the_write_lock_does_not_count_as_fedoras_silence(monkeypatch):
+    monkeypatch.setattr(write_lock, "_SILENCE_SECONDS", 0.05)
+    lock, pings = threading.Lock(), []
+
+    def lock_after_a_wait():
+        time.sleep(0.3)
+        assert not pings
+        return lock
+
+    with write_lock.held_unless_stuck(lock_after_a_wait, ping=lambda: pings.append(None)):
+        wait_until(lambda: not lock.locked(), 20)
+
+
 def test_steady_readers_do_not_starve_a_writer(tmp_path):
     lock_file, stopping, reads = tmp_path / "locks", threading.Event(), []
     lock_file.touch()
