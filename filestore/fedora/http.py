@@ -3,6 +3,7 @@
 import base64
 import io
 import os
+import re
 import socket
 import ssl
 import threading
@@ -17,7 +18,8 @@ from weakref import WeakSet
 
 import requests
 from requests.adapters import HTTPAdapter, Retry
-from urllib3 import exceptions
+from requests.cookies import extract_cookies_to_jar
+from urllib3 import BaseHTTPResponse, Timeout, exceptions
 
 from filestore.errors import ConflictError, FedoraError, GoneError, NotFoundError
 from filestore.fedora.paths import FedoraPath
@@ -26,6 +28,8 @@ DEFAULT_TIMEOUT = 30.0
 WriteLock = Callable[[], AbstractContextManager[object]]
 Body = bytes | Iterable[bytes] | None
 _READS = ("GET", "HEAD")
+# A URL with no credentials, dot segments or characters to escape, which can be sent as it is.
+_PLAIN_URL = re.compile(r"https?://[\w.:-]+(/(?!\.)[\w.:-]*)+(\?[\w=&]+)?", re.ASCII)
 # Fedora 4 may wait 40 s for its own locks, and a write that is repeated meanwhile collides with
 # the first. So a write gets this many timeouts.
 _WRITE_PATIENCE = 4
@@ -77,22 +81,23 @@ class Streamed(Answered, Protocol):
         """Release the connection."""
 
 
-class _FromRequests:
-    """A reply of the requests library, as `Streamed`."""
+class _FromUrllib3:
+    """A reply of urllib3, as `Streamed`."""
 
-    def __init__(self, response: requests.Response) -> None:
-        self.status, self.headers = response.status_code, response.headers
+    def __init__(self, response: BaseHTTPResponse) -> None:
+        self.status, self.headers = response.status, response.headers
         self._response = response
 
     @property
     def data(self) -> bytes:
-        return self._response.content
+        return self._response.data
 
     def read(self, count: int, /) -> bytes:
-        return self._response.raw.read(count)
+        return self._response.read(count, decode_content=False)
 
     def close(self) -> None:
         self._response.close()
+        self._response.release_conn()
 
 
 def link_in(headers: Mapping[str, str]) -> str | None:
@@ -133,12 +138,12 @@ class Http:
         self._connections = WeakSet[Any]()
         self._queue: AbstractContextManager[object] = nullcontext()
 
-    def _session(self) -> requests.Session:
+    def _session(self) -> "_Session":
         # A forked child must not share its parent's sockets.
         if getattr(self._local, "process", None) != os.getpid():
             self._local.session = _Session(self.origin, self._open)
             self._local.process = os.getpid()
-        session: requests.Session = self._local.session
+        session: _Session = self._local.session
         return session
 
     def _open(self, connection_class: Callable[..., object], **options: object) -> object:
@@ -216,13 +221,11 @@ class Http:
         self, method: str, url: str, headers: Mapping[str, str] | None, body: Body, patience: float
     ) -> Streamed:
         self._refuse_if_given_up()
-        session, request = self._session(), requests.PreparedRequest()
         every_header = {**self.headers, **(headers or {})}
-        request.prepare(method, url, every_header, data=body, cookies=session.cookies)
-        timeouts = self.timeout, self.timeout * patience
-        response = session.send(request, stream=True, timeout=timeouts, allow_redirects=False)
+        timeout = Timeout(connect=self.timeout, read=self.timeout * patience)
+        response = self._session().call(method, url, every_header, body, timeout)
         self.heard_at = time.monotonic()
-        return _FromRequests(response)
+        return _FromUrllib3(response)
 
     def _locked_at_end(self, body: Body, locks: ExitStack) -> Body:
         """Return the body to send, arranging that the write lock is taken before it ends."""
@@ -280,7 +283,51 @@ class _Session(requests.Session):
                     f"REQUESTS_CA_BUNDLE ({ca_bundle}) does not exist. Check it.", "tls"
                 )
             self.verify = ca_bundle or system.cafile or system.capath or True
-        self.mount(origin.partition("//")[0], _Adapter(opener, retry))
+        self._origin, self._adapter = origin, _Adapter(opener, retry)
+        self.mount(origin.partition("//")[0], self._adapter)
+
+    @cached_property
+    def _route(self) -> tuple[Any, str]:
+        """The pool of connections, and what precedes a request's path: for a proxy, the origin."""
+        adapter, request = self._adapter, requests.Request("HEAD", f"{self._origin}/").prepare()
+        pool = adapter.get_connection_with_tls_context(request, self.verify, self.proxies)
+        adapter.cert_verify(pool, self._origin, self.verify, None)  # type: ignore[no-untyped-call]
+        return pool, adapter.request_url(request, self.proxies).removesuffix("/")
+
+    def call(
+        self, method: str, url: str, headers: Mapping[str, str], body: Body, timeout: Timeout
+    ) -> BaseHTTPResponse:
+        """Send a request to our server, and return the reply with its body unread.
+
+        `send` would work out the proxy, the pool and the cookies afresh for each call, which
+        takes a quarter of a migration's processor time.
+        """
+        request = requests.PreparedRequest()
+        if _PLAIN_URL.fullmatch(url) and not body and not self.cookies:
+            request.method, request.url = method, url
+            request.prepare_headers(headers)
+            request.prepare_content_length(None)
+        else:
+            request.prepare(method, url, headers, data=body, cookies=self.cookies)
+        try:
+            pool, prefix = self._route
+            response: BaseHTTPResponse = pool.urlopen(
+                method,
+                prefix + request.path_url,
+                request.body,
+                request.headers,
+                retries=self._adapter.max_retries,
+                redirect=False,
+                assert_same_host=False,
+                timeout=timeout,
+                chunked="Transfer-Encoding" in request.headers,
+                preload_content=False,
+            )
+        except OSError as error:
+            raise requests.ConnectionError(error) from error
+        if "Set-Cookie" in response.headers:
+            extract_cookies_to_jar(self.cookies, request, response)  # type: ignore[no-untyped-call]
+        return response
 
     def get_redirect_target(self, resp: requests.Response) -> None:
         """Ignore redirects without parsing them, since a link's URL may be anything."""

@@ -1,8 +1,15 @@
 """A resource's path on a Fedora server."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import takewhile
 from urllib.parse import quote, unquote, urlsplit
+
+
+@lru_cache(512)
+def _encoded_step(name: str) -> str:
+    """Return a slash and the encoded name. The same few recur in each of an object's requests."""
+    return "/" + quote(name, "!$&'()*+,=:@", errors="replace")
 
 
 @dataclass(frozen=True, order=True)
@@ -30,7 +37,7 @@ class FedoraPath:
         return cls() / (text.replace("+", " ") if plus_is_space else text)
 
     def __str__(self) -> str:
-        return "".join("/" + quote(name, "!$&'()*+,=:@", errors="replace") for name in self.names)
+        return "".join(map(_encoded_step, self.names))
 
     def __truediv__(self, decoded: str) -> "FedoraPath":
         return FedoraPath((*self.names, *filter(None, decoded.split("/"))))
