@@ -1,7 +1,7 @@
 """Reconcile: what has Fedora restored, renamed or deleted since the store last saw it?"""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -155,7 +155,7 @@ def absent_binaries(found: Found) -> list[Absence]:
         _absence(
             job.fedora, path, is_from_here=_is_from_here(job, file) or origin_server(file) in here
         )
-        for path, file in _current_files(job.fedora, stored).items()
+        for path, file in _files_by_path(job.fedora, _newest_files(stored)).items()
         if path not in present and layout.owner_of(path) == owner.path
     )
     return list(filter(None, gone))
@@ -219,12 +219,12 @@ def reconcile_absent(job: Job, object_id: str) -> Iterator[Report]:
 
 def _absent_object(job: Job, stored: StoredObject) -> Absence | None:
     """Return the absence of a whole object that this Fedora should have, if it is absent."""
-    if not _newest_files(stored):
+    if not (newest_files := _newest_files(stored)):
         return _absent_work(job, stored)
-    if files := _current_files(job.fedora, stored):
+    if files := _files_by_path(job.fedora, newest_files):
         is_from_here = any(_is_from_here(job, file) for file in files.values())
         return _absence(job.fedora, layout.owner_of(min(files)), is_from_here=is_from_here)
-    if any(file.origin for file in _newest_files(stored)):
+    if any(file.origin for file in newest_files):
         return None  # it came from somewhere else
     # Nothing says that a deposit was ever in Fedora, unless a tombstone lies where it would be.
     absence = _absence(job.fedora, layout.home_of(job.fedora.base, stored.id), is_from_here=False)
@@ -251,13 +251,9 @@ def _newest_files(stored: StoredObject) -> tuple[File, ...]:
     return head.version.files if head else ()
 
 
-def _current_files(fedora: Fedora, stored: StoredObject) -> dict[FedoraPath, File]:
-    """Return the newest files that came from inside FEDORA_URL, by their binaries' paths."""
-    keyed = (
-        (origin_key(file), file)
-        for file in _newest_files(stored)
-        if origin_server(file) is not None
-    )
+def _files_by_path(fedora: Fedora, newest_files: Iterable[File]) -> dict[FedoraPath, File]:
+    """Return those of the files that came from inside FEDORA_URL, by their binaries' paths."""
+    keyed = ((origin_key(file), file) for file in newest_files if origin_server(file) is not None)
     files = {fedora.base.root / key: file for key, file in keyed if key}
     return {path: file for path, file in files.items() if path.is_inside(fedora.base)}
 
