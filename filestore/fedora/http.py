@@ -300,7 +300,7 @@ class _Session(requests.Session):
         """Send a request to our server, and return the reply with its body unread.
 
         `send` would work out the proxy, the pool and the cookies afresh for each call, which
-        takes a quarter of a migration's processor time.
+        is a third of the processor time that a small one takes.
         """
         request = requests.PreparedRequest()
         if _PLAIN_URL.fullmatch(url) and not body and not self.cookies:
