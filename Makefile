@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-integration coverage hooks constraints test-long test-soak test-power-cuts test-nfs test-s3 test-systemd test-image test-lowest fuzz demo bench lint compiled
+.PHONY: run test test-integration coverage hooks constraints test-long test-soak test-power-cuts test-nfs test-s3 test-systemd test-image test-lowest fuzz demo docs bench lint compiled
 
 # The file server and the example deposit app, on a local store. Needs Python alone.
 run: .venv/installed
@@ -26,6 +26,10 @@ coverage: compiled
 		$(MAKE) --keep-going $(or $(TIERS),test test-integration); status=$$?; \
 		export COVERAGE_FILE=var/coverage/data; \
 		$(BIN)/coverage combine --quiet && $(BIN)/coverage html && $(BIN)/coverage report && exit $$status
+
+# The manual as a site with search, in build/site/. A broken link or anchor fails it.
+docs: .venv/installed-test
+	$(BIN)/mkdocs build
 
 hooks: .venv/installed-test
 	$(BIN)/pre-commit install

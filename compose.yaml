@@ -1,5 +1,5 @@
 # The gateway, the file server, replication and audits, beside a Hyrax's or Hyku's Fedora.
-# docs/set-up.md has the steps. In the application's own compose file, rename the service `fcrepo`
+# docs/site.md has the steps. In the application's own compose file, rename the service `fcrepo`
 # to `fedora`: the gateway takes the old name, so that the application's URLs stay as they are.
 
 x-filestore: &filestore

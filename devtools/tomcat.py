@@ -14,8 +14,8 @@ _RELEASE = "9.0.98"
 
 
 def valve_in_manual() -> str:
-    """The RemoteIpValve, exactly as docs/connect.md gives it."""
-    manual = (PROJECT / "docs" / "connect.md").read_text()
+    """The RemoteIpValve, exactly as docs/gateway.md gives it."""
+    manual = (PROJECT / "docs" / "gateway.md").read_text()
     return str(re.findall(r"```xml\n(.*?RemoteIpValve.*?)```", manual, re.DOTALL)[0])
 
 

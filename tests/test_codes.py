@@ -9,7 +9,7 @@ import re
 import pytest
 
 from devtools.processes import PROJECT
-from filestore.codes import CODES, SECTIONS
+from filestore.codes import CODES, SECTIONS, Effect
 from filestore.index import findings
 
 PAGE = PROJECT / "docs/codes.md"
@@ -74,12 +74,16 @@ def test_every_declared_code_is_used_and_declared_once():
     assert sorted(declared) == sorted(CODES)
 
 
+def row(code, effect, text):
+    """The page's introduction gives the usual effect, so a row names only another."""
+    other = "" if effect is Effect.FAILS else f" ({effect.value})"
+    return f"| `{code}` | {text}{other} |\n"
+
+
 def tables():
     return "".join(
-        f"\n## {heading}\n\n| code | it | meaning, and what to do |\n|---|---|---|\n"
-        + "".join(
-            f"| `{code}` | {effect.value} | {text} |\n" for code, (effect, text) in codes.items()
-        )
+        f"\n## {heading}\n\n| code | meaning, and what to do |\n|---|---|\n"
+        + "".join(row(code, *meaning) for code, meaning in codes.items())
         for heading, codes in SECTIONS.items()
     )
 
@@ -95,7 +99,7 @@ def test_the_manuals_page_has_every_code_as_it_is_declared():
 def test_no_table_of_codes_in_the_manual_has_another():
     named = {
         code
-        for page in (PROJECT / "docs").glob("*.md")
+        for page in (PROJECT / "docs").rglob("*.md")
         for table in re.findall(r"^\| code \|.*\n((?:\|.*\n)+)", page.read_text(), re.M)
         for row in table.splitlines()
         for code in re.findall("`([^`]+)`", row.split("|")[1])

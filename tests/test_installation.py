@@ -42,7 +42,9 @@ def test_an_installed_copy_stores_serves_and_migrates(site, clone, form, fedora4
         assert requests.get(ended.output.strip()).content == b"x"
         assert all(requests.get(f"{site.url}/{path}").ok for path in ("", "openapi.json"))
     ports, page, _ = migration(site, fedora4)
-    script = "".join([*page("connect.md"), "filestore-migrate run\nfilestore-migrate verify\n"])
+    script = "".join(
+        [*page("guides/connect.md"), "filestore-migrate run\nfilestore-migrate verify\n"]
+    )
     printed = run_as_typed(site, script, ports, programs)
     assert "Filestore-Gateway: " in printed
     assert "3 verified" in printed

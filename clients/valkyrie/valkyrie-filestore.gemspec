@@ -2,7 +2,7 @@
 
 Gem::Specification.new do |spec|
   spec.name = "valkyrie-filestore"
-  spec.version = "1.0.0"
+  spec.version = "1.2.0"
   spec.summary = "A Valkyrie storage adapter that keeps files in versioned BagIt bags"
   spec.description = "Stores Hyrax's files through a bagit-filestore server, and answers for the " \
                      "fedora:// ids of the files that were migrated into it."

@@ -1,4 +1,8 @@
-"""The tag files of a BagIt 1.0 bag (RFC 8493), as we write them and read them back."""
+"""The tag files of a BagIt 1.0 bag (RFC 8493), as we write them and read them back.
+
+The `bagit` library does not write them: its writer changes the process's directory, and needs a
+second pass over the payload.
+"""
 
 import re
 from collections.abc import Mapping

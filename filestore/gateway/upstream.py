@@ -1,6 +1,7 @@
 """The connections to Fedora. Paths and headers go as they are given, and no redirect is followed.
 
 The gateway never goes through a proxy: `http_proxy` and `https_proxy` are ignored.
+It does not use `requests`, which would respell paths and share cookies among clients.
 """
 
 import os

@@ -1,4 +1,7 @@
-"""A gunicorn worker with no WSGI, for an application that takes a Request and gives a Response."""
+"""A gunicorn worker with no WSGI, for an application that takes a Request and gives a Response.
+
+The gateway uses it, because WSGI cost more than Fedora's own answer.
+"""
 
 import os
 import select

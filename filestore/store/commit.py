@@ -1,4 +1,10 @@
-"""The commit: versions are built in staging, synced, and made visible by one rename each."""
+"""The commit: versions are built in staging, synced, and made visible by one rename each.
+
+Both ends of the rename and the moved directory are synced, since ext4 with no journal needs all
+three. The top-level bag is brought forward last; after a crash, the next write or audit does that.
+An error after the rename leaves the new version whole, and a retry adds no other. Readers take no
+lock, and go by `versions/`.
+"""
 
 import os
 from collections.abc import Mapping, Sequence

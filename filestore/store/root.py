@@ -1,4 +1,22 @@
-"""The root directory: recognising a store, creating one, and walking its objects."""
+"""The root directory: recognising a store, creating one, and walking its objects.
+
+Its working files are below `.filestore/`, and a store opens without any of them:
+
+- `staging/`, `locks`, `contents/`: writes under way, locks and caches.
+- `index.sqlite`: the index, which `filestore reindex` rebuilds.
+- `changes.log`: the change log. If it is lost, its readers look at every object once.
+- `damaged/NAME`: what was last found wrong with the object whose directory is called NAME.
+  Without it, the bad files are served until the next audit.
+- `replicas/`: the name of each replica that the store was sent to. The index knows them too.
+- `migration.sqlite`: where each object stands in the migration. A whole run makes it again.
+- `dirty/NAME`: the writes to Fedora that a bag may lack. Without it, `verify` still names the
+  object, but `rebuild` cannot close it. Release 1.1 used `gateway/` and `relinking/`.
+- `held/NAME`: why an object waits for a recovery, and the plan. A lost hold is found again.
+- `joining/NAME`: an object's own history while it is joined with a replica's. Never remove it.
+- `witness/`, `witness.txt`: how a copy of the store knows that it is one.
+- `rebuilding/`, `rebuilt/`: an unfinished rebuild, and a container rebuilt under a new name.
+- `bookmark.json`: in a replica, how far it has followed the store's change log.
+"""
 
 import errno
 import json

@@ -1,6 +1,10 @@
 """Relink: compare a binary with its plan, and make the calls that are missing.
 
 The same procedure puts the bytes back in a rollback. It can be cut off anywhere and run again.
+
+To relink a snapshot in Fedora 4, we PUT the link with `If-Match`, delete the old snapshot, and make
+it again. Fedora will not delete a binary's last snapshot, so a placeholder stands in meanwhile. Its
+transactions do not cover snapshots, and are not used.
 """
 
 from collections.abc import Iterable, Sequence
