@@ -64,7 +64,7 @@ test-s3: compiled
 
 # The units that `filestore setup` writes, under systemd in a virtual machine. Needs root and Debian.
 test-systemd: compiled
-	apt-get install -y --no-install-recommends qemu-system-x86 busybox-static cpio kmod systemd python3
+	apt-get install -y --no-install-recommends qemu-system-x86 busybox-static cpio kmod systemd dbus python3
 	$(BIN)/python -m devtools.systemd
 
 # Builds the Containerfile, and has the image serve a deposit. Needs root and Debian.

@@ -1,7 +1,7 @@
 """The units that `filestore setup` writes, under a real systemd in a virtual machine.
 
 The guest has no network beyond its loopback. Its root is this machine's, read-only, under a layer
-in memory. It needs what devtools/nfs.py needs, and systemd.
+in memory. It needs what devtools/nfs.py needs, systemd and D-Bus.
 """
 
 import shlex
@@ -26,12 +26,17 @@ mount -t overlay -o lowerdir=/host,upperdir=/layer/upper,workdir=/layer/work roo
 # None of this machine's own services or mounts is started.
 mount -t tmpfs units /new/etc/systemd/system
 rm -f /new/etc/fstab /new/.dockerenv
+# Emptying the guest's view of /tmp would take hours, and the project may lie there.
+ln -s /dev/null /new/etc/systemd/system/systemd-tmpfiles-setup.service
 cp /trial /new/etc/systemd/system/trial.service
 echo '[Unit]' > /new/etc/systemd/system/sysinit.target
 echo 'Wants=systemd-journald.service' >> /new/etc/systemd/system/sysinit.target
 exec switch_root /new /lib/systemd/systemd --unit=trial.service --show-status=false
 """
 _TRIAL = """[Unit]
+# Users other than root reach systemd through the bus, as the doctor's unit does.
+Wants=dbus.socket
+After=dbus.socket
 SuccessAction=poweroff-immediate
 FailureAction=poweroff-immediate
 

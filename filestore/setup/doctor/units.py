@@ -24,7 +24,8 @@ def check_units(settings: Settings, settings_file: str, *, has_fedora: bool) -> 
     try:
         completed = subprocess.run(command, capture_output=True, text=True, timeout=60, check=True)
     except subprocess.SubprocessError:
-        yield Verdict("units", UNKNOWN, "systemd does not answer.", "Try `systemctl status`.")
+        fix = "Try `systemctl status` as this user. Any user but root needs D-Bus to be running."
+        yield Verdict("units", UNKNOWN, "systemd does not answer.", fix)
         return
     units = [
         dict(line.partition("=")[::2] for line in block.splitlines())
