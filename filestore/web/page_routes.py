@@ -33,6 +33,9 @@ def add_page_routes(blueprint: Blueprint, service: Service, guard: Guard, prefix
 
 def _sign_in(service: Service) -> Response:
     """Make a browser ask for a credential, which it then sends with every page."""
-    if not visitors.current_visitor().sees_restricted:
+    visitor = visitors.current_visitor()
+    if not visitor.sees_restricted:
         raise visitors.credential_needed("You are not signed in.")
+    if visitor.can_sign_in:
+        raise visitors.credential_needed("You may only read.")
     return redirect(url_for(".overview"))

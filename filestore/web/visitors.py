@@ -46,9 +46,9 @@ def current_visitor() -> Visitor:
         name = guard.check_write(request)
     except HTTPException:
         # With a secret, the guard has turned strangers away. Without one it lets everyone in.
-        is_guarded = bool(settings.secrets)
-        can_sign_in = bool(settings.write_credentials) and not is_guarded
-        return Visitor(sees_restricted=is_guarded, can_sign_in=can_sign_in)
+        return Visitor(
+            sees_restricted=bool(settings.secrets), can_sign_in=bool(settings.write_credentials)
+        )
     return Visitor(
         sees_restricted=True, writer=name or "a write token", form_token=_form_token(settings)
     )

@@ -104,6 +104,15 @@ def form_of(client, auth):
     return {each.name: each.value for each in page.xpath("//form[@method='post']//input")}
 
 
+def test_one_who_came_in_as_a_reader_can_sign_in_as_a_writer(mixed):
+    mixed.settings["REPOSITORY_FILESTORE_SECRET"] = "key"
+    mixed.settings["REPOSITORY_FILESTORE_READ_CREDENTIALS"] = ":".join(READER)
+    client = client_of(mixed)
+    for auth, is_offered, status in [(READER, True, 401), (WRITER, False, 302)]:
+        assert ("/sign-in" in client.get("/", auth=auth).text) == is_offered
+        assert client.get("/sign-in", auth=auth).status_code == status
+
+
 @pytest.mark.parametrize("has_secret", [True, False])
 def test_only_a_writers_own_form_starts_anything(mixed, has_secret):
     if has_secret:
