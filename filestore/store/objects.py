@@ -157,8 +157,9 @@ class StoredObject:
         """Raise GoneError if the object was purged."""
         if self.is_purged():
             raise GoneError(
-                f"{self.id} was purged, and its id is not used again. If a replica still holds"
-                " it, `filestore restore SOURCE ID --purged` brings it back.",
+                f"{self.id} was purged, and its id is not used again. If Fedora still has it,"
+                " delete it in the application too. If a replica still holds it,"
+                " `filestore restore SOURCE ID --purged` brings it back.",
                 "purged",
             )
 

@@ -118,6 +118,9 @@ def test_a_takedown_does_not_fail_the_nightly_run_and_is_not_undone_by_it(front,
     site.filestore("rm", object_id)
     site.migrate("run", "--with-metadata")
     assert list(site.store.ids()) == []
+    site.filestore("purge", object_id, "--yes")
+    ended = site.migrate("run", "--with-metadata", expect=1)
+    assert "delete it in the application too" in ended.output + ended.errors
 
 
 @pytest.mark.parametrize("fedora", ["fedora6"], indirect=True)
