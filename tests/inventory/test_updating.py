@@ -216,4 +216,4 @@ def test_one_object_that_cannot_be_read_costs_only_itself(filled, path, data):
     ]
     assert "store: unreadable" in filled.filestore("health", expect=1).output
     listed = filled.filestore("events", "abc", expect=1)
-    assert ("Version 3 was stored" in listed.output, "not whole" in listed.errors) == (True, True)
+    assert ("Version 3 was stored" in listed.output, "incomplete" in listed.errors) == (True, True)
