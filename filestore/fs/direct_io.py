@@ -13,6 +13,8 @@ from functools import cache
 _HUGE_PAGE = 2 * 2**20
 BLOCK = 2 * _HUGE_PAGE  # each request has a cost, and Linux splits larger ones
 _HUGE_PAGE_SETTING = "/sys/kernel/mm/transparent_hugepage/enabled"
+# Linux's number for it. A Python built against old headers, as conda-forge's is, lacks the name.
+_MADV_HUGEPAGE = 14
 
 
 @cache
@@ -57,7 +59,7 @@ def _read_one_ahead(descriptor: int, consume: Callable[[memoryview], None]) -> N
 def _two_blocks() -> tuple[memoryview, memoryview]:
     """Return two buffers that are aligned to huge pages."""
     memory = mmap.mmap(-1, 2 * BLOCK + _HUGE_PAGE, flags=mmap.MAP_PRIVATE)
-    memory.madvise(mmap.MADV_HUGEPAGE)
+    memory.madvise(_MADV_HUGEPAGE)
     memory.madvise(mmap.MADV_DONTFORK)  # see open(2): a fork could misplace a read in flight
     start = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % _HUGE_PAGE
     aligned = memoryview(memory)[start : start + 2 * BLOCK]

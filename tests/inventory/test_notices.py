@@ -60,7 +60,9 @@ def test_damage_is_told_by_mail_and_by_webhook_and_health_is_not(site, mailbox, 
     assert site.filestore("audit", "--json", expect=1).errors == ""
     [mail], [call] = mailbox, webhook
     assert mail["Subject"].startswith("filestore audit met trouble")
-    assert mail.get_body(("html",)) is None
+    # Older releases of Apprise add an HTML part, in which the id must stay text.
+    html_part = mail.get_body(("html",))
+    assert html_part is None or "<b>" not in html_part.get_content()
     for text in (mail.get_body(("plain",)).get_content(), call["message"]):
         assert all(each in text for each in ("<b>abc", "checksum-mismatch", "é.txt", "1 damaged"))
 
