@@ -70,3 +70,9 @@ def flip_bit(path, position=0):
 def read(store, object_id, *where, **which):
     with store.open(object_id, *where, **which) as file:
         return file.read()
+
+
+def limit_file_size(process_id, size):
+    """Make a process's writes fail beyond this size, as on a full disk."""
+    # Not every build of Python has `resource.prlimit`.
+    subprocess.run(["prlimit", f"--pid={process_id}", f"--fsize={size}"], check=True)

@@ -2,7 +2,6 @@
 
 import json
 import re
-import resource
 import time
 from email.utils import formatdate
 
@@ -11,6 +10,7 @@ import pytest
 import requests
 
 from devtools.load import SlowBody
+from tests.disks import limit_file_size
 from tests.gateway.conftest import BOTH, EBUCORE, setting
 from tests.gateway.graphs import SYNTAXES, values
 from tests.proxy import proxy_to
@@ -116,7 +116,7 @@ def test_a_snapshot_on_a_full_disk_gets_a_true_answer(idle_front):
     process, path = front.start(), front.file_set()
     front.put(path, b"bytes")
     for worker in psutil.Process(process.pid).children():
-        resource.prlimit(worker.pid, resource.RLIMIT_FSIZE, (1, 1))
+        limit_file_size(worker.pid, 1)
     status = front.session.post(
         f"{front.url}{path}/fcr:versions", headers={"Slug": "kept"}
     ).status_code
@@ -127,7 +127,7 @@ def test_a_snapshot_on_a_full_disk_gets_a_true_answer(idle_front):
 def test_a_full_disk_does_not_stop_an_upload_that_goes_to_fedora(idle_front):
     process = idle_front.start(REPOSITORY_EXTERNAL_FILES="false")
     for worker in psutil.Process(process.pid).children():
-        resource.prlimit(worker.pid, resource.RLIMIT_FSIZE, (1_500_000, 1_500_000))
+        limit_file_size(worker.pid, 1_500_000)
     idle_front.put("/large", body := bytes(range(251)) * 16_000)
     assert idle_front.call("GET", "/large").content == body
 

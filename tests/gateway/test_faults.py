@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import resource
 import socket
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import requests
 from devtools.processes import free_port
 from filestore.inventory.retirement import set_fedora_retired
 from filestore.store.root import Root
+from tests.disks import limit_file_size
 from tests.gateway.conftest import BOTH, setting
 from tests.gateway.graphs import values
 from tests.sites import wait_until
@@ -55,7 +55,7 @@ def test_a_full_disk_is_a_507_and_changes_nothing(idle_front, site):
     process, path = idle_front.start(), idle_front.file_set()
     idle_front.put(path, b"bytes")
     for worker in workers_of(process):
-        resource.prlimit(worker, resource.RLIMIT_FSIZE, (100_000, 100_000))
+        limit_file_size(worker, 100_000)
     idle_front.put(path, bytes(3_000_000), expect=507)
     assert idle_front.call("GET", path).content == b"bytes"
     assert site.store.version(ID).number == 1
