@@ -103,11 +103,13 @@ def with_retries(job: Job, object_id: str, reports: Callable[[], Iterator[Report
         is_transient = codes.is_transient(code)
         # Either may be a write or a deletion after the survey, which one more look tells.
         needs_another_look = code in ("digest-mismatch", "gone") and pause == _PAUSES[0]
+        # A recovery's other workers delete what two objects share, such as an access list.
+        is_transient |= job.is_recovery and code in ("gone", "not-found")
         if not pause or not (is_transient or needs_another_look) or _is_silent(job):
             break
         versions, size = outcome.versions, outcome.size
         time.sleep(pause if is_transient else 0)
-    if is_transient:
+    if codes.is_transient(code):
         outcome.is_fatal = _is_down(job)
     return outcome
 

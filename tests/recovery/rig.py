@@ -129,6 +129,7 @@ class Rig:
     def recover(self, *words, expect=0):
         """Return the codes that `recover` gave each object, with its result or its failure's."""
         ended = self.site.migrate("recover", "--json", *words, expect=expect)
+        print(*(record for record in ended.records if "code" in record), sep="\n")
         codes = {}
         for record in ended.records:
             own = codes.setdefault(record["id"], set())
