@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from filestore.fixity import restore
 from filestore.index.database import index_or_stand_in, index_path
+from filestore.inventory.retirement import is_fedora_retired
 from filestore.reconcile import flags
 from filestore.reconcile.links import came_from
 from filestore.replicas.contract import Place
@@ -28,11 +29,17 @@ class Recovery:
 
     job: Job
     replicas: Sequence[Place]
-    #: Whether there is a Fedora to compare with.
-    has_fedora: bool
     #: The ids whose losses the user accepts, and who that is.
     accepted: frozenset[str]
     author: str | None
+
+    @property
+    def has_fedora(self) -> bool:
+        """Whether there is a Fedora to compare with.
+
+        That it was retired may only be learnt from a replica, part of the way through.
+        """
+        return bool(self.job.settings.fedora_url) and not is_fedora_retired(self.job.root)
 
 
 def recover(run: Run, recovery: Recovery) -> Iterator[Outcome]:

@@ -34,3 +34,15 @@ def test_a_restore_brings_back_the_retirement_and_what_was_deleted(site):
         site.store.open("item", version=1)
     site.filestore("retire", "fedora", "--undo")
     assert not is_fedora_retired(Root(str(site.root)))
+
+
+def test_a_lost_store_is_recovered_without_the_fedora_that_was_retired(site):
+    site.adapter().deposit("item", b"bytes")
+    site.filestore("retire", "fedora")
+    site.settings["REPOSITORY_FILESTORE_REPLICAS"] = str(site.folder / "replica")
+    site.filestore("replicate")
+    shutil.rmtree(site.root)
+    site.root.mkdir()
+    site.settings["FEDORA_URL"] = f"http://127.0.0.1:{free_port()}/rest/prod"
+    site.migrate("recover")
+    assert site.store.version("item").file().size == 5

@@ -68,8 +68,7 @@ def recover(
             " accept a loss; or take it out of REPOSITORY_FILESTORE_REPLICAS, and run"
             " `filestore replicate DEST --forget`."
         )
-    has_fedora = bool(job.settings.fedora_url) and not is_fedora_retired(root)
-    recovery = procedure.Recovery(job, replicas, has_fedora, frozenset(ids), current_user())
+    recovery = procedure.Recovery(job, replicas, frozenset(ids), current_user())
     crew = Workers(workers or 8, scheduler=scheduler)
     work, report = Run("recover", root, crew), Run("recover", root, crew)
     with work.finishing_on_signal(console.warn):
@@ -77,7 +76,7 @@ def recover(
         succeeded = report_run(console, report, outcomes, is_whole=True)
     if dry_run or problems or work.stopped or report.findings["unfinished"]:
         return succeeded and not problems
-    if has_fedora or is_fedora_retired(root) or not procedure.came_from_fedora(root):
+    if recovery.has_fedora or is_fedora_retired(root) or not procedure.came_from_fedora(root):
         witness.confirm(root)
     else:
         console.warn("Warning: FEDORA_URL is not set, so only the replicas were compared.")
