@@ -4,6 +4,7 @@ import logging
 import re
 import time
 import uuid
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,7 +13,7 @@ from werkzeug.exceptions import Conflict
 from filestore import times
 from filestore.bag.names import is_mime_type
 from filestore.bag.record import File
-from filestore.errors import DamageError, FedoraError
+from filestore.errors import DamageError, FedoraError, FilestoreError
 from filestore.fedora.server import CONDITIONS
 from filestore.fs.digests import Content, check_promise
 from filestore.gateway import descriptions, graphs, permission, tracking
@@ -22,6 +23,7 @@ from filestore.gateway.shared import Gateway
 from filestore.gateway.upstream import Reply
 from filestore.http.connection import loggable_path
 from filestore.http.messages import Changes, Request, Response
+from filestore.reconcile import flags
 from filestore.reconcile.files import FilePlan, from_header
 from filestore.reconcile.writes import finish_upload, refuse_takedown, store_upload
 from filestore.store.staging import Staging, staging_in
@@ -92,8 +94,10 @@ def is_for_the_store(context: RequestContext) -> bool:
 
 
 def note_upload_to_fedora(gateway: Gateway, request: Request, reason: str) -> None:
-    """Log and count an upload whose bytes go into Fedora. `reason` is one of REASONS."""
+    """Log, count and record an upload whose bytes go into Fedora. `reason` is one of REASONS."""
     gateway.metrics.count_upload_to_fedora(reason)
+    with suppress(FilestoreError):  # a store that cannot be written must not stop this upload
+        flags.note_uncopied_upload(gateway.root)
     log.warning(
         "%s %s goes into Fedora, since %s.", request.method, loggable_path(request), REASONS[reason]
     )

@@ -39,6 +39,29 @@ def has_served(root: Root) -> bool:
     return os.path.isdir(f"{root.private}/gateway")
 
 
+def _uncopied_path(root: Root) -> str:
+    return f"{root.private}/uncopied-upload"
+
+
+def note_uncopied_upload(root: Root) -> None:
+    """Record that an upload has gone into Fedora, so that only Fedora has its bytes."""
+    _write(root, _uncopied_path(root), f"{os.urandom(8).hex()}\n")
+
+
+def uncopied_upload(root: Root) -> bytes | None:
+    """Return a token for the last upload that no whole run has copied yet, or None."""
+    with storage_errors("read the store"), suppress(FileNotFoundError):
+        return disk.read_file(_uncopied_path(root))
+    return None
+
+
+def note_uploads_copied(root: Root, token: bytes) -> None:
+    """Record that a whole run, which began with this token, has copied everything."""
+    if uncopied_upload(root) == token:
+        with storage_errors("write to the store"):
+            disk.remove(_uncopied_path(root))
+
+
 def keeps_metadata(root: Root) -> bool:
     """Whether RDF is kept in the bags. Release 1.1 said so in a working file."""
     paths = (f"{root.path}/{_KEEPS_METADATA}", f"{root.private}/with-metadata")

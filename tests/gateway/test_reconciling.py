@@ -65,6 +65,18 @@ def test_a_transaction_that_is_rolled_back_changes_nothing(front, site, method):
     assert site.store.version(ID).number == 1
 
 
+def test_fedora_is_not_retired_while_it_alone_has_an_upload(front, site):
+    root, _, container = front.url.rpartition("/")
+    transaction = front.call("POST", f"{root}/fcr:tx").headers["Location"]
+    front.put("/late", b"late", base=f"{transaction}/{container}")
+    front.call("POST", f"{transaction}/fcr:tx/fcr:commit")
+    front.settle()
+    for words in (["--dry-run"], []):
+        assert "only Fedora has" in site.filestore("retire", "fedora", expect=1).errors
+        site.migrate("run", *words)
+    site.filestore("retire", "fedora")
+
+
 def test_a_resource_outside_the_pair_tree_is_kept_and_withdrawn_like_any_other(front, site):
     site.migrate("run", "--with-metadata")
     path = "/ad/mi/n_/se/admin_set/default"

@@ -5,7 +5,7 @@ import click
 from filestore.cli.console import Console, command, current_user
 from filestore.errors import ConflictError
 from filestore.inventory.retirement import set_fedora_retired
-from filestore.reconcile import marks
+from filestore.reconcile import flags, marks
 from filestore.store import holds
 from filestore.store.root import Root
 
@@ -34,6 +34,11 @@ def _refuse_if_behind(root: Root) -> None:
     if marks.backlog(root).count:
         raise ConflictError(
             "Some writes to Fedora have not reached the bags. Run `filestore-migrate run` first."
+        )
+    if flags.uncopied_upload(root):
+        raise ConflictError(
+            "An upload went into Fedora after the last whole run, and only Fedora has its bytes."
+            " Run `filestore-migrate run` and `filestore-migrate verify` first."
         )
     if next(holds.all_holds(root), None):
         raise ConflictError(f"Some objects wait for a recovery. {holds.RECOVER_HINT}")

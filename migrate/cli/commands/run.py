@@ -98,9 +98,13 @@ def run(
         procedure = procedure._replace(in_fedora=guarded)
     procedure = then(procedure, for_rdf)
     preview = None if copy_only else partial(_warn_before_relinking, console, job)
-    return report_on_fedora(
+    uncopied = flags.uncopied_upload(job.root)
+    succeeded = report_on_fedora(
         console, words, job, procedure, chosen, writes=not dry_run, preview=preview, backup=backup
     )
+    if uncopied and succeeded and chosen.ids is None and not dry_run:
+        flags.note_uploads_copied(job.root, uncopied)
+    return succeeded
 
 
 def _warn_before_relinking(console: Console, job: Job, sample: list[Target]) -> None:
