@@ -87,8 +87,12 @@ def check_gateways(settings: Settings, root: Root) -> Iterator[Verdict]:
     }
     running = [registration for registration, status in statuses.items() if status]
     for gateway in running:
-        if fault := _fault_of(gateway, statuses[gateway] or 0, settings):
-            yield Verdict("gateway", FAILED, f"The gateway at {gateway.origin} {fault}.", _RESTART)
+        status = statuses[gateway] or 0
+        if fault := _fault_of(gateway, status, settings):
+            fix = (
+                f"If Fedora is down, start it. Otherwise: {_RESTART}" if status >= 500 else _RESTART
+            )
+            yield Verdict("gateway", FAILED, f"The gateway at {gateway.origin} {fault}.", fix)
             return
     url = settings.require_fedora_url()
     base = FedoraPath.listed(url)
