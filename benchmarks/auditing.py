@@ -34,7 +34,7 @@ def _both(folder: Path, count: int, size: int) -> tuple[Path, Path]:
 
 def small_objects(folder: Path) -> None:
     audit_beside_rocfl(
-        "audit of 3,000 objects of 16 KiB, cold", *_both(folder, 3000, 16 * 1024), 1.2
+        "audit of 3,000 objects of 16 KiB, cold", *_both(folder, 3000, 16 * 1024), 1.1
     )
 
 

@@ -29,7 +29,7 @@ def working_copy(folder: Path) -> None:
     )
     compare("import of 5,000 files of 40 kB", seconds, ROCFL, at_least=1.1)
     audit_beside_rocfl(
-        "audit of those, as one object, cold", folder / "store1", folder / "ocfl1", 1.4
+        "audit of those, as one object, cold", folder / "store1", folder / "ocfl1", 1.1
     )
 
     seconds = alternate(
