@@ -93,6 +93,27 @@ def _deciding(job: Job, circumstances: Circumstances, case: Case) -> Iterator[Re
         yield from _bring_forward(job, circumstances, diagnosis, hold)
 
 
+def follow_side_effects(job: Job, case: Case) -> Outcome:
+    """Bring an object's bags into line with what the writing of other objects did to it.
+
+    In a restored Fedora two objects can share a resource, such as an access list.
+    """
+
+    def reports() -> Iterator[Report]:
+        yield Report(EMPTY)
+        linked = job.halves.at(case.owner)
+        if not linked:
+            return
+        with step("recover"), linked.lock():
+            if not linked.head() or holds.read(job.root, linked.stored.address):
+                return
+            diagnosis = diagnose(linked)
+            if diagnosis.has_news and not diagnosis.comparison.setbacks:
+                yield from _reconcile_from_fedora(job, diagnosis, follows_absence=False)
+
+    return with_retries(job, job.id_of(case.owner), reports)
+
+
 def _hold_for_losses(linked: LinkedObject, lost: list[Setback], lost_version: int) -> Hold | None:
     """Return a hold that names each file that is missing now, or None if no link shows one.
 
