@@ -17,12 +17,16 @@ from filestore.text import byte_size, cell, printable, quantity, visible
 COLUMNS = ("id", "outcome", "code", "version", "path", "message")
 
 
-def workers_for(count: int | None, scheduler: str | None, places: Sequence[Place]) -> Workers:
+def workers_for(
+    count: int | None, scheduler: str | None, places: Sequence[Place], *, per_core: int = 3
+) -> Workers:
     """Return a pool that suits these places: processes for directories, threads for buckets."""
     # Small objects mostly wait for the disk, so a core can serve several workers.
     # Buckets wait on the network, and their libraries do not survive a fork.
     is_local = all(place.is_local for place in places)
-    return Workers(count or (3 * cores() if is_local else 8), is_local, scheduler, groups=True)
+    return Workers(
+        count or (per_core * cores() if is_local else 8), is_local, scheduler, groups=True
+    )
 
 
 def say_findings(console: Console, report: Report, *, as_csv: bool = False) -> None:
