@@ -87,6 +87,7 @@ def test_the_tutorial(site):
     assert not_printed(printed, "tutorial.md") == []
 
 
+@pytest.mark.skipif(sys.version_info < (3, 11), reason="Siegfried needs Python 3.11")
 def test_depositing_an_archivists_questions_and_looking_after_a_store(site, program):
     program("ruby")
     site.write("world.png", b"pixels")

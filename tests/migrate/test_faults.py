@@ -150,7 +150,9 @@ def test_the_run_stops_early_and_says_why(linked, status, cause):
 
 def test_a_full_disk_stops_the_run_with_fedora_untouched(linked):
     linked.filler.ordinary(4, 300_000)
-    ended = linked.run(("prlimit", "--fsize=200000", *MIGRATE), "run", "--workers", 1, expect=1)
+    # `make coverage` could not save its data under that limit either.
+    limited = ("env", "-u", "COVERAGE_PROCESS_START", "prlimit", "--fsize=200000", *MIGRATE)
+    ended = linked.run(limited, "run", "--workers", 1, expect=1)
     assert "stopped early" in ended.errors
     assert "Free some space" in ended.errors
     assert_in_fedora(linked.filler.states)

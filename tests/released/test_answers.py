@@ -1,4 +1,5 @@
 import json
+import sys
 from pathlib import Path
 
 import pytest
@@ -34,6 +35,8 @@ def assert_same(taken, released):
 @pytest.mark.parametrize("part", tour.WITHOUT_FEDORA)
 @pytest.mark.integration
 def test_every_status_and_field_of_the_release_is_still_given(site, part):
+    if part is tour.through_the_inventory and sys.version_info < (3, 11):
+        pytest.skip("Siegfried needs Python 3.11")
     assert_answers_as_released(part, site)
 
 

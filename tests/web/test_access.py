@@ -37,9 +37,9 @@ def test_no_route_but_health_answers_a_stranger(guarded):
     for rule in rules:
         url = guarded.url + re.sub(r"<\w+:(\w+)>", lambda match: values[match[1]], rule.rule)
         if "GET" in rule.methods:
-            assert requests.get(
-                url, auth=("reader", "sesame"), allow_redirects=False
-            ).status_code in (200, 302, 307)
+            reply = requests.get(url, auth=("reader", "sesame"), allow_redirects=False)
+            # A reader who asks to sign in is asked for a write credential.
+            assert reply.status_code in ((401,) if rule.rule == "/sign-in" else (200, 302, 307))
         for method in rule.methods:
             reply = requests.request(method, url, allow_redirects=False)
             is_open = rule.rule == "/health" or method == "OPTIONS"
