@@ -22,7 +22,7 @@ SHAPES = [
     "reverted",
     "sufia_6",
 ]
-QUICK = {"run": ("single", "never_versioned", "changed_since", "reverted"), "rollback": ("single",)}
+QUICK = {"run": ("single", "never_versioned"), "rollback": ("single",)}
 
 
 def object_in(path):

@@ -16,8 +16,8 @@ from tests.sites import Site
 @pytest.mark.parametrize(
     ("recording", "is_killed"),
     [
-        (SUFIA, False),
         (HYRAX, True),
+        pytest.param(SUFIA, False, marks=pytest.mark.long),
         pytest.param(SUFIA, True, marks=pytest.mark.long),
         pytest.param(HYRAX, False, marks=pytest.mark.long),
     ],

@@ -159,6 +159,7 @@ def test_sufia_reads_a_rebuilt_fedora_as_it_read_the_old(old, site, fedora4, con
             assert replay(SUFIA, front, "change").wrong == []
 
 
+@pytest.mark.long
 def test_both_are_rebuilt_into_fedora_6(old, tmp_path, start_fedora):
     with start_fedora(6, tmp_path / "fedora") as fedora:
         for seen in (old.hyrax, old.sufia):

@@ -66,6 +66,7 @@ def test_a_backup_gives_every_state_and_a_later_run_only_relinks(stopped, start_
     site.settings["FEDORA_URL"] = site.filler.base
 
 
+@pytest.mark.long
 @with_30_children
 def test_a_backup_restored_into_a_fresh_fedora_migrates_the_same(stopped, site, start_fedora):
     with start_fedora(4, site.folder / "fedora", stopped.fedora_port) as fedora:
