@@ -26,7 +26,7 @@ mount -t overlay -o lowerdir=/host,upperdir=/layer/upper,workdir=/layer/work roo
 # None of this machine's own services or mounts is started.
 mount -t tmpfs units /new/etc/systemd/system
 rm -f /new/etc/fstab /new/.dockerenv
-# Emptying the guest's view of /tmp would take hours, and the project may lie there.
+# This unit would empty the guest's /tmp, which stalls the boot, and the project may lie there.
 ln -s /dev/null /new/etc/systemd/system/systemd-tmpfiles-setup.service
 cp /trial /new/etc/systemd/system/trial.service
 echo '[Unit]' > /new/etc/systemd/system/sysinit.target

@@ -1,7 +1,7 @@
 """Writing the full-text tables, `words` and `names`, many rows at a time.
 
 FTS5 starts a new segment whenever a key arrives out of order, or another statement opens a
-savepoint. Written object by object, merging those segments is most of the cost of indexing.
+savepoint. Rows that are written object by object would each make a segment, to be merged later.
 """
 
 from collections.abc import Iterator

@@ -29,7 +29,7 @@ from filestore.store import change_log, damage_marks
 from filestore.store.lookup import at
 from filestore.store.root import Root
 
-# One transaction takes in so many objects or records, or as many as fit in so many seconds.
+# The most objects or records in one transaction, and how long it may go on reading objects.
 _BATCH, _BATCH_SECONDS = 2000, 1
 # SQLite has no queue. Those who wait try ten times a second, so this pause lets them in.
 _WORK_SECONDS, _PAUSE_SECONDS = 1.5, 0.11

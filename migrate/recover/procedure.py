@@ -37,7 +37,7 @@ class Recovery:
     def has_fedora(self) -> bool:
         """Whether there is a Fedora to compare with.
 
-        That it was retired may only be learnt from a replica, part of the way through.
+        It is asked afresh each time: restoring from a replica can show that Fedora is retired.
         """
         return bool(self.job.settings.fedora_url) and not is_fedora_retired(self.job.root)
 

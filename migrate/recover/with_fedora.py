@@ -60,7 +60,7 @@ def recover_objects(run: Run, job: Job, circumstances: Circumstances) -> Iterato
         has_plans = any(hold.replay for _, hold in holds.all_holds(job.root))
         yield from replay_all(run, job, Catalogue(database, job.fedora))
         if has_plans and not run.stopped:
-            # Of an object that could not be decided, Fedora may still be the older half.
+            # Skip objects that failed above: Fedora's stale state must not reach their bags.
             sql = "SELECT 1 FROM undecided WHERE id = ?"
             decided = (
                 case

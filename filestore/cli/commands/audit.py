@@ -141,7 +141,7 @@ class _Run:
         others = [other for other in others if other.name != place.name]
         spares = [spare for spare in spares if spare.name != place.name]
         count = 1 if len(schedule.ids) == 1 else self.workers
-        # An audit never waits for a sync, so a third worker on a core only adds switching.
+        # On a local disk an audit is bound by the processor, and more workers only slow it.
         pool = workers_for(count, self.scheduler, [place, *others, *spares], per_core=2)
         due_before = time.time() - schedule.max_age
         total = 0 if schedule.failed_only else self.index.count_before(key, due_before)
